@@ -1,0 +1,89 @@
+"""Design a process and its control together under uncertainty, and verify the design on the nonlinear plant.
+
+Names load on first use, so that importing the package, and `robustdc --help`, cost next to nothing.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from robustdc._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from robustdc import designs, identification, lmi, ssv
+    from robustdc.errors import InputError, ModelError, OperatingError, RobustDCError, SolverError
+    from robustdc.model.controllers import PI, PID, Controller
+    from robustdc.model.disturbances import Bounded
+    from robustdc.model.objective import Constraint
+    from robustdc.model.plant import Plant
+    from robustdc.model.problem import Problem
+    from robustdc.model.variables import Interval, Real
+    from robustdc.report import write_report
+    from robustdc.study.methods import Gamma, Mu, MuSim, Peak
+    from robustdc.study.replay import Trajectory, simulate
+    from robustdc.study.result import Iteration, Result, Status, Witness
+    from robustdc.study.studies import analyze, design, verify
+
+_HOMES = {
+    "errors": ("InputError", "ModelError", "OperatingError", "RobustDCError", "SolverError"),
+    "model.controllers": ("PI", "PID", "Controller"),
+    "model.disturbances": ("Bounded",),
+    "model.objective": ("Constraint",),
+    "model.plant": ("Plant",),
+    "model.problem": ("Problem",),
+    "model.variables": ("Interval", "Real"),
+    "report": ("write_report",),
+    "study.methods": ("Gamma", "Mu", "MuSim", "Peak"),
+    "study.replay": ("Trajectory", "simulate"),
+    "study.result": ("Iteration", "Result", "Status", "Witness"),
+    "study.studies": ("analyze", "design", "verify"),
+}
+
+__all__ = [
+    "PI",
+    "PID",
+    "Bounded",
+    "Constraint",
+    "Controller",
+    "Gamma",
+    "InputError",
+    "Interval",
+    "Iteration",
+    "ModelError",
+    "Mu",
+    "MuSim",
+    "OperatingError",
+    "Peak",
+    "Plant",
+    "Problem",
+    "Real",
+    "Result",
+    "RobustDCError",
+    "SolverError",
+    "Status",
+    "Trajectory",
+    "Witness",
+    "analyze",
+    "design",
+    "designs",
+    "identification",
+    "lmi",
+    "simulate",
+    "ssv",
+    "verify",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'robustdc' has no attribute {name!r}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"robustdc.{module}"), name)
+    return importlib.import_module(f"robustdc.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,6 @@
+"""`python -m robustdc`."""
+
+from robustdc.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Writing files so that a failure loses nothing."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from pathlib import Path
+
+from robustdc.errors import InputError
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that `write_atomically` could not write, leaving everything as it is."""
+    target = Path(path).resolve()
+    try:
+        if target.is_dir():
+            raise InputError(f"{path} is a folder. Give the name of a file.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"{path} is read-only. Choose another file.")
+        if not _is_special(path):
+            scratch = _beside(target)
+            scratch.touch()
+            scratch.unlink()
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Check that its folder exists.") from None
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """Replace a file with `text` in one step, so that it never holds half of it."""
+    target = Path(path).resolve()
+    scratch = Path(path) if _is_special(path) else _beside(target)
+    try:
+        with scratch.open("w", encoding="utf-8") as file:
+            file.write(text)
+            if _is_special(path):
+                return
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    finally:
+        if not _is_special(path) and os.path.exists(scratch):
+            scratch.unlink()
+
+
+def _is_special(path: str | os.PathLike[str]) -> bool:
+    """Devices and pipes are written to, never replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".robustdc-{uuid.uuid4().hex}.tmp")

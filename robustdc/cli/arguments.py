@@ -1,0 +1,102 @@
+"""Arguments that several commands share, and how they are read."""
+
+from __future__ import annotations
+
+import codecs
+import sys
+import types
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import robustdc as rdc
+from robustdc.errors import InputError, ModelError, suggest
+
+if TYPE_CHECKING:
+    from robustdc import Problem
+
+Case = Annotated[str, typer.Argument(metavar="CASE", help="A shipped name, or file.py[:name].")]
+MethodName = Annotated[str, typer.Option("--method", metavar="M", help="auto, gamma, peak, mu or mu-sim.")]
+At = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--at", metavar="NAME=VALUE ... | FILE", help="Decisions, or a result's JSON. The rest keep their starts."
+    ),
+]
+MoreAt = Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)]  # lets one --at take several values
+Seed = Annotated[int, typer.Option(metavar="N", help="For everything that is random.")]
+Json = Annotated[
+    str | None, typer.Option("--json", metavar="FILE", help="Write the result as JSON; - is standard output.")
+]
+Report = Annotated[str | None, typer.Option("--report", metavar="FILE.html", help="Write a self-contained report.")]
+Debug = Annotated[bool, typer.Option("--debug", help="Show full tracebacks.")]
+
+
+def load_case(case: str) -> Problem:
+    """Return a shipped case, or a problem from the user's file: a `Problem`, or a function that returns one."""
+    path, _, name = (case, "", "") if case.lower().endswith(".py") else case.rpartition(":")
+    if not path.lower().endswith(".py"):
+        return rdc.designs.load(case)
+    contents = _run_file(Path(path))
+    problems = [key for key, value in contents.items() if isinstance(value, rdc.Problem)]
+    if not name:
+        if "problem" not in contents and len(problems) != 1:
+            found = f"several ({', '.join(problems)})" if problems else "none"
+            raise InputError(f"{path} must define one Problem, but it has {found}. Name one as {path}:NAME.")
+        name = "problem" if "problem" in contents else problems[0]
+    if name not in contents:
+        raise InputError(f'{path} defines no "{name}". {suggest(name, problems)}')
+    from robustdc.model.namespace import call
+
+    problem = call(contents[name], f"the function {name} in {path}") if callable(contents[name]) else contents[name]
+    if not isinstance(problem, rdc.Problem):
+        raise InputError(f'"{name}" in {path} must be a Problem, not {type(problem).__name__}.')
+    return problem.replace(name=Path(path).stem) if problem.name == "problem" else problem
+
+
+def _run_file(path: Path) -> dict[str, object]:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    module = types.ModuleType("_robustdc_case")
+    module.__file__ = str(path.resolve())
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    sys.path.insert(0, str(path.resolve().parent))  # as `python file.py` does
+    try:
+        text = source.decode("utf-16") if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else source
+        exec(compile(text, module.__file__, "exec", dont_inherit=True), module.__dict__)
+    except rdc.RobustDCError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise ModelError(f"Running {path} raised {type(error).__name__}: {error}") from error
+    return module.__dict__
+
+
+def read_design(at: list[str] | None, more: list[str] | None) -> dict[str, float]:
+    """Return the decisions from result files, overridden by `NAME=VALUE` items."""
+    if more and not at:
+        raise InputError(f'Unexpected argument "{more[0]}". Decisions follow --at.')
+    stored: dict[str, float] = {}
+    typed: dict[str, float] = {}
+    for item in [*(at or []), *(more or [])]:
+        name, equals, text = (part.strip() for part in item.rpartition("="))
+        if not equals or item.lower().endswith(".json"):
+            stored |= _stored_decisions(item)
+        elif name in typed:
+            raise InputError(f'--at gives "{name}" twice.')
+        else:
+            try:
+                typed[name] = float(text)
+            except ValueError:
+                raise InputError(
+                    f'--at {item}: "{text}" is not a number. Write NAME=VALUE, with a decimal point.'
+                ) from None
+    return stored | typed
+
+
+def _stored_decisions(path: str) -> dict[str, float]:
+    if not path.lower().endswith(".json") and not Path(path).exists():
+        raise InputError(f'--at takes NAME=VALUE or the JSON file of a result, not "{path}".')
+    return rdc.Result.load(path).decisions

@@ -1,0 +1,93 @@
+"""The commands. Numerical code is imported inside them, so that `--help` is quick."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+import robustdc as rdc
+from robustdc.cli.arguments import At, Case, Debug, Json, MethodName, MoreAt, Report, Seed, load_case, read_design
+from robustdc.cli.running import Run
+
+app = typer.Typer(
+    help="Design a process and its control together under uncertainty, and verify the design.",
+    epilog="Exit status: 0 done and verified; 1 violated, stopped or no feasible design; 2 bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"robustdc {rdc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version and exit.")] = False,
+) -> None:
+    """Options of the program as a whole."""
+
+
+@app.command("list")
+def list_cases(json: Json = None, report: Report = None, debug: Debug = False) -> None:
+    """List the shipped cases."""
+    with Run(json, report, debug) as run:
+        run.finish_listing(rdc.designs.names())
+
+
+@app.command()
+def design(
+    case: Case,
+    method: MethodName = "auto",
+    repair: Annotated[bool, typer.Option(help="Back off and solve again if the attack breaks a limit.")] = True,
+    starts: Annotated[int, typer.Option(metavar="N", help="Searches from different starting points.")] = 1,
+    seed: Seed = 0,
+    json: Json = None,
+    report: Report = None,
+    debug: Debug = False,
+) -> None:
+    """Find the cheapest design that holds every limit, and verify it."""
+    with Run(json, report, debug) as run:
+        problem = load_case(case)
+        run.finish(rdc.design(problem, method, repair=repair, starts=starts, seed=seed, progress=run.progress))
+
+
+@app.command()
+def analyze(
+    case: Case,
+    more: MoreAt = None,
+    at: At = None,
+    method: MethodName = "auto",
+    seed: Seed = 0,
+    json: Json = None,
+    report: Report = None,
+    debug: Debug = False,
+) -> None:
+    """Show a method's envelopes at a fixed design, without attacking it."""
+    with Run(json, report, debug) as run:
+        run.finish(rdc.analyze(load_case(case), read_design(at, more), method, seed=seed))
+
+
+@app.command()
+def verify(
+    case: Case,
+    more: MoreAt = None,
+    at: At = None,
+    seed: Seed = 0,
+    json: Json = None,
+    report: Report = None,
+    debug: Debug = False,
+) -> None:
+    """Attack a fixed design on the nonlinear plant."""
+    with Run(json, report, debug) as run:
+        run.finish(rdc.verify(load_case(case), read_design(at, more), seed=seed))
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="robustdc")

@@ -1,0 +1,136 @@
+"""What surrounds every command: output checks, live progress, error messages and the exit status."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import linecache
+import sys
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from robustdc._files import check_writable, write_atomically
+from robustdc.errors import InputError, RobustDCError
+
+if TYPE_CHECKING:
+    from robustdc import Iteration, Result
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Run:
+    """One command. With `--json -`, standard output carries the JSON and nothing else."""
+
+    def __init__(self, json_path: str | None, report_path: str | None, debug: bool) -> None:
+        from rich.console import Console
+
+        self._json, self._report, self._debug, self._stdout = json_path, report_path, debug, sys.stdout
+        self._errors = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        self._console = (
+            self._errors if json_path == "-" else Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
+        )
+        self._stack, self._stage = contextlib.ExitStack(), ""
+        self._spinner = self._errors.status("working")
+
+    def __enter__(self) -> Run:
+        try:
+            paths = [path for path in (None if self._json == "-" else self._json, self._report) if path is not None]
+            for path in paths:
+                check_writable(path)
+            if len({Path(path).resolve() for path in paths}) < len(paths):
+                raise InputError("--json and --report name the same file.")
+            for path in paths:
+                if path.lower().endswith((".py", ".csv")):
+                    raise InputError(
+                        f"{path} looks like a source or data file, so it is not overwritten. Choose another."
+                    )
+        except InputError as error:
+            self.__exit__(InputError, error, None)
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):  # a console that cannot show a name must not lose the result
+                stream.reconfigure(errors="backslashreplace")
+        if self._errors.is_terminal:
+            self._stack.enter_context(self._spinner)
+        if self._json == "-":  # the user's model may print
+            self._stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
+        self._stack.close()
+        if error is None or isinstance(error, typer.Exit | SystemExit | BrokenPipeError):
+            return
+        if self._debug:
+            traceback.print_exception(error)
+        if isinstance(error, KeyboardInterrupt):
+            self._errors.print("Interrupted.")
+            raise typer.Exit(1)
+        if isinstance(error, RobustDCError):
+            message = f"Error: {error}{_user_lines(error)}"
+        else:
+            message = f"Internal error: {type(error).__name__}: {error}\nRun with --debug for the traceback."
+        self._errors.print(message, soft_wrap=True)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1)
+
+    def progress(self, step: Iteration) -> None:
+        """Show a step: live on a terminal, and one line for each stage elsewhere."""
+        from rich.text import Text
+
+        state = f"outside the limits by {step.violation:.2g}" if step.violation > 0 else "inside the limits"
+        line = f"{step.stage}: cost {step.cost:.6g}, {state}, {step.simulations} simulations"
+        if self._errors.is_terminal:
+            self._spinner.update(Text(line))
+        elif step.stage != self._stage:
+            self._errors.print(line, soft_wrap=True)
+        self._stage = step.stage
+
+    def finish(self, result: Result) -> None:
+        """Show and write a result, and exit with its status."""
+        from robustdc.report import html, terminal
+
+        good = result.status in ("verified", "unverified")
+        self.deliver(terminal.summary(result), result.to_json(), lambda: html.page(result), good=good)
+
+    def finish_listing(self, cases: Mapping[str, str]) -> None:
+        """Show and write the list of cases."""
+        from robustdc.report import html, terminal
+
+        text = json.dumps({"format": 1, "cases": cases}, indent=1) + "\n"
+        self.deliver(terminal.listing(cases), text, lambda: html.render("cases.html", cases=cases), good=True)
+
+    def deliver(self, summary: Any, json_text: str, page: Any, *, good: bool) -> None:
+        """Print `summary`, write the JSON and the report that `page()` makes, and exit."""
+        self._stack.close()
+        try:
+            self._console.print(summary)
+        finally:  # a closed pipe must not lose the files
+            if self._json == "-":
+                self._stdout.write(json_text)
+            elif self._json is not None:
+                write_atomically(self._json, json_text)
+            if self._report is not None:
+                write_atomically(self._report, page())
+                self._errors.print(f"Report written to {self._report}", soft_wrap=True)
+        raise typer.Exit(0 if good else 1)
+
+
+def _user_lines(error: BaseException) -> str:
+    """Return the lines of the traceback that lie in the user's own files."""
+    lines: dict[str, None] = {}
+    current: BaseException | None = error
+    while current is not None:
+        for frame in traceback.extract_tb(current.__traceback__):
+            path = Path(frame.filename)
+            if path.is_file() and _PACKAGE not in path.parents and not _is_installed(path):
+                source = linecache.getline(frame.filename, frame.lineno or 0).strip()
+                lines[f"\n  {path.name}, line {frame.lineno}: {source}"] = None
+        current = current.__cause__
+    return "".join(lines)
+
+
+def _is_installed(path: Path) -> bool:
+    return "site-packages" in path.parts or Path(contextlib.__file__).parent in path.parents

@@ -1,0 +1,95 @@
+"""Envelopes from LMI bounds on identified polytopes (Ricardez-Sandoval 2008, chapter 3)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustdc import lmi
+from robustdc._values import Array
+from robustdc.envelopes import experiment
+from robustdc.envelopes.base import Envelope, Reach
+from robustdc.envelopes.critical import LinearWorstCase
+from robustdc.errors import SolverError
+from robustdc.identification import UncertainStateSpace, fit_state_space, validate
+from robustdc.simulation.operating import OperatingPoint
+
+_SETTLING_SAMPLES = 30
+_LEAST_SAMPLES = 127
+_WIDENINGS = 4
+
+
+@dataclass(frozen=True)
+class LyapunovEnvelope(Envelope):
+    """Adds over the disturbances `multiple * gain * amplitude`, with one identified polytope for each pair.
+
+    The gain is the peak gain if `peak` is set. Otherwise it is the RMS gain, and the product is a rule of thumb.
+    """
+
+    peak: bool
+    multiple: float
+    order: int | None
+    sigmas: float
+    dt: float | None
+    solver: str
+    guided = True
+
+    def guide(self, point: OperatingPoint, rows: Array) -> Array:
+        if self.peak:
+            return self.multiple * LinearWorstCase(point, rows).deviation.max(axis=0) * np.ones((2, 1))
+        linear = point.linear
+        speeds = np.geomspace(np.abs(linear.poles).min() / 10, np.abs(linear.poles).max() * 10, 150)
+        rates = 1j * np.concatenate([[0], speeds, np.abs(linear.poles.imag)])
+        gains = np.abs(linear.C[rows] @ linear.state_response(rates, linear.B) + linear.D[rows]).max(axis=0)
+        return np.asarray(self.multiple * gains @ _amplitudes(point) * np.ones((2, 1)))
+
+    def reach(self, point: OperatingPoint, rows: Array, wanted: Array, frozen: Any = None) -> Reach:
+        deviation, columns = self.guide(point, rows), np.flatnonzero(wanted.any(axis=0))
+        if not len(columns):
+            return Reach(deviation)
+        worst = LinearWorstCase(point, rows)
+        dt = experiment.sample_time(worst, _SETTLING_SAMPLES, resolve_ringing=True)
+        dt = experiment.allowed_sample_time(worst, self.dt) if self.dt else dt
+        samples, orders = frozen or (experiment.record_length(worst, dt, _LEAST_SAMPLES), {})
+        deviation[:, columns], chosen = 0.0, {}
+        for channel, amplitude in enumerate(_amplitudes(point)):
+            if not amplitude:
+                continue
+            record = experiment.excite(point, rows, dt, samples, only=channel)
+            for column in columns:
+                data = record.inputs[:, channel], record.outputs[:, column]
+                gain, chosen[channel, column] = self._gain(*data, dt, orders.get((channel, column), self.order))
+                deviation[:, column] += self.multiple * gain * amplitude
+        return Reach(deviation, (samples, chosen))
+
+    def _gain(self, u: Array, y: Array, dt: float, order: int | None) -> tuple[float, int]:
+        """Return the gain and the order that gave it, lowering the order until the polytope has a certificate."""
+        model = fit_state_space(u, y, dt=dt, order=order, sigmas=self.sigmas)
+        while not math.isfinite(gain := self._certified(model)):
+            model = fit_state_space(u, y, dt=dt, order=model.order - 1, sigmas=self.sigmas)
+        # The bound must not be below the gain that the nonlinear run showed: widen the polytope until it is not.
+        seen = float(np.abs(y).max() / np.abs(u).max() if self.peak else validate(model, u, y).rms_gain[0])
+        for _ in range(_WIDENINGS):
+            if gain >= seen:
+                return gain, model.order
+            model = model.widened(2)
+            if (gain := self._certified(model)) >= seen:
+                break
+        # The least widening that suffices gives just the gain seen, and that keeps the envelope continuous.
+        return seen, model.order
+
+    def _certified(self, model: UncertainStateSpace) -> float:
+        try:
+            if self.peak:
+                return lmi.peak_gain(model.vertices, solver=self.solver, search=False).upper
+            return lmi.gamma(model.vertices, solver=self.solver).upper
+        except SolverError:  # no certificate at this order
+            return math.inf
+
+
+def _amplitudes(point: OperatingPoint) -> Array:
+    items = point.loop.problem.disturbances.values()
+    return np.array([max(item.high - item.nominal, item.nominal - item.low) for item in items])

@@ -1,0 +1,1 @@
+"""What the user writes: plant, controllers, disturbances, decisions and the problem that joins them."""

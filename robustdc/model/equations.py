@@ -1,0 +1,229 @@
+"""The closed loop as functions of flat vectors, written once for numbers and for traced symbols.
+
+`z` holds the states of the plant and the controllers and the held outputs of sampled controllers, `d` the
+disturbances, and `p` the decisions and uncertain parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import InputError, ModelError, suggest
+from robustdc.model.controllers import ControlLaw
+from robustdc.model.namespace import Namespace, call, expect_keys
+from robustdc.model.plant import Plant
+
+
+class Layout:
+    """Where named scalars and arrays lie in one flat vector."""
+
+    def __init__(self, examples: Mapping[str, Any]) -> None:
+        self.shapes = {name: np.shape(value) for name, value in examples.items()}
+        self.rows: dict[str, range] = {}
+        #: One per entry: `T` for a scalar, `x[3]` for an element.
+        self.labels: list[str] = []
+        for name, shape in self.shapes.items():
+            first = len(self.labels)
+            self.labels += [f"{name}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [name]
+            self.rows[name] = range(first, len(self.labels))
+
+    def unpack(self, vector: Array) -> dict[str, Any]:
+        """Return the named pieces of `vector`; arrays are copies."""
+        return {
+            name: vector[rows.start : rows.stop].reshape(shape).copy()
+            if (shape := self.shapes[name])
+            else vector[rows.start]
+            for name, rows in self.rows.items()
+        }
+
+    def pack(self, values: Mapping[str, Any]) -> list[Any]:
+        """Return the entries in order, with zeros for the names that `values` leaves out."""
+        flat: list[Any] = []
+        for name, shape in self.shapes.items():
+            value = values.get(name)
+            if name not in values:
+                flat += [0.0] * len(self.rows[name])
+            elif not shape and isinstance(value, float):
+                flat.append(value)
+            elif (array := np.asarray(value)).shape == shape or (not shape and array.size == 1):
+                flat += list(array.ravel())
+            else:
+                raise ModelError(f'The value returned for "{name}" has the shape {array.shape}; expected {shape}.')
+        return flat
+
+
+@dataclass(frozen=True)
+class Block:
+    """A part of the loop that updates its own entries of `z`: the plant or a controller."""
+
+    label: str
+    respond: Callable[[Namespace], Mapping[str, Any]]
+    at_rest: Callable[[Namespace], Mapping[str, Any]]
+    #: The first guess of each name that it returns.
+    returns: Mapping[str, Any]
+    period: float | None
+    traceable: bool = True
+
+
+class Equations:
+    """The plant and its controllers, joined and checked at their first guesses."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        controllers: Sequence[ControlLaw],
+        disturbances: Mapping[str, float],
+        parameters: Mapping[str, float],
+    ) -> None:
+        self._plant = plant
+        given = {**disturbances, **parameters}
+        states, driven = dict(plant.states), {}
+        #: Outputs of continuous controllers, with their first guesses: they are functions of `z`, not part of it.
+        self.actuated: dict[str, Any] = {}
+        self.constants = {**plant.constants, **plant.inputs}
+        self.ranges: dict[str, tuple[float, float]] = {}
+        blocks = []
+        for law in controllers:
+            outputs, own = law.guesses(plant.inputs)
+            for name in {**outputs, **own}:
+                if name in driven or name in states or name in given:
+                    other = driven.get(name, "a state" if name in states else "a decision, disturbance or parameter")
+                    raise InputError(f'"{name}" belongs both to {law.label} and to {other}. Rename or remove one.')
+                driven[name] = law.label
+            (self.actuated if law.period is None else states).update(outputs)
+            states.update(own)
+            self.ranges.update(law.ranges())
+            self.constants.update(law.constants(plant.inputs))
+            blocks.append(Block(law.label, law.respond, law.at_rest, {**outputs, **own}, law.period, law.traceable))
+        for name in plant.states.keys() & {*given, *self.constants}:
+            raise InputError(f'"{name}" is a state and also an input, constant, decision or disturbance. Rename one.')
+        self._own = Block("the plant's dynamics", plant.dynamics, plant.dynamics, plant.states, plant.period)
+        self._laws = [block for block in blocks if block.period is None]
+        #: In the order in which they run when their instants coincide.
+        self.sampled = [block for block in (*blocks, self._own) if block.period is not None]
+        self.constants = {
+            name: np.asarray(x)[()] for name, x in self.constants.items() if name not in given and name not in driven
+        }
+        self.states, self.disturbances, self.parameters = Layout(states), Layout(disturbances), Layout(parameters)
+        self.guess = np.array(self.states.pack(states), dtype=float)
+        self.nominal_disturbances = np.array(list(disturbances.values()), dtype=float)
+        self.first_parameters = np.array(list(parameters.values()), dtype=float)
+        self.signals = self._check_at_guesses(blocks)
+
+    def values(
+        self,
+        z: Array,
+        d: Array,
+        p: Array,
+        *,
+        at_rest: bool = False,
+        actuated: Mapping[str, Any] | None = None,
+        settled: Callable[[Any, Any], bool] | None = None,
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return every variable, and what the continuous controllers returned.
+
+        Outputs and controllers feed each other, so they are swept from the `actuated` guesses until
+        `settled(before, after)` holds for every controller output.
+        """
+        values = self._given(z, d, p, self.actuated if actuated is None else actuated)
+        v, returned = Namespace(values), {}
+        for _ in range(len(self._laws) + 2):
+            before = {name: values[name] for name in self.actuated}
+            self._add_outputs(values)
+            for block in self._laws:
+                answer = call(block.at_rest if at_rest else block.respond, block.label, v)
+                returned.update(answer)
+                values.update({name: answer[name] for name in answer if name in before})
+            moving = [name for name in before if not (settled or _equal)(before[name], values[name])]
+            if not moving:
+                return values, returned
+        raise ModelError(
+            f'"{moving[0]}" is in an algebraic loop: its controller measures an output that depends on it directly. '
+            "Put a state, such as a sensor or valve lag, into the loop, or give the controller a period."
+        )
+
+    def rates(self, values: dict[str, Any], returned: Mapping[str, Any]) -> list[Any]:
+        """Return dz/dt, which is zero for the entries that sampled blocks hold."""
+        if self._own.period is None:
+            returned = {**returned, **call(self._own.respond, self._own.label, Namespace(values))}
+        return self.states.pack(returned)
+
+    def jump(self, block: Block, values: dict[str, Any], *, at_rest: bool = False) -> list[Any]:
+        """Return `z` just after a sampled block has run."""
+        answer = call(block.at_rest if at_rest else block.respond, block.label, Namespace(values))
+        return self.states.pack({**values, **answer})
+
+    def _given(self, z: Array, d: Array, p: Array, actuated: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            **self.constants,
+            **self.parameters.unpack(p),
+            **self.disturbances.unpack(d),
+            **self.states.unpack(z),
+            **actuated,
+        }
+
+    def _add_outputs(self, values: dict[str, Any]) -> list[str]:
+        outputs, v = self._plant.outputs or {}, Namespace(values)
+        if not callable(outputs):
+            for name, function in outputs.items():
+                values[name] = call(function, f'the output "{name}"', v)
+            return list(outputs)
+        returned = call(outputs, "the plant's outputs", v)
+        if not isinstance(returned, Mapping):
+            raise ModelError(f"The plant's outputs must return a dict by name, not {type(returned).__name__}.")
+        values.update(returned)
+        return list(returned)
+
+    def _check_at_guesses(self, blocks: Sequence[Block]) -> Layout:
+        """Call each of the user's functions once, and return the layout of all signals."""
+        self.actuated = {name: np.asarray(x, dtype=float)[()] for name, x in self.actuated.items()}
+        values = self._given(self.guess, self.nominal_disturbances, self.first_parameters, self.actuated)
+        taken = set(values)
+        with np.errstate(all="ignore"):
+            for name in self._add_outputs(values):
+                if name in taken:
+                    raise InputError(f'The output "{name}" has the name of another variable. Rename one.')
+                _check_numbers(values[name], f'The output "{name}"')
+            for block in (*blocks, self._own):
+                title = block.label[0].upper() + block.label[1:]
+                answer = call(block.respond, block.label, Namespace(values))
+                expect_keys(answer, block.returns, title)
+                for name, value in answer.items():
+                    _check_numbers(value, f'{title}: the value for "{name}"')
+                Layout(block.returns).pack(answer)
+        fixed = self.constants.keys() - self._plant.inputs.keys()
+        return Layout({name: value for name, value in values.items() if name not in fixed})
+
+    def rows_of(self, name: str, what: str) -> range:
+        """Return the rows among the signals of a name such as `T`, `x` or `x[3]`."""
+        if name in self.signals.rows:
+            return self.signals.rows[name]
+        if name in self.signals.labels:
+            row = self.signals.labels.index(name)
+            return range(row, row + 1)
+        raise InputError(f'{what} "{name}", which is not a signal of the problem. {suggest(name, self.signals.rows)}')
+
+
+def _equal(before: Any, after: Any) -> bool:
+    if isinstance(after, float):
+        return bool(before == after or after != after)
+    return np.array_equal(before, after, equal_nan=True)
+
+
+def _check_numbers(value: Any, what: str) -> None:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        raise ModelError(f"{what} is not a real number or an array of them: {value!r}.")
+    if not np.isfinite(array).all():
+        raise ModelError(
+            f"{what} is not finite (NaN or infinity) at the first guesses. Look for a division by zero or the root or "
+            "logarithm of a negative number, or give other guesses."
+        )

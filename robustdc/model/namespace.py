@@ -1,0 +1,76 @@
+"""The one flat namespace that the user's functions read, and guarded calls to those functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from robustdc.errors import InputError, ModelError, RobustDCError, UnknownNameError, suggest
+
+#: A number, the name of any variable, or a function of the namespace.
+Value = float | str | Callable[[Any], Any]
+
+
+class Namespace:
+    """Variables by attribute (`v.T`) or by key (`v["T"]`). It is a live view of `values`."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        object.__setattr__(self, "__dict__", values)
+
+    def __getattr__(self, name: str) -> Any:
+        raise UnknownNameError(f'"{name}" is not defined in the problem. {suggest(name, self.__dict__)}')
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__dict__ and name.endswith("]"):
+            base, _, index = name[:-1].partition("[")
+            try:
+                return self.__dict__[base][tuple(int(part) for part in index.split(","))]
+            except (KeyError, IndexError, TypeError, ValueError):
+                pass
+        return getattr(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise ModelError(f'"{name}" cannot be assigned: the namespace is read-only. Use a local variable.')
+
+
+def resolve(value: Value, v: Namespace) -> Any:
+    """Return the current value of a number, a name or a function."""
+    if isinstance(value, str):
+        return v[value]
+    return value(v) if callable(value) else value
+
+
+def call(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
+    """Call one of the user's functions; if it raises, say which it was."""
+    try:
+        return function(*arguments)
+    except UnknownNameError as error:
+        raise ModelError(f"In {what}: {error}") from error
+    except RobustDCError:
+        raise
+    except Exception as error:
+        raise ModelError(f"{what[0].upper()}{what[1:]} raised {type(error).__name__}: {error}") from error
+
+
+def expect_keys(returned: Any, names: Collection[str], what: str) -> None:
+    """Refuse a return value that is not a mapping with exactly these names."""
+    if not isinstance(returned, Mapping):
+        raise ModelError(f"{what} must return a dict with the keys {', '.join(names)}, not {type(returned).__name__}.")
+    for name in returned:
+        if name not in names:
+            raise ModelError(f'{what} returned the unexpected key "{name}". {suggest(name, names)}')
+    for name in names:
+        if name not in returned:
+            raise ModelError(f'{what} returned nothing for "{name}". Add that key to the dict.')
+
+
+def named(mapping: Any, what: str) -> dict[str, Any]:
+    """Return a copy of an optional mapping whose keys are names."""
+    if mapping is None:
+        return {}
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"{what} must be a dict keyed by name, not {type(mapping).__name__}.")
+    for name in mapping:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"The keys of {what} must be names, not {name!r}.")
+    return dict(mapping)

@@ -1,0 +1,88 @@
+"""Decisions and uncertain parameters."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from robustdc._values import finite, ordered, store
+from robustdc.errors import InputError
+
+
+@dataclass(frozen=True)
+class Real:
+    """A continuous decision.
+
+    A range of one sign that spans a factor of 10 or more is searched on a logarithmic scale.
+
+    Parameters
+    ----------
+    low, high
+        The range. Equal ends fix the decision.
+    start
+        Where the search begins; by default the middle of the range, on the scale that is searched.
+    """
+
+    low: float
+    high: float
+    start: float | None = None
+
+    def __post_init__(self) -> None:
+        what = f"Real({self.low}, {self.high})"
+        low, high = ordered(self.low, self.high, what)
+        store(self, low=low, high=high)
+        start = self.from_unit(0.5) if self.start is None else finite(self.start, f"The start of {what}")
+        if not low <= start <= high:
+            raise InputError(f"The start of {what}, {start:g}, lies outside its range. Move it or widen the range.")
+        store(self, start=start)
+
+    @property
+    def _logarithmic(self) -> bool:
+        return self.low * self.high > 0 and max(self.high / self.low, self.low / self.high) > 9.999
+
+    def from_unit(self, position: float) -> float:
+        """Return the value at `position` between 0 (the lower end) and 1."""
+        if position >= 1:
+            return self.high
+        if self._logarithmic:
+            value = self.low * (self.high / self.low) ** position
+        else:
+            value = self.low + position * (self.high - self.low)
+        return float(min(max(value, self.low), self.high))
+
+    def to_unit(self, value: float) -> float:
+        """Return the position of `value` between 0 (the lower end) and 1."""
+        if self._logarithmic:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A parameter that is constant in time, unknown, and anywhere in a range.
+
+    Parameters
+    ----------
+    low, high
+        The range. Its inside is searched as well as its ends.
+    nominal
+        The usual value; by default the middle.
+    """
+
+    low: float
+    high: float
+    nominal: float | None = None
+
+    def __post_init__(self) -> None:
+        low, high, nominal = range_with_nominal(self.low, self.high, self.nominal, "Interval")
+        store(self, low=low, high=high, nominal=nominal)
+
+
+def range_with_nominal(low: float, high: float, nominal: float | None, kind: str) -> tuple[float, float, float]:
+    """Check a range and the nominal value inside it, which defaults to the middle."""
+    what = f"{kind}({low}, {high})"
+    low, high = ordered(low, high, what)
+    nominal = (low + high) / 2 if nominal is None else finite(nominal, f"The nominal value of {what}")
+    if not low <= nominal <= high:
+        raise InputError(f"The nominal value of {what}, {nominal:g}, lies outside its range.")
+    return low, high, nominal

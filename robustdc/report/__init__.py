@@ -1,0 +1,5 @@
+"""Results as terminal tables and as self-contained HTML pages."""
+
+from robustdc.report.html import write_report
+
+__all__ = ["write_report"]

@@ -1,0 +1,75 @@
+"""The tables of a result as plain text, which the terminal and the HTML page both show."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from robustdc.study.result import LimitResult, Result
+
+MEANINGS = {
+    "verified": "A search on the nonlinear plant found no violation. That is evidence, not proof.",
+    "violated": "A search on the nonlinear plant broke this design.",
+    "infeasible": "The method's envelope does not fit inside the limits.",
+    "stopped": "The run ended before the design was verified.",
+    "unverified": "The method's envelope fits inside the limits. The design has not been attacked.",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under a title. The first column is a name, and the others are aligned as numbers."""
+
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def number(value: float | None) -> str:
+    """Return six significant digits, or a dash."""
+    return "-" if value is None else f"{value:.6g}"
+
+
+def assignments(values: Mapping[str, float]) -> str:
+    """Return text such as `Fh = 0.15`."""
+    return ", ".join(f"{name} = {number(value)}" for name, value in values.items())
+
+
+def tables(result: Result) -> list[Table]:
+    """Return the tables that have something to show."""
+    parts = result.cost_parts if len(result.cost_parts) > 1 else {}
+    signals = [[name, *map(_span, (x.nominal, x.envelope, x.worst_found))] for name, x in result.signals.items()]
+    limits = [
+        [str(x), number(x.value), number(x.found), f"{x.margin:.3g}", _state(x), assignments(x.parameters)]
+        for x in result.limits
+    ]
+    found = [
+        Table("Decisions", ["name", "value"], [[name, number(x)] for name, x in result.decisions.items()]),
+        Table("Cost", ["part", "value"], [[name, number(x)] for name, x in parts.items()]),
+        Table("Signals", ["name", "at rest", "envelope", "worst found"], signals),
+        Table("Limits", ["limit", "envelope", "worst found", "margin", "", "worst at"], limits),
+    ]
+    return [table for table in found if table.rows]
+
+
+def remarks(result: Result) -> list[str]:
+    """Return the sentences that follow the tables."""
+    tried = "; ".join(f"{kind}: {count}" for kind, count in result.evidence.items())
+    return [
+        *(f"Violated: {violation.message}" for violation in result.violations),
+        *result.notes,
+        *([f"Tried: {tried}."] if tried else []),
+        f"{result.simulations} simulations in {result.seconds:.1f} s, seed {result.seed}, robustdc {result.version}.",
+    ]
+
+
+def _span(pair: tuple[float, float] | None) -> str:
+    return "-" if pair is None else " to ".join(dict.fromkeys(map(number, pair)))
+
+
+def _state(limit: LimitResult) -> str:
+    if limit.margin < -1e-9 * abs(limit.bound):
+        return "EXCEEDED"
+    return "binds" if limit.binding else ""

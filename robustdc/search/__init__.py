@@ -1,0 +1,1 @@
+"""Optimisers. They see only numbers: decisions in the unit box, costs, and scaled excesses over limits."""

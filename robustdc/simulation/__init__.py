@@ -1,0 +1,1 @@
+"""Tracing, integration, steady state and linearisation of the closed loop. The only user of CasADi."""

@@ -1,0 +1,119 @@
+"""Vector functions of (z, d, p) with their Jacobians: exact where traced, by differences where not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import ModelError
+
+
+def evaluate(function: Any, *arguments: Array) -> list[Array]:
+    """Call a CasADi function with dense outputs, without the cost of converting its matrices.
+
+    A CasADi matrix of shape (rows, columns) is an array of shape (columns, rows) here. A failed call gives NaN.
+    """
+    buffer, run = function.buffer()
+    inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+    outputs = [np.empty(function.size_out(index)[::-1]) for index in range(function.n_out())]
+    for index, array in enumerate(inputs):
+        if array.size:
+            buffer.set_arg(index, memoryview(array.reshape(-1)))
+    for index, array in enumerate(outputs):
+        if array.size:
+            buffer.set_res(index, memoryview(array.reshape(-1)))
+    run()
+    if buffer.ret():
+        for array in outputs:
+            array.fill(np.nan)
+    return outputs
+
+
+def chunks(count: int) -> list[slice]:
+    """Cut `count` items into powers of two, so that a few mapped functions serve every length."""
+    pieces, first = [], 0
+    while first < count:
+        size = 1 << min((count - first).bit_length() - 1, 10)
+        pieces.append(slice(first, first + size))
+        first += size
+    return pieces
+
+
+class Traced:
+    """A function whose expression is known."""
+
+    def __init__(self, arguments: Sequence[Any], value: Any) -> None:
+        self.function = ca.Function("value", arguments, [value], {"cse": True})
+        self._arguments = arguments
+        self._maps: dict[int, Any] = {}
+
+    @cached_property
+    def _with_jacobian(self) -> Any:
+        z, d, _ = self._arguments
+        value = self.function(*self._arguments)
+        return ca.Function("jacobian", self._arguments, [value, ca.densify(ca.jacobian(value, ca.vertcat(z, d)).T)])
+
+    def __call__(self, z: Array, d: Array, p: Array) -> Array:
+        return evaluate(self.function, z, d, p)[0][0]
+
+    def many(self, z: Array, d: Array, p: Array) -> Array:
+        """Return the values for each row of `z` and `d`."""
+        values = []
+        for piece in chunks(len(z)):
+            size = piece.stop - piece.start
+            if size not in self._maps:
+                self._maps[size] = self.function.map(size, [False, False, True], [False])
+            values.append(evaluate(self._maps[size], z[piece], d[piece], p)[0])
+        return np.concatenate(values)
+
+    def linearise(self, z: Array, d: Array, p: Array, sizes: Array) -> tuple[Array, Array]:
+        """Return the value and its Jacobian with respect to `z` and `d`, side by side."""
+        value, jacobian = evaluate(self._with_jacobian, z, d, p)
+        return value[0], jacobian
+
+
+class Plain:
+    """A function that can only be called on numbers."""
+
+    def __init__(self, function: Callable[[Array, Array, Array], Sequence[Any]], size: int) -> None:
+        self._function, self._size = function, size
+
+    def __call__(self, z: Array, d: Array, p: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return np.array(self._function(z, d, p), dtype=float)
+        except ModelError as error:
+            # Leaving the domain of math.sqrt or math.log is what NaN is on the traced path.
+            cause = error.__cause__
+            if isinstance(cause, ArithmeticError) or (isinstance(cause, ValueError) and _is_domain_error(cause)):
+                return np.full(self._size, np.nan)
+            raise
+
+    def many(self, z: Array, d: Array, p: Array) -> Array:
+        """Return the values for each row of `z` and `d`."""
+        return np.array([self(*row, p) for row in zip(z, d, strict=True)])
+
+    def linearise(self, z: Array, d: Array, p: Array, sizes: Array) -> tuple[Array, Array]:
+        """Return the value and its Jacobian with respect to `z` and `d`, by central differences.
+
+        `sizes` are the typical magnitudes of `z` and `d`, which set the steps.
+        """
+        point, count = np.concatenate([z, d]), len(z)
+        value = self(z, d, p)
+        jacobian = np.empty((self._size, len(point)))
+        for index, step in enumerate(np.diag(4e-6 * np.maximum(np.abs(point), sizes))):
+            ahead, behind = (self(x[:count], x[count:], p) for x in (point + step, point - step))
+            jacobian[:, index] = (ahead - behind) / ((point + step) - (point - step))[index]
+        return value, jacobian
+
+
+def _is_domain_error(error: ValueError) -> bool:
+    return str(error).startswith(("math domain error", "expected a "))  # the wording changed in Python 3.14
+
+
+Function = Traced | Plain

@@ -1,0 +1,141 @@
+"""The loop linearised at rest: its modes, its step response on any grid, and a bound on the rest of that response."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from robustdc._values import Array
+
+#: A response is followed until each mode has decayed by exp(-DECAY).
+DECAY = 12.0
+#: The most cells that a grid spends on oscillation.
+MAX_CELLS = 60_000
+_GROWTH = 0.15
+_PHASE = 0.4  # radians in one cell
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLoop:
+    """`dx/dt = A x + B d` and `y = C x + D d`, in deviations from rest and with balanced states.
+
+    With a `period`, `A` and `B` instead step over one period with `d` held, and `y` is read at the end of that step.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    period: float
+
+    @cached_property
+    def _eigen(self) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eig(self.A)
+        return values.astype(complex), vectors
+
+    @cached_property
+    def poles(self) -> Array:
+        """The eigenvalues, as rates in continuous time."""
+        values = self._eigen[0]
+        return np.log(np.where(np.abs(values) < 1e-13, 1e-13, values)) / self.period if self.period else values
+
+    @cached_property
+    def _modal(self) -> tuple[Array, Array] | None:
+        """The step response's modes as seen by the signals and as driven; None if the eigenvectors nearly coincide."""
+        values, vectors = self._eigen
+        try:
+            inverse = np.linalg.inv(vectors)
+        except np.linalg.LinAlgError:
+            return None
+        if not np.abs(inverse).max() < 1e6:
+            return None
+        return self.C @ vectors, inverse @ self.B / (values - bool(self.period))[:, None]
+
+    @cached_property
+    def _lifetimes(self) -> Array:
+        # A chain of n equal lags takes about n time constants to answer at all.
+        return (DECAY + (0 if self._modal else 2 * len(self.A))) / -self.poles.real
+
+    @property
+    def horizon(self) -> float:
+        """The time after which the loop has forgotten a disturbance."""
+        return float(self._lifetimes.max() + len(self.A) * self.period * (self._modal is None))
+
+    @property
+    def quickest(self) -> float:
+        """The shortest time constant."""
+        return float(1 / np.abs(self.poles).max())
+
+    @cached_property
+    def lags(self) -> Array:
+        """Times from zero to the horizon that resolve the response: spaced geometrically, and closer where it rings.
+
+        They move continuously with the design, so differences across designs are smooth.
+        """
+        first = self.quickest
+        probes = first * np.expm1(np.linspace(0, np.log1p(self.horizon / first), 200))
+        alive = np.clip(5 * (1.2 - probes[:, None] / self._lifetimes), 0, 1)
+        density = np.maximum(1 / (_GROWTH * (probes + first)), (alive * np.abs(self.poles.imag)).max(axis=1) / _PHASE)
+        cells = np.append(0, np.cumsum(np.diff(probes) * (density[1:] + density[:-1]) / 2))
+        inner = np.interp(np.arange(1, min(cells[-1] - 0.01, MAX_CELLS)), cells, probes)
+        return np.concatenate([[0, 1e-4 * first], inner, [self.horizon]])
+
+    @property
+    def resolved(self) -> bool:
+        """Whether `lags` follows the ringing to its end."""
+        return len(self.lags) < MAX_CELLS
+
+    def step_response(self, lags: Array, rows: Array) -> Array:
+        """Return the response of signals `rows` at rising `lags`, shaped (lags, signals, disturbances); zero at lag 0."""
+        if self._modal:
+            seen, driven = self._modal
+            residues = (seen[rows].T[:, :, None] * driven[:, None, :]).reshape(len(self.A), -1)
+            response = (np.expm1(np.outer(lags, self.poles)) @ residues).real.reshape(len(lags), *self.D[rows].shape)
+        else:
+            response = self.C[rows] @ (self._final - self._remainders(lags))
+        return response + (lags > 0)[:, None, None] * self.D[rows]
+
+    def tail(self, lag: float, rows: Array) -> Array:
+        """Bound the total variation of the step response after `lag`, shaped (signals, disturbances)."""
+        if self._modal:
+            seen, driven = self._modal
+            travel = np.exp(self.poles.real * lag) * np.abs(self.poles) / -self.poles.real
+            return (np.abs(seen[rows]) * travel) @ np.abs(driven)
+        # Cauchy-Schwarz against a weight that decays at half the slowest rate.
+        rate, identity = -self.poles.real.max() / 2, np.eye(len(self.A))
+        kicks = (self.A - bool(self.period) * identity) @ self._remainders(np.array([lag]))[0]
+        bound = np.empty_like(self.D[rows])
+        for channel, kick in enumerate(kicks.T):
+            if self.period:
+                ratio = np.exp(-min(rate * self.period, 0.1))
+                gramian = linalg.solve_discrete_lyapunov(self.A / ratio, np.outer(kick, kick)) / (1 - ratio**2)
+            else:
+                gramian = linalg.solve_continuous_lyapunov(self.A + rate * identity, -np.outer(kick, kick)) / (2 * rate)
+            bound[:, channel] = np.sqrt(np.abs(np.einsum("si,ij,sj->s", self.C[rows], gramian, self.C[rows])))
+        return bound
+
+    def state_response(self, rates: Array, inputs: Array) -> Array:
+        """Return the transfer from columns `inputs` (in place of `B`) to the states, at the complex `rates`."""
+        points = np.exp(rates * self.period) if self.period else rates
+        return np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, inputs[None])
+
+    def transition(self, time: float) -> Array:
+        """Return the matrix that carries a free state over `time`."""
+        return np.linalg.matrix_power(self.A, round(time / self.period)) if self.period else linalg.expm(self.A * time)
+
+    @cached_property
+    def _final(self) -> Array:
+        return np.linalg.solve(bool(self.period) * np.eye(len(self.A)) - self.A, self.B)
+
+    def _remainders(self, lags: Array) -> Array:
+        """Return how far the state still has to go at each lag of a step response."""
+        remainders = np.empty((len(lags), *self.B.shape))
+        remainder, last, carry = self._final, 0.0, np.eye(len(self.A))
+        for index, stride in enumerate(np.diff(lags, prepend=0.0)):
+            if abs(stride - last) > 1e-10 * stride:
+                last, carry = stride, self.transition(stride)
+            remainders[index] = remainder = carry @ remainder
+        return remainders

@@ -1,0 +1,96 @@
+"""A problem's closed loop, compiled once for every design."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import InputError
+from robustdc.model.equations import Block
+from robustdc.model.problem import Problem
+from robustdc.simulation.functions import Traced
+from robustdc.simulation.steppers import CasadiStepper, ScipyStepper
+from robustdc.simulation.tracing import Tracer
+
+_MAX_TICKS = 10_000
+
+
+class ClosedLoop:
+    """The flow dz/dt, the jumps of the sampled blocks and the signals, as functions of (z, d, p).
+
+    Each `resting_` twin has the same steady state and is easier to solve for it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.equations = equations = problem._equations
+        #: Time runs made so far; a run with its adjoint counts as one.
+        self.simulations = 0
+        tracer, states = Tracer(equations, _check_points(problem)), len(equations.guess)
+        self.flow = tracer.function(equations.rates, states)
+        self.resting_flow = tracer.function(equations.rates, states, at_rest=True)
+        self.signals = tracer.function(lambda values, _: equations.signals.pack(values), len(equations.signals.labels))
+
+        def jump(block: Block, at_rest: bool, values: dict[str, Any], _: Any) -> list[Any]:
+            return equations.jump(block, values, at_rest=at_rest)
+
+        self.jumps, self.resting_jumps = (
+            [
+                tracer.function(partial(jump, block, at_rest), states, at_rest=at_rest, trace=block.traceable)
+                for block in equations.sampled
+            ]
+            for at_rest in (False, True)
+        )
+        self.periods = [float(block.period or 0) for block in equations.sampled]
+        #: The time after which the pattern of sampling instants repeats; zero for a continuous loop.
+        self.cycle = _common_period(self.periods)
+        self.stepper = (
+            CasadiStepper(self.flow, self.jumps)
+            if isinstance(self.flow, Traced)
+            else ScipyStepper(self.flow, len(self.jumps))
+        )
+        #: Whether every derivative is exact.
+        self.exact = all(isinstance(function, Traced) for function in (self.flow, self.signals, *self.jumps))
+        self.note = f"The model runs untraced, which is slower: {tracer.obstacle}." if tracer.obstacle else ""
+
+
+def _check_points(problem: Problem) -> list[tuple[Array, Array, Array]]:
+    """Return the first guesses, and points spread around them at which to compare a trace with the model."""
+    equations, rng = problem._equations, np.random.default_rng(0)
+    z, d, p = equations.guess, equations.nominal_disturbances, equations.first_parameters
+
+    def spread(items: list[Any], nominal: Array) -> Array:
+        low, high = ([getattr(item, end, x) for item, x in zip(items, nominal, strict=True)] for end in ("low", "high"))
+        return rng.uniform(low, high)
+
+    parameters = [*problem.decisions.values(), *problem.uncertain.values()]
+    return [(z, d, p)] + [
+        (
+            z + width * rng.uniform(-1, 1, len(z)) * np.where(z == 0, 1, z),
+            spread(list(problem.disturbances.values()), d),
+            spread(parameters, p),
+        )
+        for width in (0.001, 0.01, 0.03, 0.1, 0.1, 0.3, 0.3, 0.9, 0.9)
+    ]
+
+
+def _common_period(periods: list[float]) -> float:
+    if not periods:
+        return 0.0
+    shortest = min(periods)
+    ratios = [Fraction(period / shortest).limit_denominator(100) for period in periods]
+    ticks = math.lcm(*(ratio.numerator for ratio in ratios))
+    exact = all(
+        math.isclose(ratio, period / shortest, rel_tol=1e-13) for ratio, period in zip(ratios, periods, strict=True)
+    )
+    if not exact or ticks > _MAX_TICKS:
+        raise InputError(
+            f"The sampling periods {periods} have no common multiple within {_MAX_TICKS} samples. "
+            "Make them multiples of one period."
+        )
+    return ticks * shortest

@@ -1,0 +1,138 @@
+"""Time runs of the closed loop, and their adjoint gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import SimulationError
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.steppers import Frame
+from robustdc.simulation.waveform import Waveform, interleave, on_multiples
+
+#: Integration tolerances, as shares of each state's swing.
+ROUGH, WORKING, TIGHT = 1e-5, 1e-6, 1e-8
+MAX_SEGMENTS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Every signal at the start and at the end of each segment, shaped (segments, signals)."""
+
+    times: Array
+    start: Array
+    end: Array
+    final_state: Array
+
+    def table(self) -> tuple[Array, Array]:
+        """Return times and signals in order, with each instant twice: before and after any jump."""
+        return interleave(self.times[:-1], self.times[1:]), interleave(self.start, self.end)
+
+    def at(self, times: Array) -> Array:
+        """Return the signals just before those of its instants that are nearest to `times`."""
+        return self.end[np.searchsorted((self.times[:-1] + self.times[1:]) / 2, times) - 1]
+
+
+class DivergedError(SimulationError):
+    """A run that failed, with the part that was completed."""
+
+    def __init__(self, message: str, partial: Run | None = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKING, state: Array | None = None) -> Run:
+    """Run the loop from rest, or from `state`, and read it at the waveform's instants and at the sampling instants."""
+    loop = point.loop
+    waveform, segments = _segments(point, waveform)
+    starts, ends, _ = _forward(point, segments, point.frame(tolerance), state)
+    done = _leading(np.isfinite(ends).all(axis=1))
+    start = end = np.empty((0, len(point.nominal)))
+    if done:
+        states, values = (
+            np.vstack([starts[:done], ends[:done]]),
+            np.vstack([waveform.start[:done], waveform.end[:done]]),
+        )
+        start, end = np.split(loop.signals.many(states, values, point.parameters), 2)
+        done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
+    run = Run(waveform.times[: done + 1], start[:done], end[:done], ends[done - 1] if done else point.state)
+    if done < len(segments):
+        raise DivergedError(
+            f"the simulation breaks down between t = {waveform.times[done]:.6g} and {waveform.times[done + 1]:.6g}: "
+            "a state runs away, or the model gives NaN.",
+            run,
+        )
+    return run
+
+
+def gradient(point: OperatingPoint, waveform: Waveform, row: int, tolerance: float = ROUGH) -> Array:
+    """Return the derivative of signal `row` at the end of the run by a shift of each segment, (segments, disturbances)."""
+    loop, frame, n = point.loop, point.frame(tolerance), len(point.state)
+    fine, segments = _segments(point, waveform)
+    _, ends, pieces = _forward(point, segments, frame, None)
+    if not np.isfinite(ends).all():
+        raise DivergedError("the simulation breaks down: a state runs away, or the model gives NaN.")
+    seen = loop.signals.linearise(ends[-1], fine.end[-1], point.parameters, frame.sizes)[1][row]
+    weight, result = seen[:n], np.zeros_like(fine.start)
+    result[-1] = seen[n:]
+    for piece, z, jumped in reversed(pieces):
+        weight, shifts = loop.stepper.pull_back(z, segments[piece], frame, weight)
+        result[piece] += shifts
+        for index, before in reversed(jumped):
+            both = (
+                weight @ loop.jumps[index].linearise(before, fine.start[piece.start], point.parameters, frame.sizes)[1]
+            )
+            weight = both[:n]
+            result[piece.start] += both[n:]
+    first = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, waveform.times[:-1])
+    return np.add.reduceat(np.nan_to_num(result, posinf=0, neginf=0), first)
+
+
+def _leading(flags: Array) -> int:
+    return len(flags) if flags.all() else int(np.argmin(flags))
+
+
+def _segments(point: OperatingPoint, waveform: Waveform) -> tuple[Waveform, Array]:
+    periods = point.loop.periods
+    count = len(waveform.start) + sum(waveform.duration / period for period in periods)
+    if count > MAX_SEGMENTS:
+        raise SimulationError(
+            f"the run needs {count:.3g} samples and the limit is {MAX_SEGMENTS}: the loop is too slow for its sampling."
+        )
+    if periods:
+        waveform = waveform.split(np.concatenate([np.arange(0, waveform.duration / t) * t for t in periods]))
+    flags = [on_multiples(waveform.times[:-1], period) for period in periods]
+    return waveform, np.column_stack([np.diff(waveform.times), waveform.start, waveform.end, *flags])
+
+
+def _forward(
+    point: OperatingPoint, segments: Array, frame: Frame, state: Array | None
+) -> tuple[Array, Array, list[tuple[slice, Array, list[tuple[int, Array]]]]]:
+    """Integrate in pieces, running between them the sampled blocks that the stepper cannot run itself.
+
+    Returns the states at each segment's start and end, and for each piece its first state and the jumps made before it.
+    """
+    loop, m = point.loop, len(point.disturbances)
+    loop.simulations += 1
+    flags = segments[:, 1 + 2 * m :]
+    cuts = np.flatnonzero(flags[:, ~loop.stepper.fused].any(axis=1))
+    starts, ends = np.full((2, len(segments), len(point.state)), np.nan)
+    z, pieces = point.state if state is None else state, []
+    for first, last in pairwise(sorted({0, *cuts, len(segments)})):
+        jumped = []
+        if flags[first, ~loop.stepper.fused].any():
+            for index in np.flatnonzero(flags[first]):
+                jumped.append((int(index), z))
+                z = loop.jumps[index](z, segments[first, 1 : 1 + m], point.parameters)
+            flags[first] = 0
+        piece = slice(first, last)
+        pieces.append((piece, z, jumped))
+        with np.errstate(all="ignore"):
+            starts[piece], ends[piece] = loop.stepper.advance(z, segments[piece], frame)
+        z = ends[last - 1]
+        if not np.isfinite(z).all():
+            break
+    return starts, ends, pieces

@@ -1,0 +1,170 @@
+"""The steady state of the closed loop, found without assuming anything about the units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import SteadyStateError
+from robustdc.simulation.loop import ClosedLoop
+
+Residual = Callable[[Array], tuple[Array, Array]]
+
+_SINGULAR = 1e14
+
+
+def steady_state(loop: ClosedLoop, d: Array, p: Array, near: Array | None = None) -> Array:
+    """Return the state at which the loop rests, looking first from `near` and then from the model's guesses.
+
+    Newton's method runs with the loops closed ideally. If it fails, it follows the parameters from their start values
+    in short steps, and last the loop's own motion.
+    """
+    guess = loop.equations.guess
+    real = _residual(loop, d, p, at_rest=False)
+    with np.errstate(all="ignore"):
+        for attempt in (
+            lambda: None if near is None else _newton(_residual(loop, d, p), near, guess),
+            lambda: _newton(_residual(loop, d, p), guess, guess),
+            lambda: _continue(loop, d, p),
+            lambda: _relax(real, guess),
+        ):
+            ideal = attempt()
+            # The real loop has the same rest unless a controller is clipped there.
+            if ideal is not None and (z := _newton(real, ideal, guess)) is not None:
+                return z
+            if ideal is not None and (z := _relax(real, ideal)) is not None:
+                return z
+        raise SteadyStateError(_diagnosis(loop, d, p))
+
+
+def typical_sizes(loop: ClosedLoop, z: Array) -> Array:
+    """Return a positive magnitude for each state and disturbance."""
+    equations = loop.equations
+    spans = [max(abs(item.low), abs(item.high)) for item in loop.problem.disturbances.values()]
+    sizes = np.concatenate([np.maximum(np.abs(z), np.abs(equations.guess)), spans])
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _residual(loop: ClosedLoop, d: Array, p: Array, *, at_rest: bool = True) -> Residual:
+    flow, jumps = (loop.resting_flow, loop.resting_jumps) if at_rest else (loop.flow, loop.jumps)
+
+    def residual(z: Array) -> tuple[Array, Array]:
+        sizes, n = typical_sizes(loop, z), len(z)
+        value, jacobian = flow.linearise(z, d, p, sizes)
+        jacobian = jacobian[:, :n]
+        for jump, period in zip(jumps, loop.periods, strict=True):
+            after, slope = jump.linearise(z, d, p, sizes)
+            change = slope[:, :n] - np.eye(n)
+            value, jacobian = value + (after - z) / period, jacobian + change / period
+        return value, jacobian
+
+    return residual
+
+
+def _inverse(jacobian: Array) -> Array | None:
+    """Return the inverse, unless the matrix is singular however its rows and columns are scaled."""
+    if not np.isfinite(jacobian).all():
+        return None
+    rows = np.abs(jacobian).max(axis=1)
+    if not rows.all():
+        return None
+    try:
+        inverse = np.linalg.inv(jacobian / rows[:, None]) / rows
+    except np.linalg.LinAlgError:
+        return None
+    # The diagonal of |inverse| |J| does not change with the units.
+    return inverse if np.einsum("ij,ji->i", np.abs(inverse), np.abs(jacobian)).max() < _SINGULAR else None
+
+
+def _newton(residual: Residual, z: Array, guess: Array, iterations: int = 40) -> Array | None:
+    """Damped Newton with Deuflhard's natural monotonicity test, which no scaling of the equations affects."""
+    value, jacobian = residual(z)
+    for _ in range(iterations):
+        inverse = _inverse(jacobian)
+        if inverse is None or not np.isfinite(value).all():
+            return None
+        step = -inverse @ value
+        rounding = np.abs(inverse) @ (np.abs(jacobian) @ np.abs(z))
+        size = np.maximum.reduce([np.abs(z), np.abs(guess), 1e-4 * rounding])
+        if np.all(np.abs(step) <= 1e-10 * size):
+            return z + step
+        size = np.maximum(size, np.abs(step) * (size < 1e-3 * np.abs(step))) + np.finfo(float).tiny
+        length = np.linalg.norm(step / size)
+        for damping in 0.5 ** np.arange(14):
+            value, jacobian = residual(z + damping * step)
+            if np.linalg.norm(inverse @ value / size) <= (1 - damping / 4) * length:
+                break
+        else:
+            # Noise in the model, as from a simulator's own integrator, can stop the last digits from improving.
+            return z if length < 1e-7 else None
+        z = z + damping * step
+    return None
+
+
+def _continue(loop: ClosedLoop, d: Array, p: Array) -> Array | None:
+    """Follow the steady state from the start values of the parameters to `d` and `p`."""
+    equations = loop.equations
+    d0, p0, guess = equations.nominal_disturbances, equations.first_parameters, equations.guess
+    z = _newton(_residual(loop, d0, p0), guess, guess)
+    done, stride = 0.0, 0.25
+    for _ in range(60):
+        if z is None or done == 1 or stride < 2e-3:
+            break
+        share = min(done + stride, 1.0)
+        found = _newton(_residual(loop, d0 + share * (d - d0), p0 + share * (p - p0)), z, guess, iterations=12)
+        if found is None:
+            stride /= 3
+        else:
+            z, done, stride = found, share, 1.5 * stride
+    return z if done == 1 else None
+
+
+def _relax(residual: Residual, z: Array) -> Array | None:
+    """Follow the loop's motion by implicit Euler steps of growing length (pseudo-transient continuation)."""
+    guess = z
+    value, jacobian = residual(z)
+    if not (np.isfinite(jacobian).all() and np.isfinite(value).all()):
+        return None
+    step = 0.1 / (np.abs(np.linalg.eigvals(jacobian)).max() or 1.0)
+    for iteration in range(150):
+        inverse = _inverse(np.eye(len(z)) / step - jacobian)
+        if inverse is not None:
+            move = inverse @ value
+            new_value, new_jacobian = residual(z + move)
+            size = np.maximum.reduce([np.abs(z), np.abs(guess), np.abs(move)]) + np.finfo(float).tiny
+            if np.abs(inverse @ (new_value - move / step) / size).max() < 0.05 and np.isfinite(new_jacobian).all():
+                z, value, jacobian, step = z + move, new_value, new_jacobian, 2 * step
+                if iteration % 8 == 7 and (found := _newton(residual, z, guess, iterations=8)) is not None:
+                    return found
+                continue
+        step /= 4
+    return None
+
+
+def _diagnosis(loop: ClosedLoop, d: Array, p: Array) -> str:
+    equations = loop.equations
+    value, jacobian = _residual(loop, d, p)(equations.guess)
+    labels = np.array(equations.states.labels)
+    broken = ~(np.isfinite(value) & np.isfinite(jacobian).all(axis=1))
+    if broken.any():
+        return f'the model gives NaN or an infinite slope for "{labels[broken][0]}" at its first guesses. Give other guesses.'
+    if _inverse(jacobian) is None:
+        scaled = jacobian * typical_sizes(loop, equations.guess)[: len(value)]
+        direction = np.abs(np.linalg.svd(scaled / (np.abs(scaled).max(axis=1, keepdims=True) + 1e-300))[2][-1])
+        name = labels[np.argmax(direction)]
+        if name.endswith(".integral"):
+            driven = name.removesuffix(".integral")
+            return (
+                f'no steady state, because "{driven}" has no lasting effect on what its controller measures. '
+                "Check that the model reads that name, and the pairing of the loop."
+            )
+        return (
+            f'no steady state, because nothing brings "{name}" back to rest: the plant is integrating. '
+            f'Add a controller or an outflow that depends on "{name}", or give other first guesses.'
+        )
+    return (
+        "no steady state was found from the first guesses. Check that the set points can be reached within the "
+        "inputs' ranges, or give guesses closer to the operating point."
+    )

@@ -1,0 +1,236 @@
+"""Integrators that carry the state across segments, and carry a gradient back.
+
+A segment is one row `[duration, d at its start, d at its end, a flag for each sampled block]`. Flagged blocks run at the
+segment's start. States are integrated as deviations from rest, in units of their expected swing, so that one tolerance
+suits any physical units.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import odeint
+from scipy.linalg import expm
+
+from robustdc._values import Array
+from robustdc.simulation.functions import Function, Traced, chunks, evaluate
+
+_MAX_STEPS = 100_000  # for one segment
+_RK4_STEPS = 100  # a segment; past this the stiff integrator is cheaper
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What stays fixed during a run."""
+
+    parameters: Array
+    rest: Array
+    swing: Array
+    #: Typical magnitudes of the states and the disturbances.
+    sizes: Array
+    #: The largest magnitude among the eigenvalues at rest.
+    fastest: float
+    tolerance: float
+
+
+class CasadiStepper:
+    """Classical Runge-Kutta, checked by halving the step, and CasADi's Rosenbrock method where the loop is stiff."""
+
+    def __init__(self, flow: Traced, jumps: Sequence[Function]) -> None:
+        self._flow, self._jumps = flow.function, jumps
+        self._states, self._channels, self._parameters = (flow.function.numel_in(i) for i in range(3))
+        self._cache: dict[Any, Any] = {}
+        #: Which sampled blocks this stepper runs itself.
+        self.fused = np.array([isinstance(jump, Traced) for jump in jumps], dtype=bool)
+
+    def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
+        """Return the states at the start (after any jump) and end of each segment; NaN from a failure onward."""
+        xi = (z - frame.rest) / frame.swing
+        _, _, (ends, starts), first = self._integrate(xi, segments, frame)
+        return frame.rest + frame.swing * starts[first[:-1]], frame.rest + frame.swing * ends[first[1:] - 1]
+
+    def pull_back(self, z: Array, segments: Array, frame: Frame, weight: Array) -> tuple[Array, Array]:
+        """Return the gradient of `weight @ final state`: by `z`, and by a shift of each segment's disturbances."""
+        xi = (z - frame.rest) / frame.swing
+        scheme, steps, (ends, _), first = self._integrate(xi, segments, frame)
+        before, weight = np.vstack([xi, ends]), weight * frame.swing
+        gradient = np.empty_like(steps)
+        for piece in reversed(chunks(len(steps))):
+            function = self._adjoint(scheme, piece.stop - piece.start)
+            by_state, gradient[piece] = evaluate(function, before[piece.start], steps[piece], _fixed(frame), weight)
+            weight = by_state[0]
+        shifts = gradient[:, 1 : 1 + 2 * self._channels].reshape(len(steps), 2, -1).sum(axis=1)
+        return weight / frame.swing, np.add.reduceat(shifts, first[:-1])
+
+    def _integrate(self, xi: Array, segments: Array, frame: Frame) -> tuple[Any, Array, tuple[Array, Array], Array]:
+        """Return the scheme, its steps, their results, and the index of each segment's first step."""
+        # Each row takes two Runge-Kutta steps, whose error on the fastest mode is about (step * rate)^4 / 120.
+        reach = 2 * min(1.0, (500 * frame.tolerance) ** 0.25)
+        counts = np.ceil(np.minimum(segments[:, 0] * frame.fastest / reach, 1e9)).astype(int).clip(1)
+        coarse = None
+        while (3 if coarse is None else 2) * 2 * counts.sum() <= 2 * _RK4_STEPS * len(segments):
+            steps, first = self._subdivide(segments, counts)
+            result = self._sweep("rk4", xi, steps, frame)
+            fine = result[0][first[1:] - 1]
+            if not np.all(np.abs(fine) < 1e12):
+                break
+            # Richardson's factor is 15 for a smooth model; 4 leaves room for kinks.
+            if coarse is not None and np.all(np.abs(fine - coarse) <= 4 * frame.tolerance * (1 + np.abs(fine))):
+                return "rk4", steps, result, first
+            coarse, counts = fine, 2 * counts
+        return (
+            frame.tolerance,
+            segments,
+            self._sweep(frame.tolerance, xi, segments, frame),
+            np.arange(len(segments) + 1),
+        )
+
+    def _subdivide(self, segments: Array, counts: Array) -> tuple[Array, Array]:
+        first, n = np.append(0, np.cumsum(counts)), self._channels
+        steps, parts = np.repeat(segments, counts, axis=0), np.repeat(counts, counts)[:, None]
+        place = (np.arange(first[-1]) - np.repeat(first[:-1], counts))[:, None]
+        change = (steps[:, 1 + n : 1 + 2 * n] - steps[:, 1 : 1 + n]) / parts
+        steps[:, :1] /= parts
+        steps[:, 1 : 1 + n] += place * change
+        steps[:, 1 + n : 1 + 2 * n] = steps[:, 1 : 1 + n] + change
+        steps[:, 1 + 2 * n :] *= place == 0
+        return steps, first
+
+    def _sweep(self, scheme: Any, xi: Array, steps: Array, frame: Frame) -> tuple[Array, Array]:
+        ends, starts = np.full((2, len(steps), len(xi)), np.nan)
+        fixed, pending = _fixed(frame), chunks(len(steps))[::-1]
+        while pending:
+            piece = pending.pop()
+            size = piece.stop - piece.start
+            ends[piece], starts[piece] = evaluate(self._chain(scheme, size), xi, steps[piece], fixed)
+            if np.isfinite(ends[piece.stop - 1]).all():
+                xi = ends[piece.stop - 1]
+            elif size == 1 or scheme == "rk4":
+                break
+            else:  # a failed call returns nothing, so halve it to keep what came before the failure
+                pending += [slice(piece.start + size // 2, piece.stop), slice(piece.start, piece.start + size // 2)]
+        return ends, starts
+
+    def _chain(self, scheme: Any, size: int) -> Any:
+        if (scheme, size) not in self._cache:
+            if size == 1:
+                self._cache[scheme, 1] = self._step(scheme)
+            else:
+                step = self._chain(scheme, 1)
+                xi, fixed = ca.MX.sym("xi", self._states), ca.MX.sym("fixed", step.numel_in(2))
+                steps = ca.MX.sym("steps", step.numel_in(1), size)
+                results = step.mapaccum(size, {"base": 32})(xi, steps, ca.repmat(fixed, 1, size))
+                self._cache[scheme, size] = ca.Function("chain", [xi, steps, fixed], list(results))
+        return self._cache[scheme, size]
+
+    def _adjoint(self, scheme: Any, size: int) -> Any:
+        if (scheme, size, "adjoint") not in self._cache:
+            chain = self._chain(scheme, size)
+            inputs = [ca.MX.sym(f"i{i}", *chain.size_in(i)) for i in range(3)]
+            weight = ca.MX.sym("weight", self._states)
+            seeds = ca.reverse([chain(*inputs)[0][:, -1]], inputs[:2], [[weight]])[0]
+            self._cache[scheme, size, "adjoint"] = ca.Function(
+                "adjoint", [*inputs, weight], list(map(ca.densify, seeds))
+            )
+        return self._cache[scheme, size, "adjoint"]
+
+    def _step(self, scheme: Any) -> Any:
+        """Return one segment as a function: by Runge-Kutta, or by Rosenbrock if `scheme` is its tolerance."""
+        n, m = self._states, self._channels
+        xi, clock = ca.SX.sym("xi", n), ca.SX.sym("clock")
+        row, fixed = ca.SX.sym("row", 1 + 2 * m + len(self._jumps)), ca.SX.sym("fixed", self._parameters + 2 * n)
+        duration, d_start, d_end, flags = ca.vertsplit(row, [0, 1, 1 + m, 1 + 2 * m, row.numel()])
+        rest, swing, p = ca.vertsplit(fixed, [0, n, 2 * n, fixed.numel()])
+
+        def rate(x: Any, share: Any) -> Any:
+            return duration * self._flow(rest + swing * x, d_start + share * (d_end - d_start), p) / swing
+
+        start = xi
+        for index, jump in enumerate(self._jumps):
+            if isinstance(jump, Traced):
+                start = ca.if_else(
+                    flags[index], (jump.function(rest + swing * start, d_start, p) - rest) / swing, start
+                )
+        if scheme == "rk4":
+            x = start
+            for share in (0.0, 0.5):
+                k1 = rate(x, share) / 2
+                k2 = rate(x + k1 / 2, share + 0.25) / 2
+                k3 = rate(x + k2 / 2, share + 0.25) / 2
+                x = x + (k1 + 2 * k2 + 2 * k3 + rate(x + k3, share + 0.5) / 2) / 6
+            return ca.Function("rk4", [xi, row, fixed], [ca.densify(x), ca.densify(start)], {"cse": True})
+        ode = {"x": xi, "t": clock, "p": ca.vertcat(row, fixed), "ode": ca.densify(rate(xi, clock))}
+        options = {"reltol": scheme, "abstol": scheme, "max_num_steps": _MAX_STEPS, "show_eval_warnings": False}
+        integrator = ca.integrator("stiff", "rosenbrock", ode, 0, 1, options)
+        inputs = [ca.MX.sym(f"i{i}", x.numel()) for i, x in enumerate((xi, row, fixed))]
+        jumped = ca.Function("jump", [xi, row, fixed], [ca.densify(start)])(*inputs)
+        return ca.Function("rosenbrock", inputs, [integrator(x0=jumped, p=ca.vertcat(*inputs[1:]))["xf"], jumped])
+
+
+def _fixed(frame: Frame) -> Array:
+    return np.concatenate([frame.rest, frame.swing, frame.parameters])
+
+
+class ScipyStepper:
+    """LSODA on the plain function, restarted wherever a disturbance has a corner."""
+
+    def __init__(self, flow: Function, blocks: int) -> None:
+        self._flow = flow
+        self.fused = np.zeros(blocks, dtype=bool)
+
+    def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
+        """Return the states at the start and end of each segment; NaN from a failure onward."""
+        m = len(frame.sizes) - len(z)
+        start, end = segments[:, 1 : 1 + m], segments[:, 1 + m : 1 + 2 * m]
+        flat = (start == end).all(axis=1)
+        corners = np.flatnonzero(~(flat[:-1] & flat[1:] & (start[1:] == end[:-1]).all(axis=1))) + 1
+        path = np.full((len(segments) + 1, len(z)), np.nan)
+        path[0] = z
+        for first, last in zip([0, *corners], [*corners, len(segments)], strict=True):
+            times = np.append(0.0, np.cumsum(segments[first:last, 0]))
+            path[first + 1 : last + 1] = self._solve(path[first], times, start[first], end[last - 1], frame)
+            if not np.isfinite(path[last]).all():
+                break
+        return path[:-1], path[1:]
+
+    def _solve(self, z: Array, times: Array, start: Array, end: Array, frame: Frame) -> Array:
+        def rate(xi: Array, share: float) -> Array:
+            z = frame.rest + frame.swing * xi
+            return times[-1] * self._flow(z, start + share * (end - start), frame.parameters) / frame.swing
+
+        tolerance = frame.tolerance / 10  # a multistep method's global error is the larger
+        with warnings.catch_warnings(action="ignore"):  # a failure is read from `info`
+            xi, info = odeint(
+                rate,
+                (z - frame.rest) / frame.swing,
+                times / times[-1],
+                rtol=tolerance,
+                atol=tolerance,
+                tcrit=[1.0],
+                mxstep=_MAX_STEPS // 10,
+                full_output=True,
+            )
+        if info["message"] != "Integration successful.":
+            reached = np.logical_and.accumulate(info["tcur"] >= times[1:] / times[-1])
+            reached[-1] = False
+            xi[1:][~reached] = np.nan
+        return frame.rest + frame.swing * xi[1:]
+
+    def pull_back(self, z: Array, segments: Array, frame: Frame, weight: Array) -> tuple[Array, Array]:
+        """Return the gradient as `CasadiStepper` does, with the Jacobian frozen over each segment."""
+        n, m = len(z), len(frame.sizes) - len(z)
+        starts, ends = self.advance(z, segments, frame)
+        gradient = np.empty((len(segments), m))
+        for k in reversed(range(len(segments))):
+            middle = (segments[k, 1 : 1 + m] + segments[k, 1 + m : 1 + 2 * m]) / 2
+            jacobian = self._flow.linearise((starts[k] + ends[k]) / 2, middle, frame.parameters, frame.sizes)[1]
+            generator = np.vstack([jacobian, np.zeros((m, n + m))]) * frame.sizes / frame.sizes[:, None]
+            with np.errstate(all="ignore"):
+                both = (weight * frame.sizes[:n]) @ expm(np.nan_to_num(generator) * segments[k, 0])[:n] / frame.sizes
+            weight, gradient[k] = both[:n], both[n:]
+        return weight, gradient

@@ -1,0 +1,90 @@
+"""Turn the closed loop's equations into fast functions, falling back on the plain ones where a trace cannot be trusted."""
+
+from __future__ import annotations
+
+import traceback
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import ModelError
+from robustdc.model.equations import Equations, Layout
+from robustdc.simulation.functions import Function, Plain, Traced
+from robustdc.simulation.symbols import UntraceableError, column, refusals, symbols
+
+#: Maps all variables, and what the continuous controllers returned, to a list of numbers.
+Part = Callable[[dict[str, Any], Mapping[str, Any]], Sequence[Any]]
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Tracer:
+    """Makes functions of (z, d, p) from parts of the equations, each checked at the given points."""
+
+    def __init__(self, equations: Equations, points: Sequence[tuple[Array, Array, Array]]) -> None:
+        self._equations, self._points = equations, points
+        self.arguments = [ca.SX.sym(name, len(x)) for name, x in zip("zdp", points[0], strict=True)]
+        #: Why a part was left untraced, the first time that happened.
+        self.obstacle = ""
+
+    def function(self, part: Part, size: int, *, at_rest: bool = False, trace: bool = True) -> Function:
+        """Return `part` traced if that works and agrees with the plain function, and otherwise the plain function."""
+        plain = Plain(lambda z, d, p: part(*self._equations.values(z, d, p, at_rest=at_rest)), size)
+        if not trace:
+            return plain
+        refusals.errors.clear()
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                traced = Traced(self.arguments, column(part(*self._symbolic_values(at_rest))))
+            if refusals.errors:
+                raise refusals.errors[0]
+            if all(self._agree(traced, plain, point) for point in self._points):
+                return traced
+            obstacle = "its trace gave other values than the function itself"
+        except Exception as error:  # whatever stops the trace, the plain function decides whether the model is wrong
+            obstacle = _describe(refusals.errors[0] if refusals.errors else error.__cause__ or error)
+        if not np.array_equal(plain(*self._points[0]), plain(*self._points[0]), equal_nan=True):
+            raise ModelError(
+                "The model gives different values for the same arguments. Remove random numbers and hidden memory "
+                "from it: declare them as disturbances and states."
+            )
+        self.obstacle = self.obstacle or obstacle
+        return plain
+
+    def _symbolic_values(self, at_rest: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+        layout = Layout(self._equations.actuated)
+        unknown = ca.SX.sym("u", len(layout.labels))
+
+        def settled(before: Any, after: Any) -> bool:
+            return not ca.depends_on(column(np.asarray(before, dtype=object).ravel()), unknown)
+
+        z, d, p = map(symbols, self.arguments)
+        actuated = layout.unpack(symbols(unknown))
+        return self._equations.values(z, d, p, at_rest=at_rest, actuated=actuated, settled=settled)
+
+    @staticmethod
+    def _agree(traced: Traced, plain: Plain, point: tuple[Array, Array, Array]) -> bool:
+        try:
+            expected = plain(*point)
+        except ModelError:  # the point is made up, and may lie outside the model's range
+            return True
+        value, jacobian = traced.linearise(*point, np.empty(0))
+        # Terms that cancel leave rounding of their own size, which the Jacobian measures.
+        terms = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(np.concatenate(point[:2]))
+        known = np.isfinite(expected)
+        return bool(np.all(np.abs(value[known] - expected[known]) <= 1e-9 * (np.abs(expected) + terms)[known]))
+
+
+def _describe(error: BaseException) -> str:
+    """Name the construct that stopped a trace, and the user's line where it stands."""
+    construct = str(error) if isinstance(error, UntraceableError) else f"{type(error).__name__}: {error}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if "site-packages" not in path.parts and _PACKAGE not in path.parents:
+            return f"`{frame.line}` ({path.name}, line {frame.lineno}) uses {construct.splitlines()[0]}"
+    return f"it uses {construct.splitlines()[0]}"

@@ -1,0 +1,104 @@
+"""Disturbance histories: straight segments, with jumps allowed between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustdc._values import Array
+
+#: Instants closer than this share of their own size are one instant.
+SAME_INSTANT = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """Segment k runs from `times[k]` to `times[k + 1]` and from `start[k]` to `end[k]`, shaped (segments, channels)."""
+
+    times: Array
+    start: Array
+    end: Array
+
+    @classmethod
+    def steps(cls, times: Array, values: Array) -> Waveform:
+        """Return the waveform that holds `values[k]` over segment k."""
+        return cls(np.asarray(times, dtype=float), np.asarray(values, dtype=float), np.asarray(values, dtype=float))
+
+    @classmethod
+    def from_table(cls, times: Array, values: Array) -> Waveform:
+        """Join the points (times, values) by straight lines; a repeated time is a jump."""
+        lasting = np.flatnonzero(np.diff(times) > 0)
+        return cls(np.append(times[lasting], times[-1]), values[lasting], values[lasting + 1])
+
+    @classmethod
+    def stack(cls, channels: Sequence[Waveform]) -> Waveform:
+        """Put waveforms of one duration side by side."""
+        times = distinct(np.concatenate([channel.times for channel in channels]))
+        parts = [channel.on(times) for channel in channels]
+        return cls(times, np.hstack([part.start for part in parts]), np.hstack([part.end for part in parts]))
+
+    @property
+    def duration(self) -> float:
+        """The time of the last instant."""
+        return float(self.times[-1])
+
+    def table(self) -> tuple[Array, Array]:
+        """Return the points that `from_table` takes."""
+        return interleave(self.times[:-1], self.times[1:]), interleave(self.start, self.end)
+
+    def on(self, times: Array) -> Waveform:
+        """Return this waveform on `times`, which must hold each of its corners that lies in their span.
+
+        Outside its own span it keeps its first or last value.
+        """
+        middles = (times[:-1] + times[1:]) / 2
+        index = np.clip(np.searchsorted(self.times, middles) - 1, 0, len(self.start) - 1)
+        first, length = self.times[index], np.diff(self.times)[index]
+        start, change = self.start[index], (self.end - self.start)[index]
+        shares = (np.clip((t - first) / length, 0, 1)[:, None] for t in (times[:-1], times[1:]))
+        return Waveform(times, *(start + share * change for share in shares))
+
+    def split(self, times: Array) -> Waveform:
+        """Return the same history with further instants."""
+        return self.on(distinct(np.concatenate([self.times, times[(times > 0) & (times < self.duration)]])))
+
+    def until(self, duration: float) -> Waveform:
+        """Return this history cut at `duration`, or held until then."""
+        return self.on(distinct(np.append(self.times[self.times < duration], duration)))
+
+    def delayed(self, delay: float, rest: Array) -> Waveform:
+        """Return this history after a wait at the values `rest`."""
+        times = np.append(0.0, self.times + delay)
+        kept = np.diff(times) > 0
+        return Waveform(times[np.append(True, kept)], *(np.vstack([rest, x])[kept] for x in (self.start, self.end)))
+
+    def merged(self) -> Waveform:
+        """Return the same history without the instants at which it stays constant."""
+        flat = (self.start == self.end).all(axis=1)
+        continues = flat[:-1] & flat[1:] & (self.start[1:] == self.end[:-1]).all(axis=1)
+        kept = np.append(True, ~continues)
+        return Waveform(self.times[np.append(kept, True)], self.start[kept], self.end[kept])
+
+    def towards(self, other: Waveform, share: float) -> Waveform:
+        """Return the blend with `share` of `other`."""
+        a = self.split(other.times)
+        b = other.on(a.times)
+        return Waveform(a.times, a.start + share * (b.start - a.start), a.end + share * (b.end - a.end))
+
+
+def distinct(times: Array) -> Array:
+    """Sort instants and drop those that differ from the next by rounding only."""
+    times = np.sort(times)
+    return times[np.append(np.diff(times) > SAME_INSTANT * times[1:], True)]
+
+
+def on_multiples(times: Array, period: float) -> Array:
+    """Say which instants are whole multiples of `period`."""
+    return np.abs(times - np.round(times / period) * period) <= 4 * SAME_INSTANT * times
+
+
+def interleave(first: Array, second: Array) -> Array:
+    """Return the rows of two arrays in turn."""
+    return np.stack([first, second], axis=1).reshape(2 * len(first), *first.shape[1:])

@@ -1,0 +1,1 @@
+"""Whole studies: design, analysis and verification, with their methods and results."""

@@ -1,0 +1,64 @@
+"""The compiled problem, and the one `map` through which independent pieces of work run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import InputError, OperatingError
+from robustdc.model.problem import Problem
+from robustdc.simulation.loop import ClosedLoop
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.study.scenarios import Scenario, Uncertainty
+from robustdc.study.targets import Targets
+
+T = TypeVar("T")
+
+
+class Bench:
+    """Everything about a problem that does not depend on the design or the method."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"The first argument must be a Problem, not {type(problem).__name__}.")
+        self.problem = problem
+        self.targets = Targets(problem)
+        self.uncertainty = Uncertainty(problem.uncertain)
+        self.loop = ClosedLoop(problem)
+        #: The decisions that a search can move.
+        self.free = {name: item for name, item in problem.decisions.items() if item.high > item.low}
+
+    def map(self, task: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> list[T | OperatingError]:
+        """Return `task(bench, *job)` for each job, or the error where the loop does not work.
+
+        A task is a module-level function of plain data that returns plain data and keeps nothing between calls.
+        """
+        results: list[T | OperatingError] = []
+        for job in jobs:
+            try:
+                results.append(task(self, *job))
+            except OperatingError as error:
+                results.append(error.with_traceback(None))
+        return results
+
+    def design_at(self, x: Array) -> dict[str, float]:
+        """Return the decisions at a point of the unit box."""
+        moved = {name: item.from_unit(share) for (name, item), share in zip(self.free.items(), x, strict=True)}
+        return self.problem._design(moved)
+
+    def position_of(self, design: Mapping[str, float]) -> Array:
+        """Return the point of the unit box for these decisions."""
+        return np.array([item.to_unit(design[name]) for name, item in self.free.items()])
+
+    def parameters(self, design: Mapping[str, float], scenario: Scenario) -> Array:
+        """Return the vector `p` of the loop's equations."""
+        return np.array([*design.values(), *self.uncertainty.values(scenario).values()], dtype=float)
+
+    def operating_point(
+        self, design: Mapping[str, float], scenario: Scenario, near: Array | None = None
+    ) -> OperatingPoint:
+        """Return the loop at rest."""
+        return OperatingPoint(self.loop, self.parameters(design, scenario), near)

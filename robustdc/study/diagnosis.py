@@ -1,0 +1,65 @@
+"""Messages for a problem whose loop does not work, or whose limits cannot be met."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+from robustdc.errors import InputError, OperatingError, UnstableError
+from robustdc.model.controllers import PI
+from robustdc.model.namespace import resolve
+from robustdc.study.bench import Bench
+from robustdc.study.result import LimitResult
+
+
+def sign_hint(bench: Bench, design: Mapping[str, float]) -> str:
+    """Return a sentence naming the controllers whose gains, reversed, make an unstable loop stable; or nothing."""
+    laws = list(bench.problem.controllers)
+    indices = [index for index, law in enumerate(laws) if isinstance(law, PI)]
+    if _works(bench, design):
+        return ""
+    for group in [[index] for index in indices] + [indices] * (len(indices) > 1):
+        reversed_laws = [_reversed(law) if i in group and isinstance(law, PI) else law for i, law in enumerate(laws)]
+        if _works(Bench(bench.problem.replace(controllers=reversed_laws)), design):
+            names = " and ".join(_gain_of(law) for i, law in enumerate(laws) if i in group and isinstance(law, PI))
+            return (
+                f"The sign of {names} looks wrong: reversed, it gives a stable loop. The error is set point minus "
+                "measurement, so the gain is negative where more output lowers the measurement."
+            )
+    return ""
+
+
+def unworkable(bench: Bench, design: Mapping[str, float], error: OperatingError, tried: int = 0) -> InputError:
+    """Return the error for a design at which the loop does not work, after `tried` others failed too."""
+    where = f"at the start values, or at {tried} other designs in the ranges" if tried else "at this design"
+    advice = ""
+    if isinstance(error, UnstableError):
+        advice = sign_hint(bench, design) or "Try a lower gain or a longer reset time, or check the loops' pairing."
+    return InputError(f"The loop does not work {where}: {error} {advice}".strip())
+
+
+def conflict(limits: Sequence[LimitResult]) -> str:
+    """Return a sentence on the limits that the nearest design misses, and those that hold it back."""
+    missed = [f"{limit} (it reaches {limit.value:.6g})" for limit in limits if limit.margin < 0]
+    held = [str(limit) for limit in limits if limit.binding and limit.margin >= 0]
+    against = f"in conflict with {' and '.join(held)}" if held else "within the decisions' ranges"
+    return (
+        f"No design was found that meets {' and '.join(missed) or 'every limit'}, {against}. The nearest design is "
+        "shown. Relax a limit, widen the ranges, or try more starts or a less conservative method."
+    )
+
+
+def _works(bench: Bench, design: Mapping[str, float]) -> bool:
+    try:
+        bench.operating_point(design, bench.uncertainty.nominal())
+    except OperatingError:
+        return False
+    return True
+
+
+def _reversed(law: PI) -> PI:
+    return dataclasses.replace(law, gain=lambda v: -resolve(law.gain, v))
+
+
+def _gain_of(law: PI) -> str:
+    return f'the gain "{law.gain}" of {law.label}' if isinstance(law.gain, str) else f"the gain of {law.label}"

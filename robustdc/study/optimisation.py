@@ -1,0 +1,141 @@
+"""Drive a method's search: find a start, steer by the guide, and add the scenarios that turn out worst."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import OperatingError
+from robustdc.search.program import Ending, Point
+from robustdc.search.sqp import SQP
+from robustdc.study.bench import Bench
+from robustdc.study.evaluation import BackOff, DesignProgram
+from robustdc.study.methods import Method
+from robustdc.study.result import Iteration
+from robustdc.study.scenarios import Scenario
+from robustdc.study.screening import worse_scenarios
+from robustdc.study.targets import Ranges
+
+#: Designs tried when the loop does not work at the start.
+SPARE_STARTS = 40
+_EXCHANGES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A design that a search reached."""
+
+    program: DesignProgram
+    point: Point
+    ending: Ending | None = None
+
+    @property
+    def design(self) -> dict[str, float]:
+        """The decisions."""
+        return self.program.bench.design_at(self.point.x)
+
+    @property
+    def ranges(self) -> dict[Scenario, Ranges]:
+        """The envelopes that the search saw."""
+        return self.program.ranges(self.point.data)
+
+
+class Optimiser:
+    """One method at work on one problem. The scenarios and their back-offs carry over from solve to solve."""
+
+    def __init__(self, bench: Bench, method: Method, seed: int, progress: Callable[[Iteration], None] | None) -> None:
+        self.bench, self._seed, self._progress = bench, seed, progress
+        self.envelope, self._search = method._envelope(bench.problem), method._search(bench.problem)
+        self._steering = SQP(method.iterations, method.tolerance / 3)
+        self.scenarios = dict.fromkeys(bench.uncertainty.initial(), BackOff())
+        self.history: list[Iteration] = []
+        self.stage = "search"
+        #: The best design since the scenarios last changed, for an interrupted run.
+        self.best: Candidate | None = None
+        self._path: list[Array] = []
+
+    def solve(self, x: Array, *, steer: bool) -> Candidate:
+        """Search from `x`; if `steer`, first on the guide alone. Raises `OperatingError` if no design works."""
+        if steer and self.envelope.guided:
+            x = self._exchange(x, guide_only=True).point.x
+        return self._exchange(x, guide_only=False)
+
+    def starts(self, count: int) -> list[Array]:
+        """Return a seeded Latin hypercube of designs."""
+        rng = np.random.default_rng(self._seed)
+        levels = rng.permuted(np.tile(np.arange(count)[:, None], len(self.bench.free)), axis=0)
+        return list((levels + rng.random(levels.shape)) / count)
+
+    def announce(self, stage: str, candidate: Candidate) -> None:
+        """Record a step and pass it on."""
+        point = candidate.point
+        violation = float(point.excess.max(initial=0.0))
+        self.history.append(Iteration(stage, candidate.design, point.cost, violation, self.bench.loop.simulations))
+        if self._progress:
+            self._progress(self.history[-1])
+
+    def _exchange(self, x: Array, *, guide_only: bool) -> Candidate:
+        """Solve, add the scenarios that are worse at the solution, and solve again."""
+        for remaining in reversed(range(_EXCHANGES)):
+            program = DesignProgram(
+                self.bench, self.envelope, self.scenarios, guide_only=guide_only, listener=self._heard
+            )
+            outcome = (self._steering if guide_only else self._search).run(program, self._first_point(program, x))
+            candidate, x = Candidate(program, outcome.point, outcome.ending), outcome.point.x
+            if not (remaining and outcome.point.feasible):
+                break
+            worse = worse_scenarios(self.bench, self.envelope, candidate.design, list(self.scenarios), self._seed)
+            if not worse:
+                break
+            self.scenarios |= dict.fromkeys(worse, BackOff())
+        return candidate
+
+    def _first_point(self, program: DesignProgram, x: Array) -> Point:
+        """Return the first design that works: `x`, then ones visited on the way to it, then a spread over the ranges."""
+        first = program.evaluate([x])[0]
+        if isinstance(first, Point):
+            return first
+        for other in self._fallbacks(x) if len(x) else ():
+            if isinstance(trial := program.evaluate([other])[0], Point):
+                return trial
+        raise first
+
+    def _fallbacks(self, x: Array) -> Iterator[Array]:
+        path = self._path[::-1]
+        yield from (
+            path[index] for index in sorted({*(2**k for k in range(len(path).bit_length() - 1)), len(path) - 1}) if path
+        )
+        yield from sorted(self.starts(SPARE_STARTS), key=lambda other: float(np.abs(other - x).sum()))
+
+    def _heard(self, program: DesignProgram, point: Point) -> None:
+        candidate, best = Candidate(program, point), self.best
+        self._path.append(point.x)
+        comparable = best is not None and best.program.scenarios == program.scenarios
+        if (
+            best is None
+            or not comparable
+            or (program.guide_only, *point.rank) < (best.program.guide_only, *best.point.rank)
+        ):
+            self.best = candidate
+        self.announce("linear model" if program.guide_only else self.stage, candidate)
+
+
+def best_of(candidates: Iterable[Candidate | OperatingError]) -> Candidate:
+    """Return the cheapest feasible candidate, or else the least infeasible; raise the first error if all failed."""
+    listed = list(candidates)
+    found = [item for item in listed if isinstance(item, Candidate)]
+    if not found:
+        raise next(item for item in listed if isinstance(item, OperatingError))
+    # Each search has its own scales, so infeasible ones are compared in the first one's.
+    scales = found[0].program.scales
+
+    def rank(item: Candidate) -> tuple[bool, float]:
+        if item.point.feasible:
+            return False, item.point.cost
+        excess = np.max([item.program.bench.targets.assess(ranges).excess for ranges in item.ranges.values()], axis=0)
+        return True, float(np.maximum(excess / scales, 0).sum())
+
+    return min(found, key=rank)

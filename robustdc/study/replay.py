@@ -1,0 +1,103 @@
+"""`simulate`: one time run of the closed loop under a given history."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array, finite, frozen_array
+from robustdc.envelopes.attack import dense
+from robustdc.errors import InputError, suggest
+from robustdc.model.namespace import named
+from robustdc.model.problem import Problem
+from robustdc.simulation import runs
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.waveform import Waveform
+from robustdc.study.bench import Bench
+from robustdc.study.result import Result, Witness
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A time run. `run["T"]` gives one signal, with time on the first axis.
+
+    Attributes
+    ----------
+    times
+        The instants. One at which something jumps appears twice: before and after.
+    signals
+        By name.
+    """
+
+    times: Array
+    signals: dict[str, Array]
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.signals:
+            raise InputError(f'There is no signal "{name}". {suggest(name, self.signals)}')
+        return self.signals[name]
+
+
+def simulate(
+    problem: Problem,
+    at: Mapping[str, float] | Result | None = None,
+    witness: Witness | None = None,
+    *,
+    times: Any = None,
+    disturbances: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, float] | None = None,
+) -> Trajectory:
+    """Run the closed loop from its nominal steady state, at tight tolerance.
+
+    Parameters
+    ----------
+    problem, at
+        As for `verify`.
+    witness
+        A witness from a result, in place of the three arguments below.
+    times
+        Instants from zero, in order. A repeated one is a jump.
+    disturbances
+        For each name, a number or its values at `times`, joined by straight lines. Those left out stay nominal.
+    parameters
+        Uncertain parameters. Those left out are nominal.
+    """
+    if witness is not None:
+        if times is not None or disturbances or parameters:
+            raise InputError("Give a witness, or times, disturbances and parameters, but not both.")
+        times, parameters = witness.times or [0.0, 1.0], witness.parameters
+        disturbances = witness.disturbances if witness.times else {}
+    if times is None:
+        raise InputError("simulate needs times, such as times=[0, 100], or a witness.")
+    instants = frozen_array(times, "times", 1)
+    if len(instants) < 2 or instants[0] != 0 or instants[-1] <= 0 or (np.diff(instants) < 0).any():
+        raise InputError("times must start at zero, never decrease, and end above zero.")
+    bench = Bench(problem)
+    equations = bench.loop.equations
+    uncertain = _overridden(bench.uncertainty.values(bench.uncertainty.nominal()), parameters, "an uncertain parameter")
+    resting = dict(zip(problem.disturbances, equations.nominal_disturbances, strict=True))
+    table = np.empty((len(instants), len(resting)))
+    for column, (name, values) in enumerate(_overridden(resting, disturbances, "a disturbance").items()):
+        values = frozen_array(values, f'The disturbance "{name}"')
+        if values.shape not in ((), instants.shape):
+            raise InputError(f'The disturbance "{name}" has {values.size} values for {len(instants)} times.')
+        table[:, column] = values
+    design = problem._design(at.decisions if isinstance(at, Result) else at)
+    point = OperatingPoint(
+        bench.loop, np.array([*design.values(), *(finite(x, name) for name, x in uncertain.items())])
+    )
+    waveform = dense(point, Waveform.from_table(instants, table)).split(np.linspace(0, instants[-1], 201))
+    instants, values = runs.simulate(point, waveform, runs.TIGHT).table()
+    moved = ~np.isclose(values[1:], values[:-1], rtol=1e-13, atol=0).all(axis=1)
+    kept, layout = np.append(True, (np.diff(instants) > 0) | moved), equations.signals
+    signals = {name: values[kept][:, rows].reshape(-1, *layout.shapes[name]) for name, rows in layout.rows.items()}
+    return Trajectory(instants[kept], signals)
+
+
+def _overridden(defaults: Mapping[str, Any], given: Mapping[str, Any] | None, kind: str) -> dict[str, Any]:
+    for name in named(given, kind).keys() - defaults.keys():
+        raise InputError(f'"{name}" is not {kind} of the problem. {suggest(name, defaults)}')
+    return {**defaults, **(given or {})}

@@ -1,0 +1,303 @@
+"""The result of a study, and its JSON form."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from robustdc._files import write_atomically
+from robustdc._version import __version__
+from robustdc.errors import InputError
+
+FORMAT = 1
+_MAX_BYTES = 200_000_000
+
+
+class Status(enum.StrEnum):
+    """The verdict on a design."""
+
+    #: A search on the nonlinear plant found no violation. This is evidence, not proof.
+    VERIFIED = "verified"
+    #: It found one.
+    VIOLATED = "violated"
+    #: The method's envelope does not fit the limits: at any design found, or at the design analysed.
+    INFEASIBLE = "infeasible"
+    #: The run was interrupted, or the verification could not be completed.
+    STOPPED = "stopped"
+    #: The envelope fits the limits, and no verification was asked for.
+    UNVERIFIED = "unverified"
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A disturbance history and parameter values; `robustdc.simulate` replays them.
+
+    Attributes
+    ----------
+    parameters
+        The uncertain parameters.
+    times, disturbances
+        Points joined by straight lines, with a repeated time for a jump. The extreme comes at the last time.
+    origin
+        The kind of search that found it.
+    response_times, response
+        The signal that it drives, thinned for plotting.
+    """
+
+    parameters: dict[str, float]
+    times: list[float]
+    disturbances: dict[str, list[float]]
+    origin: str
+    response_times: list[float] = field(default_factory=list)
+    response: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SignalResult:
+    """One signal over all values of the uncertain parameters. Each pair is (low, high).
+
+    Attributes
+    ----------
+    limits
+        None for an open end.
+    nominal
+        The range of its value at rest.
+    predicted
+        The method's own envelope, with any back-off; None if no method was used.
+    worst_found
+        What the verification reached; None if it did not run.
+    envelope
+        Covers `predicted` and `worst_found`.
+    witnesses
+        The histories that reach `worst_found`.
+    """
+
+    limits: tuple[float | None, float | None]
+    nominal: tuple[float, float]
+    predicted: tuple[float, float] | None
+    worst_found: tuple[float, float] | None
+    envelope: tuple[float, float]
+    witnesses: tuple[Witness | None, Witness | None] = (None, None)
+
+
+@dataclass(frozen=True)
+class LimitResult:
+    """One side of a signal's limit or of a constraint.
+
+    Attributes
+    ----------
+    name, side, bound
+        `side` is `"low"` or `"high"`.
+    value, found
+        The worst value in the envelope, and the worst that the verification reached.
+    margin
+        How far `value` stays inside the limit; negative outside it.
+    binding
+        Whether the margin is under 1 % of the room between the value at rest and the limit.
+    parameters
+        The uncertain parameters at which `value` is reached.
+    """
+
+    name: str
+    side: str
+    bound: float
+    value: float
+    found: float | None
+    margin: float
+    binding: bool
+    parameters: dict[str, float]
+
+    def __str__(self) -> str:
+        return f"{self.name} {'>=' if self.side == 'low' else '<='} {self.bound:.6g}"
+
+
+@dataclass(frozen=True)
+class Violation:
+    """Something that the verification broke.
+
+    Attributes
+    ----------
+    name
+        The signal or constraint; empty if the loop as a whole fails.
+    message
+        What happened.
+    witness
+        What replays it.
+    """
+
+    name: str
+    message: str
+    witness: Witness
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One step of a study, as passed to `progress`.
+
+    Attributes
+    ----------
+    stage
+        What the study was doing.
+    decisions, cost
+        The design that it had reached.
+    violation
+        The largest scaled excess over a limit; zero if there is none.
+    simulations
+        Time runs so far.
+    details
+        Whatever else the search records.
+    """
+
+    stage: str
+    decisions: dict[str, float]
+    cost: float
+    violation: float
+    simulations: int
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A design with its verdict and the evidence. Printing it gives a summary.
+
+    Attributes
+    ----------
+    problem, method, settings
+        What was run.
+    status
+        The verdict.
+    decisions
+        The design.
+    cost, cost_parts
+        They cover both the envelope and what the verification found. Infinite if the loop does not work.
+    signals, limits
+        Each watched signal, and each side of each limit and constraint.
+    violations
+        What the verification broke.
+    evidence
+        How many of each kind of attack were tried.
+    repairs
+        How many times the design was backed off and solved again.
+    notes
+        What else the reader should know.
+    history
+        The search's progress.
+    simulations, seconds, seed, version
+        The work spent, and what is needed to repeat it.
+    """
+
+    problem: str
+    method: str
+    status: Status
+    decisions: dict[str, float]
+    cost: float
+    cost_parts: dict[str, float]
+    signals: dict[str, SignalResult]
+    limits: list[LimitResult] = field(default_factory=list)
+    violations: list[Violation] = field(default_factory=list)
+    evidence: dict[str, int] = field(default_factory=dict)
+    repairs: int = 0
+    notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    history: list[Iteration] = field(default_factory=list)
+    simulations: int = 0
+    seconds: float = 0.0
+    seed: int = 0
+    version: str = __version__
+
+    @property
+    def verified(self) -> bool:
+        """Whether the verification ran to its end and found no violation."""
+        return self.status is Status.VERIFIED
+
+    def __str__(self) -> str:
+        lines = [f"{self.problem} by {self.method}: {self.status}, cost {self.cost:.6g}"]
+        lines += [f"  {name} = {value:.6g}" for name, value in self.decisions.items()]
+        lines += [f"  binding: {limit}" for limit in self.limits if limit.binding and not self.violations]
+        return "\n".join(
+            [*lines, *(f"  violated: {x.message}" for x in self.violations), *(f"  {x}" for x in self.notes)]
+        )
+
+    __repr__ = __str__
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the JSON form, in which a number that is not finite is null."""
+        return {"format": FORMAT, **_plain(dataclasses.asdict(self))}
+
+    def to_json(self) -> str:
+        """Return the JSON text."""
+        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON to `path`, atomically."""
+        write_atomically(path, self.to_json())
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Result:
+        """Rebuild a result from `data` in the JSON form."""
+        if not isinstance(data, Mapping) or data.get("format") != FORMAT or isinstance(data["format"], bool):
+            found = data.get("format") if isinstance(data, Mapping) else None
+            raise InputError(f'This version reads results with "format": {FORMAT}, but the format here is {found!r}.')
+        try:
+            return _build(
+                cls,
+                data,
+                status=Status(data["status"]),
+                decisions=dict(data["decisions"]),
+                cost=math.inf if data["cost"] is None else data["cost"],
+                signals={name: _signal(signal) for name, signal in data["signals"].items()},
+                limits=[_build(LimitResult, limit) for limit in data.get("limits", [])],
+                violations=[
+                    _build(Violation, x, witness=_build(Witness, x["witness"])) for x in data.get("violations", [])
+                ],
+                history=[_build(Iteration, step) for step in data.get("history", [])],
+            )
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"The result is incomplete or damaged ({type(error).__name__}: {error}).") from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        """Read the result that `save` wrote to `path`."""
+        data = read_json(path)
+        try:
+            return cls.from_dict(data)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+def read_json(path: str | os.PathLike[str]) -> Any:
+    """Return the content of a JSON file in UTF-8, UTF-16 or UTF-32."""
+    try:
+        if Path(path).stat().st_size > _MAX_BYTES:
+            raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
+        return json.loads(Path(path).read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} cannot be read as JSON: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _build(kind: Any, data: Mapping[str, Any], **converted: Any) -> Any:
+    return kind(**{**{f.name: data[f.name] for f in dataclasses.fields(kind) if f.name in data}, **converted})
+
+
+def _signal(data: Mapping[str, Any]) -> SignalResult:
+    pairs = {
+        name: data[name] and tuple(data[name]) for name in ("limits", "nominal", "predicted", "worst_found", "envelope")
+    }
+    return SignalResult(**pairs, witnesses=tuple(x and _build(Witness, x) for x in data["witnesses"]))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

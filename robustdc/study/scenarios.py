@@ -1,0 +1,93 @@
+"""Values of the uncertain parameters, and the search for the worst of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array
+
+_MAX_CORNERS = 64
+_FINEST_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One realisation of the parameters that come as a set, and a position in the unit box of the intervals."""
+
+    realisation: int
+    position: tuple[float, ...]
+
+
+class Uncertainty:
+    """The set of all scenarios."""
+
+    def __init__(self, uncertain: Mapping[str, Any]) -> None:
+        self.names = list(uncertain)
+        self._intervals = {name: item for name, item in uncertain.items() if item.high > item.low}
+        #: The values that do not come from an interval, and the weight, of each realisation.
+        self.realisations = [{name: item.nominal for name, item in uncertain.items()}]
+        self.weights = np.ones(1)
+        self.dimension = len(self._intervals)
+
+    def values(self, scenario: Scenario) -> dict[str, float]:
+        """Return every uncertain parameter, in the problem's order."""
+        ranged = zip(self._intervals.items(), scenario.position, strict=True)
+        inside = {name: (1 - share) * item.low + share * item.high for (name, item), share in ranged}
+        return {**self.realisations[scenario.realisation], **inside}
+
+    def describe(self, scenario: Scenario) -> str:
+        """Return words such as ` at Fh = 0.15`, or nothing if no parameter is uncertain."""
+        return describe(self.values(scenario))
+
+    def nominal(self) -> Scenario:
+        """Return the likeliest realisation, with each interval at its nominal value."""
+        position = tuple((item.nominal - item.low) / (item.high - item.low) for item in self._intervals.values())
+        return Scenario(int(np.argmax(self.weights)), position)
+
+    def initial(self) -> list[Scenario]:
+        """Return the scenarios that a search begins with. It adds those that turn out worse."""
+        return self._each(self._corners(None) if self.dimension <= 2 else [self.nominal().position])
+
+    def sample(self, density: int, seed: int) -> list[Scenario]:
+        """Return the corners, the nominal point, and a Latin hypercube of `density` points for each interval."""
+        rng, count = np.random.default_rng(seed), density * self.dimension
+        levels = np.tile(np.arange(1, count + 1)[:, None] / (count + 1), self.dimension)
+        inside = [tuple(map(float, row)) for row in rng.permuted(levels, axis=0)]
+        return self._each([*self._corners(rng, min(4 * density, _MAX_CORNERS)), self.nominal().position, *inside])
+
+    def _corners(self, rng: np.random.Generator | None, most: int = _MAX_CORNERS) -> list[tuple[float, ...]]:
+        if rng is None or 2**self.dimension <= most:
+            return list(itertools.product((0.0, 1.0), repeat=self.dimension))
+        return [tuple(map(float, row)) for row in rng.integers(2, size=(most, self.dimension))]
+
+    def _each(self, positions: Sequence[tuple[float, ...]]) -> list[Scenario]:
+        return [Scenario(index, x) for index in range(len(self.weights)) for x in dict.fromkeys(positions)]
+
+
+def describe(values: Mapping[str, float]) -> str:
+    """Return words such as ` at Fh = 0.15`, or nothing for no values."""
+    return " at " + ", ".join(f"{name} = {value:.6g}" for name, value in values.items()) if values else ""
+
+
+def worst_nearby(score: Callable[[Scenario], float], start: Scenario, step: float) -> Scenario:
+    """Maximise `score` over the intervals by a compass search that tries each interval's ends first."""
+    best, value = start, score(start)
+    budget = 60 * len(start.position)
+    for stride in (1.0, *np.geomspace(step, _FINEST_STEP, max(2, round(np.log2(step / _FINEST_STEP)) + 1))):
+        improved = True
+        while improved and np.isfinite(value) and budget > 0:
+            improved = False
+            for axis, sign in itertools.product(range(len(start.position)), (1, -1)):
+                position = list(best.position)
+                position[axis] = float(np.clip(position[axis] + sign * stride, 0, 1))
+                trial = Scenario(best.realisation, tuple(position))
+                if trial != best:
+                    budget -= 1
+                    if (found := score(trial)) > value + 1e-9 * abs(value):
+                        best, value, improved = trial, found, True
+    return best

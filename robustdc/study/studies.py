@@ -1,0 +1,257 @@
+"""`design`, `analyze` and `verify`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from robustdc._values import whole
+from robustdc.errors import OperatingError, SteadyStateError
+from robustdc.model.problem import Problem
+from robustdc.search.program import Ending
+from robustdc.study import diagnosis
+from robustdc.study.bench import Bench
+from robustdc.study.evaluation import located, measure
+from robustdc.study.findings import findings, verdict
+from robustdc.study.methods import Method, choose
+from robustdc.study.optimisation import SPARE_STARTS, Candidate, Optimiser, best_of
+from robustdc.study.repair import MAX_REPAIRS, back_off
+from robustdc.study.result import Iteration, Result, Status
+from robustdc.study.scenarios import Scenario
+from robustdc.study.screening import worse_scenarios
+from robustdc.study.targets import Ranges
+from robustdc.study.verification import Verification, verify_design
+
+_STARTS_BEFORE_GIVING_UP = 3
+
+
+def design(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    repair: bool = True,
+    starts: int = 1,
+    seed: int = 0,
+    progress: Callable[[Iteration], None] | None = None,
+) -> Result:
+    """Find the cheapest decisions that hold every limit, and attack the answer on the nonlinear plant.
+
+    The optimum is local. An interrupt (Ctrl-C) returns the best design so far with the status `stopped`.
+
+    Parameters
+    ----------
+    problem
+        What to design.
+    method
+        A name such as `"mu"`, or an object with settings such as `Gamma(multiple=2)`.
+    repair
+        If the attack breaks a limit, back off by the shortfall and solve again. If false, report the method's own
+        design with its verdict.
+    starts
+        The number of searches: one from the start values, and the rest from points spread over the ranges.
+    seed
+        For those points and for the random part of the attack.
+    progress
+        Called with each `Iteration`.
+
+    Raises
+    ------
+    InputError
+        If the problem is wrong, or the loop works at no design that was tried.
+    """
+    whole(starts, "starts", most=1000)
+    with _Study(problem, method, seed) as study:
+        optimiser = Optimiser(study.bench, study.method, seed, progress)
+        try:
+            return _design(study, optimiser, starts, repair)
+        except KeyboardInterrupt:
+            best = optimiser.best
+            study.notes.append("Interrupted: this is the best design so far, and it has not been verified.")
+            if best is None:
+                return study.result(Status.STOPPED, problem._design(None), {}, None)
+            if best.program.guide_only:
+                study.notes.append("Its envelope is that of the linearised loop.")
+            return study.result(Status.STOPPED, best.design, best.ranges, None, history=optimiser.history)
+
+
+def analyze(
+    problem: Problem, at: Mapping[str, float] | Result | None = None, method: str | Method = "auto", *, seed: int = 0
+) -> Result:
+    """Return a method's envelopes and cost at a fixed design, without attacking it.
+
+    The status is `unverified` if the envelopes fit the limits, and `infeasible` if they do not.
+
+    Parameters
+    ----------
+    problem, method, seed
+        As for `design`.
+    at
+        Decisions by name, or a result. Those left out keep their start values.
+    """
+    with _Study(problem, method, seed) as study:
+        decisions = study.decisions(at)
+        bench, envelope = study.bench, study.method._envelope(problem)
+        scenarios = bench.uncertainty.initial()
+        scenarios += worse_scenarios(bench, envelope, decisions, scenarios, seed, every_side=True)
+        ranges, results = {}, bench.map(measure, [(envelope, decisions, s, None, "full") for s in scenarios])
+        for scenario, result in zip(scenarios, results, strict=True):
+            if isinstance(result, OperatingError):
+                raise diagnosis.unworkable(bench, decisions, located(result, bench.uncertainty.describe(scenario)))
+            ranges[scenario] = result.ranges
+        fits = all((bench.targets.assess(item).excess <= 0).all() for item in ranges.values())
+        return study.result(Status.UNVERIFIED if fits else Status.INFEASIBLE, decisions, ranges, None)
+
+
+def verify(problem: Problem, at: Mapping[str, float] | Result | None = None, *, seed: int = 0) -> Result:
+    """Attack a fixed design on the nonlinear plant, and price it by the worst that is found.
+
+    Parameters
+    ----------
+    problem, seed
+        As for `design`.
+    at
+        Decisions by name, or a result. Those left out keep their start values.
+    """
+    with _Study(problem, None, seed) as study:
+        decisions, bench = study.decisions(at), study.bench
+        verification = verify_design(bench, decisions, [], seed)
+        if not verification.records:
+            try:
+                bench.operating_point(decisions, bench.uncertainty.nominal())
+            except SteadyStateError as error:  # nothing could be attacked, so the model or its guesses are at fault
+                raise diagnosis.unworkable(bench, decisions, error) from None
+            except OperatingError:
+                study.notes += filter(None, [diagnosis.sign_hint(bench, decisions)])
+        return study.result(verdict(bench, verification), decisions, {}, verification)
+
+
+class _Study:
+    """What the three studies share: the clock, the compiled problem, the notes, and one thread for linear algebra."""
+
+    def __init__(self, problem: Problem, method: str | Method | None, seed: int) -> None:
+        self._began, self.seed = time.perf_counter(), whole(seed, "seed", least=0)
+        self.bench = Bench(problem)
+        self._named = method is not None
+        self.method, notes = choose("auto" if method is None else method, problem)
+        self.notes = [*(notes if self._named else []), *filter(None, [self.bench.loop.note])]
+
+    def __enter__(self) -> _Study:
+        self._limits = threadpool_limits(1)  # the matrices are small, and threads would change the rounding
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._limits.restore_original_limits()
+
+    def decisions(self, at: Mapping[str, float] | Result | None) -> dict[str, float]:
+        problem = self.bench.problem
+        decisions = problem._design(at.decisions if isinstance(at, Result) else at)
+        for name, item in problem.decisions.items():
+            if not item.low <= decisions[name] <= item.high:
+                self.notes.append(
+                    f"{name} = {decisions[name]:g} lies outside its range, {item.low:g} to {item.high:g}."
+                )
+        return decisions
+
+    def result(
+        self,
+        status: Status,
+        decisions: Mapping[str, float],
+        predicted: Mapping[Scenario, Ranges],
+        verification: Verification | None,
+        **more: Any,
+    ) -> Result:
+        fields = findings(self.bench, decisions, predicted, verification)
+        for breakdown in [item for item in verification.breakdowns if not item.conclusive][:1] if verification else ():
+            self.notes.append(f"The verification could not be completed: {breakdown.message}")
+        return Result(
+            self.bench.problem.name,
+            self.method.name if self._named else "verify",
+            status,
+            **fields,
+            **more,
+            notes=self.notes,
+            settings=self.method._settings() if self._named else {},
+            simulations=self.bench.loop.simulations,
+            seconds=time.perf_counter() - self._began,
+            seed=self.seed,
+        )
+
+
+def _design(study: _Study, optimiser: Optimiser, starts: int, repair: bool) -> Result:
+    bench = study.bench
+    candidate, verification, repairs = _multistart(study, optimiser, starts), None, 0
+    while candidate.point.feasible:
+        optimiser.best = candidate
+        optimiser.announce("verification", candidate)
+        verification = verify_design(bench, candidate.design, optimiser.scenarios, study.seed)
+        if (
+            verdict(bench, verification) is not Status.VIOLATED
+            or not repair
+            or repairs == MAX_REPAIRS
+            or not bench.free
+        ):
+            break
+        broken = " and ".join(str(bench.targets.limits[index]) for index in verification.broken_limits(bench))
+        back_off(optimiser, candidate.design, verification, repairs)
+        repairs, optimiser.stage = repairs + 1, f"repair {repairs + 1}"
+        try:
+            repaired = optimiser.solve(candidate.point.x, steer=False)
+        except OperatingError as error:
+            study.notes.append(f"Repair found no design at which the loop works: {error}")
+            break
+        study.notes.append(
+            f"Repair {repairs}: the attack broke {broken or 'the loop'} at a design costing {candidate.point.cost:.6g}, "
+            "so the envelope was backed off by the shortfall."
+        )
+        candidate, verification = repaired, None
+    if candidate.ending is Ending.OUT_OF_BUDGET:
+        study.notes.append(f"The search {candidate.ending}, so a cheaper design may lie nearby.")
+    status = verdict(bench, verification) if verification else Status.INFEASIBLE
+    ranges = _every_side(candidate)
+    result = study.result(status, candidate.design, ranges, verification, repairs=repairs, history=optimiser.history)
+    if status is Status.INFEASIBLE:
+        result.notes.append(diagnosis.conflict(result.limits))
+    return result
+
+
+def _multistart(study: _Study, optimiser: Optimiser, starts: int) -> Candidate:
+    bench = study.bench
+    decisions = bench.problem._design(None)
+    first = bench.position_of(decisions)
+
+    def solve(x: Any, steer: bool = True) -> Candidate | OperatingError:
+        try:
+            return optimiser.solve(x, steer=steer)
+        except OperatingError as error:
+            return error
+
+    found = [solve(x) for x in [first, *optimiser.starts(starts - 1)]]
+    try:
+        best = best_of(found)
+    except OperatingError as error:
+        raise diagnosis.unworkable(bench, decisions, error, SPARE_STARTS * bool(bench.free)) from None
+    if not best.point.feasible and bench.free:  # the linearisation, or the start, may have misled the search
+        found.append(solve(first, steer=False))
+        for x in optimiser.starts(max(_STARTS_BEFORE_GIVING_UP - starts, 0)):
+            if not best_of(found).point.feasible:
+                found.append(solve(x))
+    if not np.allclose(bench.position_of(optimiser.history[0].decisions), first):
+        study.notes.append("The loop does not work at the start values, so the search began elsewhere.")
+    if starts > 1:
+        costs = [f"{x.point.cost:.6g}" if isinstance(x, Candidate) and x.point.feasible else "none" for x in found]
+        study.notes.append(f"Costs from {len(found)} starts: {', '.join(costs)}.")
+    return best_of(found)
+
+
+def _every_side(candidate: Candidate) -> dict[Scenario, Ranges]:
+    """Return the search's envelopes, with the sides that it left to the guide worked out in full."""
+    program, ranges = candidate.program, candidate.ranges
+    jobs = [
+        (program.envelope, candidate.design, s, m, "rest") for s, m in zip(ranges, candidate.point.data, strict=True)
+    ]
+    results = zip(program.bench.map(measure, jobs), candidate.point.data, strict=True)
+    return program.ranges([old if isinstance(new, OperatingError) else new for new, old in results])

@@ -1,0 +1,222 @@
+"""Attack one design on the nonlinear plant, over the disturbances and the uncertain parameters.
+
+It is the same for every method, and uses nothing that a method worked out except the scenarios to look at first.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.envelopes.attack import Attack, Finding, Side
+from robustdc.envelopes.climb import BreakdownError
+from robustdc.envelopes.simulated import SimulatedEnvelope
+from robustdc.errors import ModelError, OperatingError, SteadyStateError, UnstableError
+from robustdc.simulation.waveform import Waveform
+from robustdc.study.bench import Bench
+from robustdc.study.scenarios import Scenario, worst_nearby
+from robustdc.study.screening import Screen, spacing, target_scores
+from robustdc.study.targets import Ranges
+
+_DENSITY = 7
+_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Breakdown:
+    """A scenario in which the loop does not work, with the history that shows it if one is needed."""
+
+    scenario: Scenario
+    message: str
+    waveform: Waveform | None = None
+    #: False if the check itself could not be completed, which shows no violation and verifies nothing.
+    conclusive: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The worst found in one scenario."""
+
+    ranges: Ranges
+    findings: dict[Side, Finding]
+    #: The sides that have been climbed and looked at closely.
+    pressed: frozenset[Side]
+    tried: Counter[str]
+    breakdown: Breakdown | None = None
+
+
+@dataclass(eq=False)
+class Verification:
+    """Everything that the attack found."""
+
+    records: dict[Scenario, Record] = field(default_factory=dict)
+    breakdowns: list[Breakdown] = field(default_factory=list)
+    tried: Counter[str] = field(default_factory=Counter)
+
+    def broken_limits(self, bench: Bench) -> dict[int, Scenario]:
+        """Return each limit that is passed by more than integration error, with the scenario that is worst for it."""
+        worst: dict[int, tuple[float, Scenario]] = {}
+        for scenario, record in self.records.items():
+            assessment = bench.targets.assess(record.ranges)
+            for index, limit in enumerate(bench.targets.limits):
+                swing = 0.0 if limit.column is None else record.ranges.deviation[:, limit.column].sum()
+                noise = min(1e-6 * swing, 1e-5 * abs(limit.bound) or np.inf) + 1e-10 * abs(limit.bound)
+                excess = float(np.nan_to_num(assessment.excess[index], nan=np.inf))
+                if excess > noise and excess > worst.get(index, (0.0,))[0]:
+                    worst[index] = excess, scenario
+        return {index: scenario for index, (_, scenario) in worst.items()}
+
+    def passed(self, bench: Bench) -> bool:
+        """Say whether the attack ran to its end and found nothing."""
+        return bool(self.records) and not self.breakdowns and not self.broken_limits(bench)
+
+
+def verify_design(bench: Bench, design: Mapping[str, float], first: Iterable[Scenario], seed: int) -> Verification:
+    """Screen the scenarios, then press each target in the scenario that is worst for it."""
+    verifier = _Verifier(bench, design, seed)
+    verifier.run(list(first))
+    return verifier.outcome
+
+
+class _Verifier:
+    def __init__(self, bench: Bench, design: Mapping[str, float], seed: int) -> None:
+        self._bench, self._design, self._seed = bench, design, seed
+        self.outcome = Verification()
+        targets = bench.targets
+        every = [(side, column) for side in (0, 1) for column in range(len(targets.rows))]
+        #: The sides that each of `target_scores` depends on.
+        self._reads = [targets.cost_reads, *(limit.reads for limit in targets.limits), *(frozenset({x}) for x in every)]
+        self._every = frozenset(every)
+
+    def run(self, first: list[Scenario]) -> None:
+        uncertainty = self._bench.uncertainty
+        scenarios = [*first, *uncertainty.sample(_DENSITY, self._seed), *self._suspects()]
+        self._attack(dict.fromkeys(scenarios, frozenset()), self._every, steps=True)
+        for _ in range(_ROUNDS):
+            if self.outcome.breakdowns:
+                return
+            jobs: dict[Scenario, frozenset[Side]] = {}
+            for target, realisation in self._targets():
+                scenario = self._worst(target, realisation)
+                if self.outcome.breakdowns:
+                    return
+                if missing := self._reads[target] - self.outcome.records[scenario].pressed:
+                    jobs[scenario] = jobs.get(scenario, frozenset()) | missing
+            if not jobs:
+                return
+            before = dict(self.outcome.records)
+            self._attack(jobs, frozenset(), steps=False)
+            self._spread(jobs, before)
+
+    def _targets(self) -> list[tuple[int, int | None]]:
+        """Return each target with the realisation to search, or None for whichever is worst."""
+        limits = 1 + len(self._bench.targets.limits)
+        realisations = range(len(self._bench.uncertainty.weights))
+        return [(t, r) for t in range(limits) for r in realisations] + [
+            (t, None) for t in range(limits, len(self._reads))
+        ]
+
+    def _suspects(self) -> list[Scenario]:
+        """Return where a dense screen of the linearised loop finds the worst of each target, or a failure."""
+        if not self._bench.uncertainty.dimension:
+            return []
+        screen = Screen(self._bench, SimulatedEnvelope(0), self._design, self._seed)
+        realisations = range(len(self._bench.uncertainty.weights))
+        worst = [screen.worst(target, index) for index in realisations for target in range(-1, len(self._reads))]
+        self.outcome.tried["parameter values screened on the linearisation"] = len(screen.seen) + len(screen.failed)
+        return list(screen.failed)[:1] or worst
+
+    def _score(self, scenario: Scenario, target: int) -> float:
+        record = self.outcome.records.get(scenario)
+        return np.inf if record is None else float(target_scores(self._bench, record.ranges)[target])
+
+    def _worst(self, target: int, realisation: int | None) -> Scenario:
+        """Search the intervals around the worst scenario so far, replaying the histories that were worst there."""
+        candidates = [s for s in self.outcome.records if realisation in (None, s.realisation)]
+        start = max(candidates, key=lambda scenario: self._score(scenario, target))
+        findings = self.outcome.records[start].findings
+        histories = [findings[side].waveform for side in self._reads[target] if side in findings]
+
+        def score(scenario: Scenario) -> float:
+            if scenario not in self.outcome.records:
+                self._attack({scenario: frozenset()}, self._reads[target], steps=False, histories=histories)
+            return self._score(scenario, target)
+
+        found = worst_nearby(score, start, spacing(self._bench, _DENSITY))
+        # Moving for a gain within integration error would only press the same case again.
+        scores = [self._score(scenario, target) for scenario in candidates]
+        return found if score(found) > score(start) + 1e-5 * np.ptp(np.nan_to_num(scores, posinf=0)) else start
+
+    def _spread(self, pressed: Mapping[Scenario, frozenset[Side]], before: Mapping[Scenario, Record]) -> None:
+        """Try each history that beat the first look clearly in the other scenarios, where it may do more harm."""
+        if self.outcome.breakdowns or not self._bench.uncertainty.dimension:
+            return
+        histories = [
+            finding.waveform
+            for scenario, sides in pressed.items()
+            for side, finding in self.outcome.records[scenario].findings.items()
+            if side in sides and finding.deviation > 1.02 * before[scenario].ranges.deviation[side]
+        ]
+        if histories:
+            others = self._bench.uncertainty.sample(_DENSITY, self._seed)
+            self._attack(dict.fromkeys(others, frozenset()), frozenset(), steps=False, histories=histories)
+
+    def _attack(
+        self,
+        press: Mapping[Scenario, frozenset[Side]],
+        replay: frozenset[Side],
+        *,
+        steps: bool,
+        histories: Iterable[Waveform] = (),
+    ) -> None:
+        known = self.outcome.records
+        jobs = [
+            (self._design, s, known.get(s), replay, steps, list(histories), sides, self._seed)
+            for s, sides in press.items()
+        ]
+        for scenario, result in zip(press, self._bench.map(_attack, jobs), strict=True):
+            if isinstance(result, OperatingError):
+                conclusive = isinstance(result, SteadyStateError | UnstableError)
+                self.outcome.breakdowns.append(Breakdown(scenario, str(result), None, conclusive))
+                continue
+            if not np.isfinite(self._bench.targets.assess(result.ranges).cost) and not result.breakdown:
+                raise ModelError(
+                    f"The cost is not finite (NaN or infinity){self._bench.uncertainty.describe(scenario)}."
+                )
+            known[scenario] = result
+            self.outcome.tried += result.tried
+            self.outcome.tried["parameter values simulated"] = len(known)
+            if result.breakdown:
+                self.outcome.breakdowns.append(result.breakdown)
+
+
+def _attack(
+    bench: Bench,
+    design: Mapping[str, float],
+    scenario: Scenario,
+    known: Record | None,
+    replay: frozenset[Side],
+    steps: bool,
+    histories: list[Waveform],
+    press: frozenset[Side],
+    seed: int,
+) -> Record:
+    point = bench.operating_point(design, scenario)
+    attack, breakdown = Attack(point, bench.targets.rows, seed, known.findings if known else {}), None
+    try:
+        attack.replay(sorted(replay))
+        for waveform in histories:
+            attack.look(waveform, "history from other parameter values", between=False)
+        if steps:
+            attack.step()
+        for side in sorted(press):
+            attack.press(side)
+    except BreakdownError as error:
+        breakdown = Breakdown(scenario, str(error), error.waveform)
+    still: dict[str, Array] = {} if bench.problem.disturbances else {"mean": point.nominal, "end": point.nominal}
+    ranges = Ranges(point.parameters, point.nominal, attack.deviation, still)
+    return Record(ranges, attack.findings(), press | (known.pressed if known else frozenset()), attack.tried, breakdown)
