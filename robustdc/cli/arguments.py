@@ -6,7 +6,7 @@ import codecs
 import sys
 import types
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -55,7 +55,7 @@ def load_case(case: str) -> Problem:
     return problem.replace(name=Path(path).stem) if problem.name == "problem" else problem
 
 
-def _run_file(path: Path) -> dict[str, object]:
+def _run_file(path: Path) -> dict[str, Any]:
     try:
         source = path.read_bytes()
     except OSError as error:

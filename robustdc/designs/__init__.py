@@ -1,8 +1,13 @@
-"""Case studies from the literature, written with the public interface only."""
+"""Case studies from the literature, written with the public interface only.
+
+Each module lists its own in `CASES`: by name, the function that builds the problem and one line about it.
+"""
 
 from __future__ import annotations
 
 import importlib
+import pkgutil
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from robustdc.errors import InputError, suggest
@@ -12,21 +17,20 @@ if TYPE_CHECKING:
 
 __all__ = ["load", "names"]
 
-#: Name: the module and the function that builds the case, and one line about it.
-_CASES = {
-    "mixing-tank-1": ("mixing_tank", "one_loop", "Hot and cold streams mixed in a tank; temperature loop only"),
-    "mixing-tank-2": ("mixing_tank", "two_loops", "The same tank with temperature and volume loops"),
-}
-
 
 def names() -> dict[str, str]:
     """Return the name of each shipped case, with one line about it."""
-    return {name: case[2] for name, case in _CASES.items()}
+    return {name: line for name, (_, line) in _cases().items()}
 
 
 def load(name: str) -> Problem:
     """Return the shipped case called `name`."""
-    if name not in _CASES:
-        raise InputError(f'There is no case "{name}". {suggest(name, _CASES)}')
-    module, function, _ = _CASES[name]
-    return getattr(importlib.import_module(f"robustdc.designs.{module}"), function)()
+    cases = _cases()
+    if name not in cases:
+        raise InputError(f'There is no case "{name}". {suggest(name, cases)}')
+    return cases[name][0]()
+
+
+def _cases() -> dict[str, tuple[Callable[[], Problem], str]]:
+    modules = [importlib.import_module(module.name) for module in pkgutil.iter_modules(__path__, f"{__name__}.")]
+    return {name: case for module in modules for name, case in module.CASES.items()}

@@ -9,8 +9,8 @@ import numpy as np
 import robustdc as rdc
 
 _SOURCE = (
-    "Model, disturbance, uncertainty and limits are published (Ricardez-Sandoval 2008). The decisions' ranges and start "
-    "values are assumed. The cost is the tank's size in m³: the largest volume that it ever holds."
+    "Model, disturbance, uncertainty and limits are published (Ricardez-Sandoval 2008). The decisions' ranges and "
+    "start values are assumed. The cost is the tank's size in m³: the largest volume that it ever holds."
 )
 
 
@@ -52,3 +52,9 @@ def two_loops() -> rdc.Problem:
         [rdc.PI("V", "z", setpoint="Vsp", gain="KcV", reset="tauV")],
         {"Vsp": rdc.Real(0.9, 5, start=1.5), "KcV": rdc.Real(-30, -0.1, start=-2), "tauV": rdc.Real(0.5, 10, start=5)},
     )
+
+
+CASES = {
+    "mixing-tank-1": (one_loop, "Hot and cold streams mixed in a tank; temperature loop only"),
+    "mixing-tank-2": (two_loops, "The same tank with temperature and volume loops"),
+}

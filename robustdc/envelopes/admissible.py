@@ -98,7 +98,7 @@ def _rest(item: Bounded) -> float:
 
 
 def _rate_limited(item: Bounded, weights: Array, room: Array) -> Array:
-    """Maximise `weights @ levels` where level k is within `room[k]` of the one before, and the first of the rest value."""
+    """Maximise `weights @ levels` where level k is within `room[k]` of the one before, starting from rest."""
     span, rest = item.high - item.low, _rest(item)
     if not (span and weights.any()):
         return np.full(len(weights), rest)

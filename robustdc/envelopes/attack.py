@@ -90,8 +90,8 @@ class Attack:
         for level in probes.corners(self._items, self._rng):
             self._stay(level)
         self.look(probes.staircase(self.point, self._rng), "level inside the range")
-        for waveform in probes.square_waves(self.point, self._rng):
-            self.look(waveform, "square wave")
+        for waveform in probes.resonances(self.point, self._rng):
+            self.look(waveform, "resonant square wave")
         for waveform in probes.random_switching(self.point, self._rng, 5):
             self.look(waveform, "random switching")
 
@@ -104,13 +104,13 @@ class Attack:
         ranked = sorted(self._findings[side].values(), key=lambda finding: -finding.deviation)
         others = [finding.waveform for finding in ranked if finding.origin != "linear critical profile"]
         for start in [self._linear.profile(*side), *map(self._with_lead_in, others[:2])]:
-            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS))
+            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, self.deviation[side]))
         # The peak may come before or after the end of the history, or between two samples. If so, climb on from there.
         for _ in range(4):
             before = self.best(side)
             if before is None:
                 break
-            self._look_closely(side, before.waveform)
+            self._look_closely(side, before)
             after = self.best(side)
             if after is None or after.deviation <= before.deviation + 1e-4 * abs(before.deviation):
                 break
@@ -125,19 +125,19 @@ class Attack:
         self.tried["gradient climb"] += 1
         self._keep(side, Finding(deviation, waveform, "gradient climb"))
 
-    def _look_closely(self, side: Side, waveform: Waveform) -> None:
+    def _look_closely(self, side: Side, finding: Finding) -> None:
         """Run on past the end at tight tolerance, and zoom in on the highest sample."""
         self.tried["close look between samples"] += 1
         linear, row = self.point.linear, self.rows[side[1]]
         beyond = max(linear.horizon / 12, linear.period, *(item.hold or 0 for item in self._items))
-        waveform = waveform.until(waveform.duration + beyond)
+        waveform = finding.waveform.until(finding.waveform.duration + beyond)
         grid = dense(self.point, waveform)
         run = self._run(grid, TIGHT)
         peak = int(np.argmax(SIGNS[side[0]] * run.end[:, row]))
         around = run.times[peak], run.times[min(peak + 2, len(run.times) - 1)]
         zoomed = self._run(waveform.until(around[1]).split(np.linspace(*around, 41)), TIGHT)
         for looked in (run, zoomed):
-            self._note(waveform, looked, "close look between samples")
+            self._note(waveform, looked, finding.origin)
 
     def _stay(self, level: Array) -> None:
         """Hold one corner until the signals stop drifting: far from rest, the loop may be much slower than at rest."""

@@ -30,16 +30,19 @@ def final_deviation(point: OperatingPoint, waveform: Waveform, row: int, sign: f
         raise BreakdownError(error, waveform) from None
 
 
-def climb(point: OperatingPoint, waveform: Waveform, row: int, sign: float, steps: int) -> tuple[Waveform, float]:
+def climb(
+    point: OperatingPoint, waveform: Waveform, row: int, sign: float, steps: int, rival: float = 0.0
+) -> tuple[Waveform, float]:
     """Return a history that moves the signal further at its end, with that deviation.
 
     This is the conditional-gradient method: each step heads for the admissible history that is best for the present
     gradient. The admissible set is convex, so a shortened step stays in it, and finds optima inside the range.
+    The climb is given up once its pace cannot bring it to the deviation `rival` that another history has reached.
     """
     items, value = list(point.loop.problem.disturbances.values()), final_deviation(point, waveform, row, sign)
     lags = point.linear.lags
     grid = admissible.with_holds(np.append(0, waveform.duration - lags[lags < waveform.duration][::-1]), items)
-    for _ in range(steps):
+    for step in range(steps):
         current = waveform.split(grid)
         try:
             weights = sign * gradient(point, current, row)
@@ -60,7 +63,7 @@ def climb(point: OperatingPoint, waveform: Waveform, row: int, sign: float, step
             share *= max(0.1, promise * share / (2 * (promise * share - gain)))  # the top of the fitted parabola
         if gain > 0:
             waveform, value = trial, value + gain
-        if gain <= _GAIN * abs(value):
+        if gain <= _GAIN * abs(value) or (step >= 2 and value + gain * (steps - step) / 2 < rival):
             break
     return waveform, value
 

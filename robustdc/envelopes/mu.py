@@ -22,7 +22,7 @@ class MuEnvelope(Envelope):
     """Bounds a robust FIR model, and widens each side to cover its critical profile on the nonlinear plant.
 
     The nominal coefficients are the linearisation's, on its graded grid. One PRBS run at full amplitude shows how the
-    plant departs from them; least squares fits that departure, and the intervals cover the fit with its standard errors.
+    plant departs from them; least squares fits that departure, and the intervals cover the fit and its errors.
     """
 
     lags: int

@@ -11,6 +11,7 @@ from robustdc._values import Array
 from robustdc.envelopes import admissible
 from robustdc.model.disturbances import Bounded
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import ROUGH, DivergedError, simulate
 from robustdc.simulation.waveform import Waveform
 
 _MAX_CORNERS = 8
@@ -56,21 +57,45 @@ def staircase(point: OperatingPoint, rng: np.random.Generator) -> Waveform:
     return history(items, np.full(len(levels), memory(point) / 3), levels)
 
 
-def square_waves(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
-    """Return square waves at the loop's resonances, and sweeps down and up through them.
-
-    A nonlinear resonance moves with the amplitude, so only a sweep stays with it.
-    """
-    items, poles = list(point.loop.problem.disturbances.values()), point.linear.poles
-    ringing = poles[poles.imag > -0.5 * poles.real]
-    levels, waves = corners(items, rng), []
-    for pole in ringing[np.argsort(ringing.real / ringing.imag)[::-1]][:3]:
-        count = min(8 + math.ceil(2 * pole.imag / -pole.real), _MAX_HALF_PERIODS)
-        for ratios in (np.ones(count), np.geomspace(0.5, 2, 3 * count), np.geomspace(2, 0.5, 3 * count)):
-            first = rng.integers(len(levels))
-            pair = np.array([levels[first], levels[-1 - first]])
-            waves.append(history(items, math.pi / pole.imag * ratios, pair[np.arange(len(ratios)) % 2]))
+def resonances(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
+    """Return two square waves for each least damped mode: one at its frequency, and one that tracks its phase."""
+    items, linear = list(point.loop.problem.disturbances.values()), point.linear
+    ringing = np.flatnonzero(linear.poles.imag > -0.5 * linear.poles.real)
+    ends, waves = np.array([[item.low, item.high] for item in items]).T, []
+    for mode in sorted(ringing, key=lambda index: -linear.poles[index].real / linear.poles[index].imag)[:3]:
+        pole, shape = linear.poles[mode], linear.modal_coordinate(int(mode))
+        pushes = shape @ linear.B * (ends[1] - ends[0])
+        # A mode that the disturbances reach only through a nonlinearity is pushed from its largest state.
+        strongest = pushes[np.argmax(np.abs(pushes))] or shape[np.argmax(np.abs(shape))]
+        along = (pushes * np.conj(strongest)).real >= 0
+        pair = np.array([np.where(along, ends[1], ends[0]), np.where(along, ends[0], ends[1])])
+        count, half = min(8 + math.ceil(3 * pole.imag / -pole.real), _MAX_HALF_PERIODS), math.pi / pole.imag
+        for durations in (np.full(count, half), _relay(point, pair, shape * np.conj(strongest), half, 2 * count)):
+            waves.append(history(items, durations, pair[np.arange(len(durations)) % 2]))
     return waves
+
+
+def _relay(point: OperatingPoint, pair: Array, direction: Array, half: float, count: int) -> Array:
+    """Return the durations for which to hold two levels in turn so that each push adds energy to a mode.
+
+    A nonlinear resonance moves with the amplitude, so no fixed frequency reaches its top.
+    """
+    state, cycle = point.state, point.linear.period
+    durations: list[float] = []
+    for index in range(count):
+        stride = max(round(half / 24 / cycle), 1) * cycle if cycle else half / 24
+        times = stride * np.arange(49)
+        try:
+            run = simulate(point, Waveform.steps(times, np.tile(pair[index % 2], (48, 1))), ROUGH, state)
+        except DivergedError:  # the attack meets the same breakdown, and reports it
+            return np.array([*durations, times[-1]])
+        ends = np.searchsorted(run.times, times[1:] - 1e-6 * stride) - 1
+        power = (-1) ** index * (point.balanced(run.states[ends]) @ direction).real
+        turns = np.flatnonzero((power[:-1] > 0) & (power[1:] <= 0))
+        last = turns[0] + (power[turns[0]] > -power[turns[0] + 1]) if len(turns) else 23
+        state, half = run.states[ends[last]], (half + times[last + 1]) / 2
+        durations.append(times[last + 1])
+    return np.array(durations)
 
 
 def random_switching(point: OperatingPoint, rng: np.random.Generator, count: int) -> list[Waveform]:

@@ -57,7 +57,7 @@ class RobustFIR:
         return np.column_stack(columns) + self.offset
 
     def worst_case(self, amplitudes: Any = 1.0, *, output: int = 0, solver: str = "sum") -> ssv.FIRWorstCase:
-        """Bound one `output` for inputs of the given `amplitudes`, tail included; `solver` as in `ssv.fir_worst_case`."""
+        """Bound one `output` under `amplitudes`, tail included; for `solver` see `ssv.fir_worst_case`."""
         whole(output, "output", least=0, most=len(self.coefficients) - 1)
         h = np.column_stack([self.coefficients[output], 0 * self.tail[output]])
         return ssv.fir_worst_case(

@@ -87,11 +87,30 @@ def _read(system: Any, what: str) -> Vertex:
 
         if not isinstance(system, control.TransferFunction):
             raise InputError(f"{what} must be a linear python-control system, not {type(system).__name__}.")
-        system = control.ss(system)
+        system = realise(system)
     A, B, C, D = (frozen_array(getattr(system, name), f"{name} of {what}", 2) for name in "ABCD")
     if A.shape != (len(B), len(B)) or C.shape[1] != len(A) or D.shape != (len(C), B.shape[1]):
         raise InputError(f"The matrices of {what} do not fit: A {A.shape}, B {B.shape}, C {C.shape}, D {D.shape}.")
     return Vertex(A, B, C, D, float(system.dt or 0))
+
+
+def realise(transfer: Any) -> Vertex:
+    """Return a python-control transfer function with one companion form for each entry.
+
+    `control.ss` needs Slycot for several channels, and without it drops small numerator coefficients as if zero.
+    """
+    D, parts = np.zeros((transfer.noutputs, transfer.ninputs)), []
+    for row, column in np.ndindex(D.shape):
+        top, bottom = (np.trim_zeros(np.array(x[row][column], float), "f") for x in (transfer.num, transfer.den))
+        n = len(bottom) - 1
+        if len(top) > n + 1:
+            raise InputError("The transfer function is improper: its numerator has the higher degree.")
+        top, bottom = np.append(np.zeros(n + 1 - len(top)), top) / bottom[0], bottom / bottom[0]
+        A, B, C = np.eye(n, k=-1), np.zeros((n, D.shape[1])), np.zeros((len(D), n))
+        A[:1], B[:1, column], C[row], D[row, column] = -bottom[1:], 1, top[1:] - top[0] * bottom[1:], top[0]
+        parts.append((A, B, C))
+    As, Bs, Cs = zip(*parts, strict=True)
+    return Vertex(linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), D, float(transfer.dt or 0))
 
 
 def balance(vertices: list[Vertex]) -> Polytope:

@@ -10,7 +10,10 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import InputError, SolverError
 
-_OPTIONS = {"clarabel": {"max_iter": 200, "max_threads": 1}, "scs": {"max_iters": 20_000, "eps": 1e-7}}
+_OPTIONS: dict[str, dict[str, float]] = {
+    "clarabel": {"max_iter": 200, "max_threads": 1},
+    "scs": {"max_iters": 20_000, "eps": 1e-7},
+}
 
 
 class InfeasibleError(SolverError):
@@ -27,8 +30,8 @@ def check_solver(solver: str) -> str:
 def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solver: str) -> Array:
     """Minimise `cost @ x` while every matrix of `inequalities(x)` is negative semidefinite.
 
-    `inequalities` must be affine in `x`, and return symmetric matrices or stacks of them. It is written in NumPy, so the
-    same code can check the answer.
+    `inequalities` must be affine in `x`, and return symmetric matrices or stacks of them. It is written in NumPy, so
+    the same code can check the answer.
     """
     import cvxpy as cp
 

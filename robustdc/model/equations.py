@@ -82,7 +82,8 @@ class Equations:
     ) -> None:
         self._plant = plant
         given = {**disturbances, **parameters}
-        states, driven = dict(plant.states), {}
+        states = dict(plant.states)
+        driven: dict[str, str] = {}
         #: Outputs of continuous controllers, with their first guesses: they are functions of `z`, not part of it.
         self.actuated: dict[str, Any] = {}
         self.constants = {**plant.constants, **plant.inputs}

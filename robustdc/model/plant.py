@@ -11,6 +11,7 @@ import numpy as np
 
 from robustdc._values import frozen_array, positive, store
 from robustdc.errors import InputError
+from robustdc.lmi.polytope import realise
 from robustdc.model.namespace import named
 
 
@@ -107,7 +108,7 @@ class Plant:
         import control
 
         if isinstance(system, control.TransferFunction):
-            system = control.ss(system)
+            system = control.ss(*realise(system), inputs=system.input_labels, outputs=system.output_labels)
         if not isinstance(system, control.NonlinearIOSystem):
             raise InputError(f"Plant.from_control takes a python-control system, not {type(system).__name__}.")
         x_names, u_names, y_names = map(_plain_names, (system.state_labels, system.input_labels, system.output_labels))

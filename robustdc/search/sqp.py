@@ -65,4 +65,4 @@ class QuadraticProposer(Proposer):
         # A kink, or a large penalty while infeasible, can blow the update up, and that would end the search early.
         unit = cost_unit(new.point, new.slopes) + float(self._multipliers[len(new.point.costs) :].sum())
         values, vectors = np.linalg.eigh(hessian)
-        self._hessian = (vectors * np.clip(values, 1e-8 * unit, 300 * unit)) @ vectors.T
+        self._hessian = (vectors * np.clip(values, 1e-8 * unit, 3e4 * unit)) @ vectors.T

@@ -23,10 +23,10 @@ def evaluate(function: Any, *arguments: Array) -> list[Array]:
     outputs = [np.empty(function.size_out(index)[::-1]) for index in range(function.n_out())]
     for index, array in enumerate(inputs):
         if array.size:
-            buffer.set_arg(index, memoryview(array.reshape(-1)))
+            buffer.set_arg(index, array.reshape(-1).data)
     for index, array in enumerate(outputs):
         if array.size:
-            buffer.set_res(index, memoryview(array.reshape(-1)))
+            buffer.set_res(index, array.reshape(-1).data)
     run()
     if buffer.ret():
         for array in outputs:

@@ -89,7 +89,7 @@ class LinearLoop:
         return len(self.lags) < MAX_CELLS
 
     def step_response(self, lags: Array, rows: Array) -> Array:
-        """Return the response of signals `rows` at rising `lags`, shaped (lags, signals, disturbances); zero at lag 0."""
+        """Return signals `rows` at rising `lags`, shaped (lags, signals, disturbances); zero at lag 0."""
         if self._modal:
             seen, driven = self._modal
             residues = (seen[rows].T[:, :, None] * driven[:, None, :]).reshape(len(self.A), -1)
@@ -121,6 +121,10 @@ class LinearLoop:
         """Return the transfer from columns `inputs` (in place of `B`) to the states, at the complex `rates`."""
         points = np.exp(rates * self.period) if self.period else rates
         return np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, inputs[None])
+
+    def modal_coordinate(self, mode: int) -> Array:
+        """Return the left eigenvector of one of `poles`: its product with the state is that mode's amplitude."""
+        return np.asarray(np.linalg.svd(self.A - self._eigen[0][mode] * np.eye(len(self.A)))[0][:, -1].conj())
 
     def transition(self, time: float) -> Array:
         """Return the matrix that carries a free state over `time`."""

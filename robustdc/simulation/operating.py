@@ -74,6 +74,10 @@ class OperatingPoint:
                 total = (linalg.expm(generator * stride) / sizes * sizes[:, None]) @ total
         return total[:n]
 
+    def balanced(self, states: Array) -> Array:
+        """Return states as deviations from rest in the coordinates of `linear`."""
+        return np.asarray((states - self.state) / self._scale)
+
     @cached_property
     def swing(self) -> Array:
         """About how far the disturbances move each state: the unit in which integration errors are judged."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,8 @@ class Run:
     times: Array
     start: Array
     end: Array
-    final_state: Array
+    #: At the end of each segment.
+    states: Array
 
     def table(self) -> tuple[Array, Array]:
         """Return times and signals in order, with each instant twice: before and after any jump."""
@@ -58,7 +60,7 @@ def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKI
         )
         start, end = np.split(loop.signals.many(states, values, point.parameters), 2)
         done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
-    run = Run(waveform.times[: done + 1], start[:done], end[:done], ends[done - 1] if done else point.state)
+    run = Run(waveform.times[: done + 1], start[:done], end[:done], ends[:done])
     if done < len(segments):
         raise DivergedError(
             f"the simulation breaks down between t = {waveform.times[done]:.6g} and {waveform.times[done + 1]:.6g}: "
@@ -69,7 +71,7 @@ def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKI
 
 
 def gradient(point: OperatingPoint, waveform: Waveform, row: int, tolerance: float = ROUGH) -> Array:
-    """Return the derivative of signal `row` at the end of the run by a shift of each segment, (segments, disturbances)."""
+    """Return the derivative of the final value of signal `row` by a shift of each segment, (segments, disturbances)."""
     loop, frame, n = point.loop, point.frame(tolerance), len(point.state)
     fine, segments = _segments(point, waveform)
     _, ends, pieces = _forward(point, segments, frame, None)
@@ -91,7 +93,7 @@ def gradient(point: OperatingPoint, waveform: Waveform, row: int, tolerance: flo
     return np.add.reduceat(np.nan_to_num(result, posinf=0, neginf=0), first)
 
 
-def _leading(flags: Array) -> int:
+def _leading(flags: Any) -> int:
     return len(flags) if flags.all() else int(np.argmin(flags))
 
 

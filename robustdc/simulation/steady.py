@@ -149,7 +149,7 @@ def _diagnosis(loop: ClosedLoop, d: Array, p: Array) -> str:
     labels = np.array(equations.states.labels)
     broken = ~(np.isfinite(value) & np.isfinite(jacobian).all(axis=1))
     if broken.any():
-        return f'the model gives NaN or an infinite slope for "{labels[broken][0]}" at its first guesses. Give other guesses.'
+        return f'"{labels[broken][0]}" has NaN or an infinite slope at the first guesses. Give other guesses.'
     if _inverse(jacobian) is None:
         scaled = jacobian * typical_sizes(loop, equations.guess)[: len(value)]
         direction = np.abs(np.linalg.svd(scaled / (np.abs(scaled).max(axis=1, keepdims=True) + 1e-300))[2][-1])

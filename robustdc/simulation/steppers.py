@@ -1,8 +1,8 @@
 """Integrators that carry the state across segments, and carry a gradient back.
 
-A segment is one row `[duration, d at its start, d at its end, a flag for each sampled block]`. Flagged blocks run at the
-segment's start. States are integrated as deviations from rest, in units of their expected swing, so that one tolerance
-suits any physical units.
+A segment is one row `[duration, d at its start, d at its end, a flag for each sampled block]`. Flagged blocks run at
+the segment's start. States are integrated as deviations from rest, in units of their expected swing, so that one
+tolerance suits any physical units.
 """
 
 from __future__ import annotations

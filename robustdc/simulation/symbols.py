@@ -115,9 +115,14 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
     return fp[0] + sum(ramps)
 
 
-def _function(self: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+def _function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    function, arguments, options = func, args, kwargs
     if function is np.where and len(arguments) == 3:
         return _elementwise("where", *arguments)
+    if function is np.clip and len(arguments) == 3 and not options:
+        x, low, high = arguments
+        x = x if low is None else _elementwise("maximum", x, low)
+        return x if high is None else _elementwise("minimum", x, high)
     if function is np.interp and len(arguments) == 3 and not options:
         return _interp(*arguments)
     return _wrap(function._implementation(*arguments, **options))

@@ -1,4 +1,4 @@
-"""Turn the closed loop's equations into fast functions, falling back on the plain ones where a trace cannot be trusted."""
+"""Turn the closed loop's equations into fast functions, or plain ones where a trace cannot be trusted."""
 
 from __future__ import annotations
 

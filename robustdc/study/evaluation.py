@@ -64,7 +64,7 @@ def measure(
     design, left out), `frozen` (with the choices made at `near`), `guide` (the guide alone) and `anchored` (the guide,
     scaled to agree with `near` there).
     """
-    point, rows = bench.operating_point(design, scenario, near and near.state), bench.targets.rows
+    point, rows = bench.operating_point(design, scenario, near.state if near else None), bench.targets.rows
     growth = float(point.linear.poles.real.max())
     if not bench.problem.disturbances:
         still = np.zeros((2, len(rows)))

@@ -94,7 +94,7 @@ class Optimiser:
         return candidate
 
     def _first_point(self, program: DesignProgram, x: Array) -> Point:
-        """Return the first design that works: `x`, then ones visited on the way to it, then a spread over the ranges."""
+        """Return the first design that works: `x`, then ones visited on the way to it, then a spread of others."""
         first = program.evaluate([x])[0]
         if isinstance(first, Point):
             return first

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array
-
 _MAX_CORNERS = 64
 _FINEST_STEP = 1e-3
 

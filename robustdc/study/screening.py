@@ -94,10 +94,10 @@ def worse_scenarios(
         for target in range(len(current) - 1 if every_side else 1 + len(bench.targets.limits)):
             scenario = screen.worst(target, realisation)
             worst = screen.scores(scenario)
-            if worst is not None and worst[target] > current[target] + 1e-4 * spread[target] + 1e-9 * abs(
-                current[target]
-            ):
-                if every_side or target == 0 or worst[target] > -spread[target]:
-                    found.append(scenario)
-                    current = np.maximum(current, worst)
+            if worst is None:
+                break
+            worse = worst[target] > current[target] + 1e-4 * spread[target] + 1e-9 * abs(current[target])
+            if worse and (every_side or target == 0 or worst[target] > -spread[target]):
+                found.append(scenario)
+                current = np.maximum(current, worst)
     return [scenario for scenario in dict.fromkeys([*list(screen.failed)[:1], *found]) if scenario not in known]

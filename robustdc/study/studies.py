@@ -204,7 +204,7 @@ def _design(study: _Study, optimiser: Optimiser, starts: int, repair: bool) -> R
             study.notes.append(f"Repair found no design at which the loop works: {error}")
             break
         study.notes.append(
-            f"Repair {repairs}: the attack broke {broken or 'the loop'} at a design costing {candidate.point.cost:.6g}, "
+            f"Repair {repairs}: the attack broke {broken or 'the loop'} at a cost of {candidate.point.cost:.6g}, "
             "so the envelope was backed off by the shortfall."
         )
         candidate, verification = repaired, None

@@ -1,0 +1,69 @@
+"""The methods that start from the critical profile of an FIR model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from robustdc._values import whole
+from robustdc.envelopes.base import Envelope
+from robustdc.envelopes.mu import MuEnvelope
+from robustdc.envelopes.simulated import SimulatedEnvelope
+from robustdc.lmi.solver import check_solver
+from robustdc.model.problem import Problem
+from robustdc.search.program import Search
+from robustdc.search.trust_region import TrustRegion
+from robustdc.study.methods.base import Identifying, Method
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mu(Identifying):
+    """The skewed-mu bound of a robust FIR model, with each side widened to cover its replayed critical profile.
+
+    Parameters
+    ----------
+    lags
+        The number of identified coefficients for each disturbance.
+    sigmas
+        The half-width of their intervals, in standard errors.
+    sample_time
+        Of the identification; by default the settling time divided by `lags`.
+    solver
+        `"sum"` for the closed form; `"clarabel"` or `"scs"` for the SDP, which gives the same bound more slowly.
+    """
+
+    name = "mu"
+    lags: int = 12
+    solver: str = "sum"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole(self.lags, "lags", most=1000)
+        if self.solver != "sum":
+            check_solver(self.solver)
+
+    def _envelope(self, problem: Problem) -> Envelope:
+        return MuEnvelope(self.lags, self.sigmas, self.sample_time, self.solver)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MuSim(Method):
+    """The critical profile, refined on the nonlinear plant. The linearisation steers a trust-region search.
+
+    Parameters
+    ----------
+    refinements
+        The most gradient steps on each profile. Zero replays the linear profile, as in Ricardez-Sandoval 2008.
+    """
+
+    name = "mu-sim"
+    refinements: int = 6
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole(self.refinements, "refinements", least=0)
+
+    def _envelope(self, problem: Problem) -> Envelope:
+        return SimulatedEnvelope(self.refinements)
+
+    def _search(self, problem: Problem) -> Search:
+        return TrustRegion(self.iterations, self.tolerance)

@@ -1,0 +1,123 @@
+import math
+
+import control
+import numpy as np
+import pytest
+from problems import lag, level
+
+import robustdc as rdc
+from robustdc.simulation import runs
+from robustdc.simulation.loop import ClosedLoop
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.waveform import Waveform
+
+
+def at_rest(problem):
+    return OperatingPoint(ClosedLoop(problem), problem._equations.first_parameters)
+
+
+def reactor(speed=1.0, convert=lambda x: x, **options):
+    def rates(v):
+        return {"a": v.d + v.u - convert(v.a) ** 2, "b": speed * (v.a * v.d - v.b)}
+
+    law = rdc.PI("b", "u", setpoint=1.0, gain=0.5, reset=2.0, **options)
+    plant = rdc.Plant(rates, {"a": 1.0, "b": 1.0}, {"u": 0.0})
+    return lag(plant=plant, controllers=[law], disturbances={"d": rdc.Bounded(0.7, 1.3)}, limits={})
+
+
+@pytest.mark.parametrize("speed", [1.0, 1e6])
+def test_stiff_and_non_stiff_steps_match_the_closed_form(speed):
+    plant = rdc.Plant(lambda v: {"x": v.d - v.x, "y": 2 * speed * (v.x - v.y)}, {"x": 0, "y": 0})
+    t, k = np.linspace(0, 3, 31), 2 * speed
+    point = at_rest(lag(plant=plant))
+    run = runs.simulate(point, Waveform.steps(t, np.ones((30, 1))))
+    expected = 1 - (k * np.exp(-t) - np.exp(-k * t)) / (k - 1)
+    assert run.end[:, point.loop.equations.signals.labels.index("y")] == pytest.approx(expected[1:], abs=3e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [
+        ({}, 1e-4),
+        ({"speed": 1e5}, 1e-3),
+        ({"period": 0.25}, 1e-4),
+        ({"convert": float}, 0.02),  # the untraced adjoint freezes the Jacobian over each segment
+        ({"convert": float, "period": 0.25}, 0.02),
+    ],
+)
+def test_the_adjoint_matches_differences(options, tolerance):
+    point = at_rest(reactor(**options))
+    row = point.loop.equations.signals.labels.index("u")
+    times, values = np.linspace(0, 3.1, 21), np.random.default_rng(0).uniform(0.7, 1.3, (20, 1))
+
+    def final(values):
+        return runs.simulate(point, Waveform.steps(times, values), 1e-10).end[-1, row]
+
+    differences = [(final(values + step[:, None]) - final(values - step[:, None])) / 2e-4 for step in 1e-4 * np.eye(20)]
+    gradient = runs.gradient(point, Waveform.steps(times, values), row, 1e-8)[:, 0]
+    assert gradient == pytest.approx(differences, abs=tolerance * np.abs(differences).max())
+
+
+def test_pid_in_cascade_matches_python_control():
+    s = control.tf("s")
+    inner = control.feedback(3 * (1 + 1 / s) / (s + 1))
+    pid = 2 * (1 + 1 / (4 * s) + 0.5 * s / (0.05 * s + 1))
+    problem = lag(
+        plant=rdc.Plant(lambda v: {"f": v.u - v.f, "x": (v.f + v.d - v.x) / 5}, {"f": 0, "x": 0}, {"u": 0}),
+        controllers=[
+            rdc.PI("f", "u", setpoint="f_sp", gain=3, reset=1),
+            rdc.PID("x", "f_sp", setpoint=0, gain=2, reset=4, derivative=0.5),
+        ],
+    )
+    times = np.linspace(0, 10, 101)
+    run = rdc.simulate(problem, times=times, disturbances={"d": 1})
+    expected = control.step_response(control.feedback(1 / (5 * s + 1), pid * inner), times).outputs
+    assert np.interp(times, run.times, run["x"]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_anti_windup_limits_the_overshoot():
+    def lowest(**options):
+        history = {"times": [0, 10, 10, 60], "disturbances": {"inflow": [1.5, 1.5, 1, 1]}}
+        return rdc.simulate(level(clip=(0, 1.3), **options), **history)["h"].min()
+
+    assert lowest(anti_windup=False) < 1.5 < 2.8 < lowest()
+
+
+@pytest.mark.parametrize("convert", [lambda x: x, float])
+def test_a_sampled_law_of_the_users_own(convert):
+    law = rdc.Controller(
+        lambda v: {"u": -0.5 * convert(v.x) - v.m, "m": v.m + 0.1 * v.x}, ["u"], states={"m": 0}, period=0.3
+    )
+    problem = lag(plant=rdc.Plant(lambda v: {"x": v.u + v.d - v.x}, {"x": 0}, {"u": 0}), controllers=[law])
+    x, m, a = 0.0, 0.0, math.exp(-0.3)
+    for _ in range(10):
+        x, m = a * x + (1 - a) * (1 - 0.5 * x - m), m + 0.1 * x
+    assert rdc.simulate(problem, times=[0, 3], disturbances={"d": 1})["x"][-1] == pytest.approx(x, rel=1e-6)
+
+
+def test_a_sampled_loop_is_unstable_where_its_continuous_twin_is_not():
+    assert at_rest(level(period=0.7)).linear.poles.real.max() < 0
+    with pytest.raises(rdc.OperatingError, match="unstable"):
+        at_rest(level(period=0.9))  # the limit is where 4 - 4 T - T^2 = 0, at 0.83
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        rdc.Plant.from_control(control.tf(3, [2, 1], inputs="d", outputs="x")),
+        rdc.Plant.from_control(control.ss(0.5, 1, 1.5, 0, 0.1, inputs="d", outputs="x")),
+        rdc.Plant.from_control(
+            control.nlsys(lambda t, x, u, p: p["k"] * u - x, inputs="d", states=["x"], params={"k": 3})
+        ),
+        rdc.Plant.from_simulator(
+            lambda v, dt: {"x": v.x - math.expm1(-dt) * (3 * float(v.d) - v.x)}, {"x": 0}, period=0.5
+        ),
+    ],
+)
+def test_other_kinds_of_plant(plant):
+    assert rdc.verify(lag(plant=plant)).signals["x"].worst_found == pytest.approx((-3, 3), rel=1e-3)
+
+
+def test_the_steady_state_is_found_from_poor_guesses():
+    plant = rdc.Plant(lambda v: {"x": v.d + 1 - np.tanh(v.x - 40) * 2}, states={"x": 1.0})
+    assert at_rest(lag(plant=plant)).state == pytest.approx([40 + math.atanh(0.5)])
