@@ -19,7 +19,7 @@ lint: $(VENV)/.has-lint
 studies: $(VENV)/.has-test
 	$(BIN)/python -m pytest -v -m study
 
-bench: $(VENV)/.has-test
+bench: $(VENV)/.has-bench
 	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
 
 $(BIN)/python:

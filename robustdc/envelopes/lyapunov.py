@@ -53,8 +53,8 @@ class LyapunovEnvelope(Envelope):
         worst = LinearWorstCase(point, rows)
         dt = experiment.sample_time(worst, _SETTLING_SAMPLES, resolve_ringing=True)
         dt = experiment.allowed_sample_time(worst, self.dt) if self.dt else dt
-        orders: dict[Any, int]
-        samples, orders = frozen or (experiment.record_length(worst, dt, _LEAST_SAMPLES), {})
+        fresh: Any = experiment.record_length(worst, dt, _LEAST_SAMPLES), {}
+        samples, orders = frozen or fresh
         deviation[:, columns], chosen = 0.0, {}
         for channel, amplitude in enumerate(_amplitudes(point)):
             if not amplitude:
