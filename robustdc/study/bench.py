@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +14,8 @@ from robustdc.errors import InputError, OperatingError
 from robustdc.model.problem import Problem
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.study.checkpoint import Checkpoint, fingerprint
+from robustdc.study.parallel import Failed, Pool
 from robustdc.study.scenarios import Scenario, Uncertainty
 from robustdc.study.targets import Targets
 
@@ -21,10 +25,12 @@ T = TypeVar("T")
 class Bench:
     """Everything about a problem that does not depend on the design or the method."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, pool: Pool | None = None) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"The first argument must be a Problem, not {type(problem).__name__}.")
-        self.problem = problem
+        self.problem, self.pool = problem, pool or Pool()
+        #: Where finished jobs are kept, if anywhere.
+        self.checkpoint: Checkpoint | None = None
         self.targets = Targets(problem)
         self.uncertainty = Uncertainty(problem.uncertain)
         self.loop = ClosedLoop(problem)
@@ -36,13 +42,37 @@ class Bench:
 
         A task is a module-level function of plain data that returns plain data and keeps nothing between calls.
         """
-        results: list[T | OperatingError] = []
-        for job in jobs:
-            try:
-                results.append(task(self, *job))
-            except OperatingError as error:
-                results.append(error.with_traceback(None))
-        return results
+        listed, journal = list(jobs), self.checkpoint
+        keys = [journal.key(self._identity, task, job) if journal else None for job in listed]
+        finished = {index: done for index, key in enumerate(keys) if journal and (done := journal.recall(key))}
+        missing = [index for index in range(len(listed)) if index not in finished]
+        for position, done in self.pool.run(self, task, [listed[index] for index in missing]):
+            finished[missing[position]] = done
+            if journal:
+                journal.record(keys[missing[position]], done)
+        self.loop.simulations += sum(done.simulations for done in finished.values())
+        values = [finished[index].value for index in range(len(listed))]
+        return [value.error() if isinstance(value, Failed) else value for value in values]
+
+    @contextmanager
+    def afresh(self) -> Iterator[None]:
+        """Keep the checkpoint out of the work done inside, so that no verdict ever rests on a file."""
+        journal, self.checkpoint = self.checkpoint, None
+        if journal:
+            journal.save()
+        try:
+            yield
+        finally:
+            self.checkpoint = journal
+
+    @cached_property
+    def fingerprint(self) -> dict[str, str]:
+        """Digests that tell this problem from another."""
+        return fingerprint(self.problem, self.loop, self.targets)
+
+    @cached_property
+    def _identity(self) -> str:
+        return "".join(self.fingerprint.values())
 
     def design_at(self, x: Array) -> dict[str, float]:
         """Return the decisions at a point of the unit box."""
