@@ -65,12 +65,12 @@ class Polytope:
         return float((-2 * poles.real - self.step * np.abs(poles) ** 2).min())
 
 
-def read_vertices(systems: Any) -> list[Vertex]:
-    """Return one python-control system, or a list of them, as checked arrays."""
+def read_vertices(systems: Any, what: str = "") -> list[Vertex]:
+    """Return one python-control system, or a list of them, as checked arrays. `what` names it in an error."""
     listed = list(systems) if isinstance(systems, list | tuple) and not isinstance(systems, Vertex) else [systems]
     if not 0 < len(listed) <= MAX_VERTICES:
         raise InputError(f"A polytope needs from 1 to {MAX_VERTICES} vertices, not {len(listed)}.")
-    vertices = [_read(system, f"vertex {index}") for index, system in enumerate(listed)]
+    vertices = [_read(system, what or f"vertex {index}") for index, system in enumerate(listed)]
     for index, vertex in enumerate(vertices):
         if (vertex.B.shape, vertex.C.shape) != (vertices[0].B.shape, vertices[0].C.shape):
             raise InputError(f"Vertex {index} has other numbers of states, inputs or outputs than vertex 0.")

@@ -1,0 +1,119 @@
+"""Newton's method on a barrier for the D and G scalings. What it yields is a proposal, which the caller checks.
+
+It minimises `weight * s - log det F - log det D + trace D + |G|^2 / 2` for a rising weight, where
+`F = W(s) D - M* D M - j (G M - M* G)` and `s` is the squared bound. The last two terms only fix the scale.
+`F = U* P U` with `U = [M; I]` and a sparse `P`, so the Hessian is gathered from `U inv(F) U*` with no matrix product
+for each variable. That is what makes it faster than a general conic solver.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from robustdc._values import Array
+from robustdc.ssv.blocks import Structure
+from robustdc.ssv.scalings import Basis, adjoint, form, least_square
+
+_STAGES, _NEWTON_STEPS, _GROWTH = 40, 25, 10.0
+
+
+class Barrier:
+    """The barrier problem of one structure."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.basis = structure, Basis(structure)
+        basis, n = self.basis, structure.size
+        g, rows, columns, values = basis.in_g[basis.index], basis.rows, basis.columns, basis.values
+        # Each entry of D is in the two diagonal blocks of P, and each entry of G in the other two.
+        self._rows = np.stack([rows, rows + n], axis=1).ravel()
+        self._columns = np.stack([columns + n * g, columns + n * ~g], axis=1).ravel()
+        self._values = np.stack([np.where(g, 1j, -1) * values, np.where(g, -1j, 1) * values], axis=1).ravel()
+        self._times_s = np.stack([0 * g, ~g & structure.scaled[rows]], axis=1).ravel().astype(bool)
+        self._starts = np.searchsorted(basis.index, np.arange(basis.count))
+        self._of_d = rows[~g], columns[~g], values[~g], self._starts[~basis.in_g]
+        self._trace = np.bincount(basis.index, (rows == columns) & ~g)
+
+    def path(self, M: Array, D: Array, G: Array, rtol: float) -> Iterator[tuple[float, Array, Array]]:
+        """Yield ever better squared bounds and scalings for a balanced stack, from scalings with a finite bound."""
+        square = least_square(M, self.structure, D, G)[0]
+        if not 0 < square < math.inf:
+            return
+        x = np.append(self.basis.coordinates(D, G) * len(D) / np.trace(D).real, 1.3 * square)
+        U, weight = np.concatenate([M, np.broadcast_to(np.eye(len(D)), M.shape)], axis=1), 10 * len(M) / square
+        for _ in range(_STAGES):
+            x, centred = self._centre(M, U, x, weight)
+            D, G = self.basis.matrices(x)
+            yield x[-1], D, G
+            if x[-1] < 1e-20 or weight * x[-1] * rtol > len(M):
+                return
+            weight *= _GROWTH if centred else 2.0
+
+    def _value(self, M: Array, x: Array, weight: float) -> tuple[float, Array, Array, Array]:
+        D, G = self.basis.matrices(x)
+        both = np.concatenate([self.structure.weights(x[-1])[:, None] * D - form(M, D, G), D[None]])
+        try:
+            roots = np.linalg.cholesky(both)
+        except np.linalg.LinAlgError:
+            return math.inf, both, D, G
+        logs = np.log(np.diagonal(roots, axis1=1, axis2=2).real).sum()
+        g = x[:-1][self.basis.in_g]
+        return weight * x[-1] - 2 * logs + self._trace @ x[:-1] + g @ g / 2, roots, D, G
+
+    def _centre(self, M: Array, U: Array, x: Array, weight: float) -> tuple[Array, bool]:
+        value, roots, D, _ = self._value(M, x, weight)
+        for _ in range(_NEWTON_STEPS if math.isfinite(value) else 0):
+            slope, curvature = self._derivatives(U, x, np.linalg.inv(roots), D)
+            slope[-1] += weight
+            scale = 1 / np.sqrt(np.abs(curvature.diagonal()) + 1e-300)
+            curvature = curvature * scale * scale[:, None]
+            for shift in (1e-15, 1e-12, 1e-8):
+                _, step, failed = lapack.dposv(curvature + shift * np.eye(len(x)), -slope * scale)
+                if not failed:
+                    break
+            step *= scale
+            decrement = -slope @ step
+            if failed or not decrement > 0.3:
+                return x, True
+            for length in 0.4 ** np.arange(16):
+                trial = self._value(M, x + length * step, weight)
+                if trial[0] < value - 0.05 * length * decrement:
+                    break
+            else:
+                return x, True
+            x, (value, roots, D, _) = x + length * step, trial
+            if x[-1] < 0:
+                break
+        return x, False
+
+    def _derivatives(self, U: Array, x: Array, inverse_roots: Array, D: Array) -> tuple[Array, Array]:
+        """Return the slope and the Gauss-Newton curvature, which leaves out the product of `s` and `D`."""
+        n, in_g = len(D), self.basis.in_g
+        slope, curvature = np.append(self._trace + in_g * x[:-1], 0.0), np.diag(np.append(in_g, 0.0))
+        values, starts = self._values * np.where(self._times_s, x[-1], 1.0), 2 * self._starts
+        by_s = D * self.structure.scaled
+        for half in U @ adjoint(inverse_roots[:-1]):
+            Z = half @ adjoint(half)
+            first, second = _gathered(Z, self._rows, self._columns, values, starts)
+            slope[:-1] -= first
+            curvature[:-1, :-1] += second
+            lifted = Z[:, n:] @ by_s
+            mixed = np.add.reduceat(((lifted @ Z[n:])[self._columns, self._rows] * values).real, starts)
+            curvature[-1, :-1] += mixed
+            curvature[:-1, -1] += mixed
+            slope[-1] -= lifted[n:].trace().real
+            curvature[-1, -1] += (lifted[n:] * lifted[n:].T).sum().real
+        first, second = _gathered(adjoint(inverse_roots[-1]) @ inverse_roots[-1], *self._of_d)
+        slope[: len(first)] -= first
+        curvature[: len(first), : len(first)] += second
+        return slope, curvature
+
+
+def _gathered(Z: Array, rows: Array, columns: Array, values: Array, starts: Array) -> tuple[Array, Array]:
+    """Return `trace(Z P_i)` and `trace(Z P_i Z P_j)` for sparse `P_i` whose entries begin at `starts`."""
+    picked = Z.take(columns, axis=0).take(rows, axis=1) * values
+    pairs = np.add.reduceat(np.add.reduceat((picked * picked.T).real, starts, axis=1), starts, axis=0)
+    return np.add.reduceat(picked.diagonal().real, starts), pairs

@@ -1,0 +1,136 @@
+"""The lower bound: a search for a small perturbation that makes `I - M delta` singular.
+
+The power iteration is that of Packard, Fan and Doyle (1988), with the real blocks of Young and Doyle (1990). With real
+blocks it need not converge, so it only supplies starts for `climbing`.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.ssv.balancing import balance
+from robustdc.ssv.blocks import Structure
+from robustdc.ssv.climbing import Family, aligned, climb, roots
+from robustdc.ssv.scalings import Proof, adjoint, least_square
+
+_MAX_LISTED = 10  # real blocks whose corners are all tried
+_SINGULAR = 1e-11  # the smallest singular value of the balanced `I - M delta`, as a share of its terms
+
+
+class Witness(NamedTuple):
+    """A checked perturbation in the square layout, the bound that it gives, and how far the frequency was moved."""
+
+    value: float
+    delta: Array | None
+    shift: float = 0.0
+
+
+def lower_bound(
+    M: Array, structure: Structure, proof: Proof, *, starts: int = 3, seed: int = 0, family: Family | None = None
+) -> Witness:
+    """Return the best witness found. With a `family`, of which `M` is the member at zero, that is searched too."""
+    balanced, best = balance(M[None], structure), Witness(0.0, None)
+    factors = (balanced.scale / structure.weights(balanced.gain))[:, None] / balanced.scale
+    M, goal = balanced.M[0], math.inf if family else proof.value / balanced.gain
+
+    def member(shift: float) -> tuple[Array, Array]:
+        matrix, slope = family(shift) if family else (M / factors, 0 * M)
+        return matrix * factors, slope * factors
+
+    # The input at which the upper bound is tight is the worst one whenever the two bounds meet.
+    tight = least_square(balanced.M, structure, *(scalings := balanced.scalings(structure, proof)))[1]
+    dual = scalings[0] @ M @ tight - 1j * scalings[1] @ tight
+    with np.errstate(all="ignore"):  # a search that degenerates gives a candidate that fails its check
+        for delta in _starts(M, structure, tight, dual, starts, np.random.default_rng(seed)):
+            candidates = [(delta, root, 0.0) for root in _usable(M, structure, delta)]
+            if family or structure.real.any():
+                candidates += climb(member if family else M, structure, delta)
+            for candidate, root, shift in candidates:
+                if abs(root) > best.value:
+                    found = _checked(member(shift)[0], structure, candidate, root, shift)
+                    # Beyond a proved bound, a near-singularity can only be rounding.
+                    best = found if best.value < found.value <= goal * (1 + 1e-7) else best
+            if best.value >= goal * (1 - 1e-6):
+                break
+    if best.delta is None:
+        return best
+    return Witness(best.value * balanced.gain, best.delta / structure.weights(balanced.gain)[:, None], best.shift)
+
+
+def _starts(
+    M: Array, structure: Structure, tight: Array, dual: Array, count: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    n, blocks = structure.size, len(structure.blocks)
+    if structure.real.any():
+        yield _mapping(structure, M @ tight, tight)
+    yield _power(M, structure, tight, dual)
+    if structure.real.all() and blocks <= _MAX_LISTED and not M.imag.any():
+        # The determinant is then real, and affine in each block that is not repeated: the worst case is at a corner.
+        corners = [
+            np.diag(np.array(signs)[structure.owner] + 0j) for signs in itertools.product((1, -1), repeat=blocks)
+        ]
+        yield max(corners, key=lambda corner: max(map(abs, _usable(M, structure, corner)), default=0.0))
+    for _ in range(count):
+        p, w = rng.normal(size=(2, n)) + 1j * rng.normal(size=(2, n))
+        yield _power(M, structure, p, w)
+        if structure.real.all():
+            yield np.diag(rng.uniform(-1, 1, blocks)[structure.owner] + 0j)
+
+
+def _mapping(structure: Structure, q: Array, p: Array) -> Array:
+    """Return the perturbation of unit size that comes nearest to taking `q` to a multiple of `p`."""
+    ratios = structure.sums(q.conj() * p) / (structure.sums(np.abs(q) ** 2) + 1e-300)
+    count = len(structure.fixed_blocks)
+    ratios[count:] /= np.abs(ratios[count:]).max() or 1.0
+    return aligned(structure, q, p, ratios.real.clip(-1, 1))
+
+
+def _power(M: Array, structure: Structure, p: Array, w: Array) -> Array:
+    """Iterate `p <- delta M p` and `w <- M* delta* w`, with `delta` aligned to the two at each step."""
+    w, value, scaled = adjoint(M) @ w, 1.0, structure.scaled
+    reals, mixed = np.zeros(len(structure.blocks)), structure.real.any()
+    for _ in range(30 if mixed else 150):
+        q = M @ p
+        if mixed:
+            pull = structure.sums(q.conj() * w).real
+            reals = (reals + pull / (np.abs(pull).mean() + 1e-300)).clip(-1, 1)
+        delta = aligned(structure, q, w, reals)
+        moved, last = delta @ q, p
+        growth = float(np.linalg.norm(moved[scaled]) / np.linalg.norm(p[scaled]))
+        if not 0 < growth < math.inf:
+            break
+        value = math.sqrt(value * growth) if structure.fixed else growth
+        weights = structure.weights(value)
+        p = moved / weights
+        w = adjoint(M) @ (adjoint(aligned(structure, M @ p, w, reals)) @ w / weights)
+        p, w = p / np.linalg.norm(p), w / (np.linalg.norm(w) or 1.0)
+        if np.abs(p - last).max() < 1e-6:
+            break
+    return delta
+
+
+def _usable(M: Array, structure: Structure, delta: Array) -> list[complex]:
+    """Return the largest root by which the scaled blocks may be divided: a real one, if any of them is real."""
+    values = roots(M, structure, delta)
+    if structure.real[len(structure.fixed_blocks) :].any():
+        values = values[np.abs(values.imag) <= 1e-7 * np.abs(values)].real
+    return [values[np.argmax(np.abs(values))]] if len(values) else []
+
+
+def _checked(M: Array, structure: Structure, delta: Array, root: complex, shift: float) -> Witness:
+    """Scale a candidate by its root, and read the bound off the perturbation itself."""
+    delta, f = delta / structure.weights(root)[:, None], structure.fixed
+    if not np.isfinite(delta).all() or delta.diagonal().imag[structure.real[structure.owner]].any():
+        return Witness(0.0, None)
+    if f:
+        delta[:f] /= max(1.0, float(np.linalg.norm(delta[:f], 2)))
+    size, singular = np.linalg.norm(delta[f:], 2), np.linalg.svd(np.eye(len(M)) - M @ delta, compute_uv=False)
+    if not (0 < size < 1e7 and singular[-1] <= _SINGULAR * (1 + singular[0])):
+        return Witness(0.0, None)
+    return Witness(float(1 / size), delta, shift)

@@ -1,0 +1,110 @@
+"""Mu at listed frequencies, and its plot."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array, frozen_array
+from robustdc.errors import InputError
+from robustdc.ssv.blocks import Structure, read_blocks
+from robustdc.ssv.matrix import MuBound, bound_padded
+from robustdc.ssv.response import Response, read_system
+from robustdc.ssv.upper import UpperBound
+
+
+@dataclass(frozen=True, eq=False)
+class MuSweep:
+    """Bounds at single frequencies. They say nothing about the frequencies between: for that use `peak_mu`.
+
+    Attributes
+    ----------
+    frequencies
+        In radians per unit of time.
+    bounds
+        A `MuBound` for each.
+    """
+
+    frequencies: Array
+    bounds: tuple[MuBound, ...]
+
+    @property
+    def upper(self) -> Array:
+        """The upper bound at each frequency."""
+        return np.array([bound.upper for bound in self.bounds])
+
+    @property
+    def lower(self) -> Array:
+        """The lower bound at each frequency."""
+        return np.array([bound.lower for bound in self.bounds])
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw both bounds on Matplotlib `axes`, or new ones, and return the axes."""
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots(layout="constrained")[1]
+        axes.semilogx(self.frequencies, self.upper, label="upper bound")
+        axes.semilogx(self.frequencies, self.lower, "--", label="lower bound")
+        axes.set(xlabel="frequency, rad per unit of time", ylabel="μ")
+        axes.margins(x=0)
+        axes.grid(alpha=0.3)
+        axes.legend()
+        return axes
+
+    def __str__(self) -> str:
+        top = int(np.argmax(self.upper))
+        return (
+            f"The largest of {len(self.bounds)} upper bounds is {self.upper[top]:.6g}, at {self.frequencies[top]:.6g}."
+        )
+
+
+def mu_sweep(system: Any, blocks: Any, frequencies: Any = None, *, fixed: Any = ()) -> MuSweep:
+    """Bound mu, or skewed mu, of a stable system at each of some frequencies.
+
+    Parameters
+    ----------
+    system
+        A python-control system, continuous or discrete.
+    blocks
+        The blocks that close its channels.
+    frequencies
+        In radians per unit of time, up to the Nyquist frequency of a discrete system. By default they span its poles.
+    fixed
+        Blocks that come before `blocks` and stay in the unit ball.
+
+    Examples
+    --------
+    >>> import control
+    >>> from robustdc.ssv import FullBlock
+    >>> mu_sweep(control.tf(5, [1, 3]), [FullBlock(1, 1)], [4.0]).upper.round(6).tolist()
+    [1.0]
+    """
+    structure = Structure(read_blocks(fixed, "fixed", empty=True), read_blocks(blocks, "blocks"))
+    response = Response(read_system(system), structure)
+    if frequencies is not None:
+        frequencies = frozen_array(frequencies, "frequencies").ravel()
+        top = response.public(math.inf)
+        if not len(frequencies) or frequencies.min() < 0 or frequencies.max() > top * (1 + 1e-12):
+            raise InputError(f"frequencies must hold one or more values from 0 to {top:.6g}.")
+    return sweep(response, frequencies, 60)
+
+
+def sweep(response: Response, frequencies: Array | None, points: int, also: float = 0.0) -> MuSweep:
+    """Return the bounds at `frequencies`, or at a grid with the resonances and `also`."""
+    if not response.stable:
+        raise InputError("The system is unstable, so mu of its frequency response says nothing about robustness.")
+    if frequencies is None:
+        marks = np.append(response.landmarks(), response.private(also))
+        marks = marks[(marks > 0) & np.isfinite(marks)]
+        marks = marks if len(marks) else np.ones(1)
+        omegas = np.append(marks, np.geomspace(marks.min() / 10, marks.max() * 10, points))
+        for omega in np.append(response.poles.imag[response.poles.imag > -5 * response.poles.real], marks[-1]):
+            omegas = np.append(omegas, omega + min(response.width(omega), omega / 10) * np.array([-8, -3, -1, 1, 3, 8]))
+        frequencies = np.array([response.public(omega) for omega in np.unique(omegas)])
+    upper_bound = UpperBound(response.structure)
+    stack = response([response.private(frequency) for frequency in frequencies])
+    return MuSweep(frequencies, tuple(bound_padded(M, upper_bound, starts=0) for M in stack))
