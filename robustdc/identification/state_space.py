@@ -1,4 +1,4 @@
-"""Low-order uncertain state-space models, fitted by output error."""
+"""Low-order uncertain state-space models, fitted by output error or by subspace identification."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from robustdc._values import Array, positive, whole
-from robustdc.errors import InputError
+from robustdc.errors import InputError, SolverError
 from robustdc.identification.fir import MAX_COEFFICIENTS, RobustFIR
 from robustdc.identification.records import delayed, read_record, read_records
+from robustdc.identification.subspace import check_estimator, subspace_poles
 from robustdc.lmi.polytope import MAX_VERTICES, Vertex
 
 _EXACT = 1e-4  # a relative error below which a higher order is not tried
@@ -92,6 +93,7 @@ def fit_state_space(
     max_order: int = 4,
     sigmas: float = 2.0,
     box: bool = False,
+    estimator: str = "output-error",
 ) -> UncertainStateSpace:
     """Fit an uncertain model with one input and one output to a record of deviations that starts at rest.
 
@@ -110,6 +112,8 @@ def fit_state_space(
     box
         If true, the vertices are the 2^q corners of the q parameters' own intervals, as in Ricardez-Sandoval 2008.
         By default they are 2q points on the axes of the confidence ellipsoid, placed so as to enclose it.
+    estimator
+        `"output-error"`, or `"subspace"` to take the poles from SIPPY's N4SID and only the rest from least squares.
 
     Examples
     --------
@@ -118,6 +122,7 @@ def fit_state_space(
     >>> fit_state_space(u, np.convolve(u, 0.8 ** np.arange(127))[:127]).order
     1
     """
+    check_estimator(estimator)
     u, y = read_records(inputs, outputs)
     if u.shape[1] != 1 or y.shape[1] != 1:
         raise InputError("fit_state_space takes one input and one output. Fit each pair on its own, or use fit_fir.")
@@ -131,7 +136,12 @@ def fit_state_space(
     sizes = np.abs(u).max(), np.abs(y).max() or 1.0
     fits = []
     for n in range(top + 1) if order is None else [top]:
-        parameters, root, error = _fit(u[:, 0] / sizes[0], y[:, 0] / sizes[1], n)
+        try:
+            parameters, root, error = _fit(u[:, 0] / sizes[0], y[:, 0] / sizes[1], n, estimator == "subspace")
+        except SolverError:
+            if order is not None:
+                raise
+            continue  # order zero needs no solver, so there is always a fit
         root = positive(sigmas, "sigmas") * root
         if box:
             directions = np.array(list(itertools.product((-1, 1), repeat=len(root)))) * np.linalg.norm(root, axis=0)
@@ -175,12 +185,12 @@ def _stabilised(a: Array) -> Array:
     return np.atleast_1d(np.poly(roots / np.maximum(np.abs(roots), 1.0) ** 2 * (1 - 1e-9)).real)[1:]
 
 
-def _fit(u: Array, y: Array, n: int) -> tuple[Array, Array, float]:
+def _fit(u: Array, y: Array, n: int, subspace: bool) -> tuple[Array, Array, float]:
     """Return the parameters, rows whose outer products sum to their covariance, and the relative error."""
     from scipy.optimize import least_squares
 
-    a = np.zeros(n)
-    for _ in range(8 * bool(n)):  # Steiglitz-McBride iterations give the start
+    a = _stabilised(np.poly(subspace_poles(u[:, None], y, n)).real[1:]) if subspace and n else np.zeros(n)
+    for _ in range(8 if n and not subspace else 0):  # Steiglitz-McBride iterations give the start
         past_y, past_u = delayed(_filtered(a, y), n + 1), delayed(_filtered(a, u), n + 1)
         regressors = np.column_stack([-past_y[:, 1:], past_u, _filtered(a, np.ones(len(u)))])
         a = _stabilised(np.linalg.lstsq(regressors, past_y[:, 0])[0][:n])
@@ -196,9 +206,10 @@ def _fit(u: Array, y: Array, n: int) -> tuple[Array, Array, float]:
         return np.column_stack([-delayed(_filtered(x[:n], columns[:, :n] @ x[n : 2 * n]), n + 1)[:, 1:], columns])
 
     x = np.append(a, np.linalg.lstsq(linear_part(a), y)[0])
-    with np.errstate(all="ignore"):
-        polished = least_squares(residual, x, jacobian, method="lm", xtol=1e-10, ftol=1e-10, max_nfev=40).x
-    x = polished if _radius(polished[:-1]) < 1 else x
+    if not subspace:
+        with np.errstate(all="ignore"):
+            polished = least_squares(residual, x, jacobian, method="lm", xtol=1e-10, ftol=1e-10, max_nfev=40).x
+        x = polished if _radius(polished[:-1]) < 1 else x
     deviation = float(np.linalg.norm(residual(x)) / math.sqrt(len(u) - len(x)))
     sensitivities = jacobian(x)[:, :-1]
     _, singular, axes = np.linalg.svd(sensitivities - sensitivities.mean(axis=0), full_matrices=False)
