@@ -35,6 +35,7 @@ class LyapunovEnvelope(Envelope):
     sigmas: float
     dt: float | None
     solver: str
+    estimator: str = "output-error"
     guided = True
 
     def guide(self, point: OperatingPoint, rows: Array) -> Array:
@@ -68,9 +69,9 @@ class LyapunovEnvelope(Envelope):
 
     def _gain(self, u: Array, y: Array, dt: float, order: int | None) -> tuple[float, int]:
         """Return the gain and the order that gave it, lowering the order until the polytope has a certificate."""
-        model = fit_state_space(u, y, dt=dt, order=order, sigmas=self.sigmas)
+        model = self._fitted(u, y, dt, order)
         while not math.isfinite(gain := self._certified(model)):
-            model = fit_state_space(u, y, dt=dt, order=model.order - 1, sigmas=self.sigmas)
+            model = self._fitted(u, y, dt, model.order - 1)
         # The bound must not be below the gain that the nonlinear run showed: widen the polytope until it is not.
         seen = float(np.abs(y).max() / np.abs(u).max() if self.peak else validate(model, u, y).rms_gain[0])
         for _ in range(_WIDENINGS):
@@ -81,6 +82,14 @@ class LyapunovEnvelope(Envelope):
                 break
         # The least widening that suffices gives just the gain seen, and that keeps the envelope continuous.
         return seen, model.order
+
+    def _fitted(self, u: Array, y: Array, dt: float, order: int | None) -> UncertainStateSpace:
+        try:
+            return fit_state_space(u, y, dt=dt, order=order, sigmas=self.sigmas, estimator=self.estimator)
+        except SolverError:  # the subspace method has no model of this order
+            if not order:
+                raise
+            return self._fitted(u, y, dt, order - 1)
 
     def _certified(self, model: UncertainStateSpace) -> float:
         try:

@@ -10,4 +10,14 @@ from robustdc.identification.logged import identify
 from robustdc.identification.state_space import UncertainStateSpace, fit_state_space
 from robustdc.identification.validation import Validation, validate
 
-__all__ = ["Identification", "RobustFIR", "UncertainStateSpace", "Validation", "fit_fir", "fit_state_space", "identify", "prbs", "validate"]
+__all__ = [
+    "Identification",
+    "RobustFIR",
+    "UncertainStateSpace",
+    "Validation",
+    "fit_fir",
+    "fit_state_space",
+    "identify",
+    "prbs",
+    "validate",
+]

@@ -40,7 +40,7 @@ def read_numbers(sheet: Sheet, column: str, decimal: str | None) -> tuple[Array,
             if sheet.separator == ";":
                 notes.append(f"{doubtful} is read as the decimal mark. If it marks thousands, give --decimal.")
     mark = mark or "."
-    plain = str.maketrans({" ": None, ".": None, ",": None} | {mark: "."})  # type: ignore[arg-type]
+    plain = str.maketrans({" ": None, ".": None, ",": None} | {mark: "."})
     values = np.array([float(cell.translate(plain)) if _NUMBER[mark].fullmatch(cell) else np.nan for cell in cells])
     bad = np.flatnonzero(~(np.abs(values) < _LARGEST))
     if len(bad):
@@ -69,16 +69,24 @@ def read_times(sheet: Sheet, decimal: str | None, dates: str | None) -> tuple[Ar
     column, first = sheet.time[0], sheet.columns[sheet.time[0]][0].translate(_SPELLINGS)
     if len(sheet.time) == 1 and any(pattern.fullmatch(first) for pattern in _NUMBER.values()):
         times, notes = read_numbers(sheet, column, decimal)
-        if re.search("date|datum|stamp", fold(column)) and 25_000 < times[0] < 75_000 and 0 < np.ptp(times) < len(times) / 2:
+        if (
+            re.search("date|datum|stamp", fold(column))
+            and 25_000 < times[0] < 75_000
+            and 0 < np.ptp(times) < len(times) / 2
+        ):
             notes.append(f'{sheet.where(column, 0)}: "{first}" is read as a spreadsheet\'s date, in days.')
             return (times - times[0]) * 86_400, True, notes
         return times - times[0], False, notes
     cells = [" ".join(" ".join(parts).split()) for parts in zip(*map(sheet.columns.get, sheet.time), strict=True)]  # type: ignore[arg-type]
     cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell) for cell in cells]
+    if re.fullmatch(r"\d+:\d\d(\.\d+)?", cells[0]):
+        minutes = "." in cells[0]
+        note = f'{sheet.where(column, 0)}: "{first}" is read as {"minutes:seconds" if minutes else "hours:minutes"}.'
+        return _complete(sheet, cells, _seconds([f"0:{x:0>7}" if minutes else f"{x}:00" for x in cells])), True, [note]
     if not _DAY_AND_MONTH.match(first):
         return _complete(sheet, cells, _seconds(cells)), True, []
     readings = [
-        _seconds([_DAY_AND_MONTH.sub(lambda m, day=day: _iso_date(m, day), cell) for cell in cells])  # type: ignore[misc]
+        _seconds([_DAY_AND_MONTH.sub(lambda m, day=day: _iso_date(m, day), cell) for cell in cells])
         for day, order in ((1, "day-first"), (2, "month-first"))
         if dates in (None, order)
     ]
@@ -113,16 +121,17 @@ def _seconds(cells: Sequence[str]) -> Array:
             if _HALF_DAY_CLOCK.fullmatch(cells[0]):
                 stamps = "2000-01-01 " + stamps
             dated = stamps.where(stamps.str.match(r"\d{4}\D|.*[A-Za-z]{3}") & stamps.str.contains(r"\d"))
-            iso = re.match(r"\d{4}\D", stamps[0])
-            forms = ["ISO8601"] if iso else [guess_datetime_format(stamps[0]) or "mixed"]
-            read = pd.to_datetime(dated, format=forms[0], errors="coerce", utc=True)
+            form = "ISO8601" if re.match(r"\d{4}\D", stamps[0]) else guess_datetime_format(stamps[0]) or "mixed"
+            read = pd.to_datetime(dated, format=form, errors="coerce", utc=True)
             if read.isna().any():
                 # The slow parser would swap an impossible month with the day, so such a stamp is kept from it.
                 rest = dated.where(read.isna() & ~stamps.str.match(r"\d{4}\D(?:1[3-9]|[2-9]\d)"))
                 read = read.fillna(pd.to_datetime(rest, format="mixed", errors="coerce", utc=True))
     if read.isna().all():
         return np.full(len(cells), np.nan)
-    return np.asarray((read - read.dropna().iloc[0]).dt.total_seconds(), dtype=float)
+    seconds = np.asarray((read - read.dropna().iloc[0]).dt.total_seconds(), dtype=float)
+    dateless = _CLOCK.fullmatch(cells[0]) or _HALF_DAY_CLOCK.fullmatch(cells[0])
+    return np.unwrap(seconds, period=86_400) if dateless else seconds  # a clock alone may pass midnight
 
 
 def _complete(sheet: Sheet, cells: Sequence[str], seconds: Array) -> Array:

@@ -12,10 +12,12 @@ from robustdc._values import Array, frozen_array, store, whole
 from robustdc.errors import InputError
 from robustdc.identification.basis import Basis
 from robustdc.identification.regression import Record, Regression, noise_model, pooled_weights
-from robustdc.identification.structure import MAX_DELAY, MAX_ORDER
 from robustdc.lmi.polytope import Vertex
 
+MAX_ORDER = 12
+MAX_DELAY = 500  # samples
 _MAX_TIME_CONSTANT = 25_000  # samples
+_PRIOR = 0.2  # the share of its size by which the model is expected to differ between experiments
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +79,18 @@ class Family:
             high[index, delay : delay + length] = members.max(axis=0) + width
         return low[:, :lags], high[:, :lags], np.maximum(-low, high)[:, lags:].sum(axis=1)
 
+    def is_determined(self) -> bool:
+        """Say whether the confidence region is small beside the nominal model, in the sum over the pulse response."""
+        pulses = self.basis.doubled().filter(np.eye(1, self.settling(1e-3)))[0]
+        width = sum(np.linalg.norm(self.axes[:, index] @ pulses, axis=0).sum() for index in range(len(self.delays)))
+        return bool(width < 0.5 * np.abs(self.nominal @ pulses[: self.basis.order]).sum())
+
     def system(self, dt: float) -> Vertex:
         """Return the nominal system."""
         return _realise(self.basis, self.delays, self.nominal, dt)
 
     def vertices(self, dt: float) -> list[Vertex]:
-        """Return a polytope that encloses the family. Its matrices are affine in the weights, and so is its response."""
+        """Return a polytope that encloses the family. Its matrices and its response are affine in the weights."""
         steps = math.sqrt(len(self.axes)) * np.concatenate([self.axes, -self.axes])
         centres = np.concatenate([self.members, 0 * self.members], axis=2)
         return [_realise(self.basis.doubled(), self.delays, centre + step, dt) for centre in centres for step in steps]
@@ -95,17 +103,19 @@ def fit_family(records: Sequence[Record], basis: Basis, delays: tuple[int, ...],
     regressions = [Regression(record, basis, delays) for record in records]
     nominal = pooled_weights(regressions).reshape(len(delays), -1)
     sizes = np.linalg.norm(nominal, axis=1)
-    prior = np.repeat(np.maximum(sizes, 0.1 * sizes.max()), basis.order)
+    prior = _PRIOR * np.repeat(np.maximum(sizes, 0.1 * sizes.max()), basis.order)
     members, columns, coloured = [], [], []
     for record, regression in zip(records, regressions, strict=True):
         residual, rank = regression.own_fit()
-        # What an experiment does not excite stays as in the nominal model: a weak pull, of the model's own size.
-        forced, output = regression.reduced()
-        ridge = max(float(np.std(residual)), 1e-7) * np.eye(len(prior))
-        target = np.append(output - forced @ nominal.ravel(), 0 * prior)
-        members.append(nominal + (prior * np.linalg.lstsq(np.vstack([forced * prior, ridge]), target)[0]).reshape(nominal.shape))
         deviation, a = noise_model(residual)
         deviation *= math.sqrt(len(residual) / max(len(residual) - rank - basis.order, 1))
+        # What an experiment does not excite above its noise stays as in the nominal model.
+        forced, output = regression.reduced()
+        ridge = max(deviation / a.sum(), deviation, 1e-7) * np.eye(len(prior))
+        target = np.append(output - forced @ nominal.ravel(), 0 * prior)
+        members.append(
+            nominal + (prior * np.linalg.lstsq(np.vstack([forced * prior, ridge]), target)[0]).reshape(nominal.shape)
+        )
         columns.append(Regression(record, basis.doubled(), delays, basis.order).reduced()[0])
         coloured.append(deviation * lfilter([1.0], a, columns[-1][::-1], axis=0))
     # The covariance is (X'X)^-1 X' Sigma X (X'X)^-1, with Sigma from each record's autoregression.

@@ -54,7 +54,7 @@ class ExperimentFit:
     outside
         The farthest that a sample lies outside the band of the robust FIR model: noise, and whatever is not linear.
     input_values, traces
-        What the report draws. They are not stored.
+        What the report draws; the inputs begin one row before the first. They are not stored.
     """
 
     name: str
@@ -131,7 +131,7 @@ class Identification:
     def worst_case(self, amplitudes: float | Mapping[str, float] | None = None) -> dict[str, float]:
         """Return each output's largest deviation under inputs that stay within `amplitudes` of their rest values.
 
-        It is exact for the robust FIR model. It leaves out noise, and holds for the plant only as far as the model does.
+        It is exact for the robust FIR model, leaves out noise, and holds for the plant as far as the model does.
         `amplitudes` is one number, or numbers by input; those left out keep their stored values.
         """
         given = {} if amplitudes is None else by_input(amplitudes, self.inputs, "amplitudes")
@@ -180,10 +180,18 @@ class Identification:
         data["gains"], data["worst_case"] = self.gains, self.worst_case()
         data["fir"] = {key: getattr(self.fir, key) for key in ("coefficients", "uncertainty", "tail")}
         data["families"] = [
-            {"sections": x.basis.sections, "delays": x.delays, "nominal": x.nominal, "members": x.members, "axes": x.axes}
-            for x in data.pop("families")
+            {
+                "sections": x.basis.sections,
+                "delays": x.delays,
+                "nominal": x.nominal,
+                "members": x.members,
+                "axes": x.axes,
+            }
+            for x in self.families
         ]
-        lines = [f" {json.dumps(key)}: {json.dumps(value, default=lambda x: x.tolist())}" for key, value in data.items()]
+        lines = [
+            f" {json.dumps(key)}: {json.dumps(value, default=lambda x: x.tolist())}" for key, value in data.items()
+        ]
         return "{\n" + ",\n".join(lines) + "\n}\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -13,11 +13,11 @@ import numpy as np
 from robustdc._values import Array, finite, positive, whole
 from robustdc.errors import InputError
 from robustdc.identification import screening
-from robustdc.identification.family import Family, fit_family
+from robustdc.identification.family import MAX_ORDER, Family, fit_family
 from robustdc.identification.identified import MAX_LAGS, ExperimentFit, Identification, Trace, by_input
 from robustdc.identification.logs import Log, on_one_grid, read_log
 from robustdc.identification.regression import Record, Regression, pooled_weights
-from robustdc.identification.structure import MAX_ORDER, StructureSearch, assume_rest
+from robustdc.identification.structure import StructureSearch
 from robustdc.identification.subspace import check_estimator
 
 MAX_EXPERIMENTS = 50
@@ -127,7 +127,7 @@ def identify(
         amplitudes=dict(zip(ins, tested.tolist(), strict=True)) | sizes,
         held_out_fit={name: _percent(fit.held_out) for name, fit in zip(outs, fits, strict=True)},
         experiments=(),
-        notes=tuple(note for part in (*logs, *fits) for note in part.notes),  # type: ignore[attr-defined]
+        notes=(*(note for log in logs for note in log.notes), *(note for fit in fits for note in fit.notes)),
     )
     evidence = tuple(_compare(model, log, number, fits) for number, log in enumerate(logs))
     return dataclasses.replace(model, experiments=evidence)
@@ -161,11 +161,15 @@ def _fit_output(
     structure, notes = StructureSearch(records, estimator, delay).best(order), []
     # Where a test opens with its inputs still, a fitted initial state would blur the gain for nothing.
     if any(not x.at_rest for x in records) and not any(x.moves[:, 1].any() for x in records if not x.at_rest):
-        rested = StructureSearch(assume_rest(records), estimator, delay).refit(structure)
-        if not structure.beats(rested):
-            records = assume_rest(records)
-            structure = StructureSearch(records, estimator, delay).best(order)
+        resting = [dataclasses.replace(record, at_rest=True) for record in records]
+        if not structure.beats(rested := StructureSearch(resting, estimator, delay).best(order)):
+            records, structure = resting, rested
             notes.append(f"{name} is taken to be at rest in the first row, which the data do not contradict.")
+    if structure.passed_over:
+        notes.append(
+            f"Doubtful: order {structure.passed_over} fits {name} better, but the inputs leave it undetermined. "
+            f"Dynamics that they hardly excite may be missing; --order {structure.passed_over} shows the wider model."
+        )
     trained = [Regression(record, structure.basis, structure.delays) for record in records]
     weights = pooled_weights(trained)
     held_out = []
@@ -179,8 +183,12 @@ def _fit_output(
     try:
         scaled = fit_family(records, structure.basis, structure.delays, sigmas)
     except InputError as error:
-        raise InputError(f"{screening.place(logs[0], name)}: {error}. Lower the order, or move the inputs more.") from None
-    family = dataclasses.replace(scaled, **{x: getattr(scaled, x) * size / spans for x in ("nominal", "members", "axes")})
+        raise InputError(
+            f"{screening.place(logs[0], name)}: {error}. Lower the order, or move the inputs more."
+        ) from None
+    family = dataclasses.replace(
+        scaled, **{x: getattr(scaled, x) * size / spans for x in ("nominal", "members", "axes")}
+    )
     nominal, baselines, own_fits, offsets = [], [], [], []
     for log, y, record, member in zip(logs, ys, records, scaled.members, strict=True):
         x, first = Regression(record, family.basis, family.delays), record.first_known(family.delays)
@@ -188,12 +196,16 @@ def _fit_output(
         nominal.append(y.mean() + size * (x.forced @ scaled.nominal.ravel() + baseline))
         offsets.append(y.mean() + size * level - family.gains()[0] @ (log.inputs[0] - screening.moves(log)[:, 0]))
         baselines.append(y.mean() + size * x.baseline(member.ravel())[0])
-        own_fits.append(_percent([(y[first:], (baselines[-1] + size * x.forced @ member.ravel())[first:])]))
+        own = (baselines[-1] + size * x.forced @ member.ravel())[first:]
+        own_fits.append(_percent([(y[first:], own)]))
+        notes += screening.spike(log, name, y, y[first:] - own)
     if np.abs(family.basis.poles).max() > search.radius**2:
         notes.append(
             f"Doubtful: {name} does not settle within the longest experiment. If it drifts or integrates, "
             "its gain and its worst case may be far larger than shown."
         )
+    if not scaled.is_determined():
+        notes.append(f"Doubtful: the uncertainty of {name} is over half of its response. It needs more excitation.")
     if _percent(held_out) < _POOR_FIT:
         notes.append(f"Doubtful: the model fits the held-out rows of {name} poorly. Look for noise or a missing input.")
     firsts = [record.first_known(family.delays) for record in records]
@@ -216,7 +228,8 @@ def _compare(model: Identification, log: Log, number: int, fits: Sequence[_Outpu
         outside = float(np.maximum(low - y[first:], y[first:] - high).max(initial=0.0))
         scores.append((_percent([(y[first:], nominal)]), _percent([fit.held_out[number]]), outside))
     overall, unseen, excess = (dict(zip(model.outputs, x, strict=True)) for x in zip(*scores, strict=True))
-    return ExperimentFit(log.name, count, overall, unseen, excess, log.inputs, tuple(traces))
+    inputs = np.vstack([log.inputs[0] - u[:, 0], log.inputs])
+    return ExperimentFit(log.name, count, overall, unseen, excess, inputs, tuple(traces))
 
 
 def _percent(pairs: Sequence[tuple[Array, Array]]) -> float:
@@ -233,7 +246,9 @@ def _names(given: Any, what: str, most: int) -> tuple[str, ...]:
     return tuple(name.strip() for name in names)
 
 
-def _check_options(estimator: Any, order: Any, dead_time: Any, sample_time: Any, lags: Any, decimal: Any, dates: Any) -> None:
+def _check_options(
+    estimator: Any, order: Any, dead_time: Any, sample_time: Any, lags: Any, decimal: Any, dates: Any
+) -> None:
     check_estimator(estimator)
     for value, what, most in ((order, "order", MAX_ORDER), (lags, "lags", MAX_LAGS)):
         if value is not None:

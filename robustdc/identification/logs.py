@@ -78,6 +78,9 @@ def on_one_grid(logs: Sequence[Log], sample_time: float | None) -> tuple[list[Lo
     """Return the experiments at one sample time: by default the longest of their own, or a multiple of it."""
     if len({log.unit == "samples" for log in logs}) > 1:
         raise InputError("Some of the experiments have a time column and others have none. Name it with --time.")
+    if len({log.unit for log in logs}) > 1:
+        note = "Assumed: numeric times are in seconds, since other experiments have clock times."
+        logs = [dataclasses.replace(log, unit="s", notes=log.notes + (note,) * (log is logs[0])) for log in logs]
     dt, length = sample_time or max(log.step for log in logs), sum(log.times[-1] for log in logs)
     if length / dt > MAX_SAMPLES:
         if sample_time:

@@ -1,4 +1,4 @@
-"""What is decided about logged experiments before a fit: how they start, what is held out, and whether they suffice."""
+"""Judging logged experiments: how they start, what is held out, and whether they suffice."""
 
 from __future__ import annotations
 
@@ -18,7 +18,9 @@ _DEPENDENT = 1e-3  # a singular value, relative to the largest
 def with_start(log: Log, inputs: Sequence[str], before: Mapping[str, float] | None) -> Log:
     """Set the inputs before the first row: as given, or zero for a record in which no input moves."""
     if before is not None:
-        return dataclasses.replace(log, before=np.array([before.get(*x) for x in zip(inputs, log.inputs[0], strict=True)]))
+        return dataclasses.replace(
+            log, before=np.array([before.get(*x) for x in zip(inputs, log.inputs[0], strict=True)])
+        )
     if np.ptp(log.inputs, axis=0).any() or not log.inputs.any():
         return log
     held = ", ".join(f"{name} = {value:g}" for name, value in zip(inputs, log.inputs[0], strict=True))
@@ -63,7 +65,7 @@ def check_excitation(logs: Sequence[Log], inputs: Sequence[str], outputs: Sequen
         if _rank(joined[: index + 1]) <= index:
             raise InputError(
                 f"{place(logs[0], inputs[index])}: the input moves together with {', '.join(inputs[:index])}, which is "
-                "too little excitation to tell their effects apart. Leave it out, or add an experiment that moves it alone."
+                "too little excitation to tell their effects apart. Leave it out, or add a test that moves it alone."
             )
     for index, name in enumerate(outputs):
         if not any(np.ptp(log.outputs[:, index]) for log in logs):
@@ -76,8 +78,23 @@ def check_excitation(logs: Sequence[Log], inputs: Sequence[str], outputs: Sequen
 def held_out(log: Log) -> Array:
     """Mark 30 % of the rows: the last, or in a test that has settled by then the third, sixth and ninth tenths."""
     tenth = 10 * np.arange(len(log.inputs)) // len(log.inputs)
-    early, late = np.ptp(log.inputs[tenth < 6], axis=0) > 0, np.ptp(log.inputs[tenth > 5][: (tenth > 5).sum() * 3 // 4], axis=0) > 0
+    early, late = (
+        np.ptp(log.inputs[tenth < 6], axis=0) > 0,
+        np.ptp(log.inputs[tenth > 5][: (tenth > 5).sum() * 3 // 4], axis=0) > 0,
+    )
     return tenth >= 7 if late.any() and early[moves(log).any(axis=1)].all() else np.isin(tenth, (2, 5, 8))
+
+
+def spike(log: Log, column: str, output: Array, residual: Array) -> list[str]:
+    """Return a note if one of the last rows, which `residual` covers, lies far from the fit and from the others."""
+    errors = np.abs(residual)
+    if errors.max() <= 10 * np.quantile(errors, 0.9) or errors.max() <= 0.2 * np.ptp(output):
+        return []
+    when = log.times[-len(errors) + int(errors.argmax())]
+    return [
+        f'Doubtful: {log.name}, column "{column}" is {errors.max():.4g} off the model {when:g} {log.unit} after '
+        "its start. A spike, or a code such as -9999, spoils the fit."
+    ]
 
 
 def _lagged(log: Log, index: int) -> Array:

@@ -15,11 +15,10 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import InputError, SolverError
 from robustdc.identification.basis import Basis, coordinates
+from robustdc.identification.family import MAX_DELAY, fit_family
 from robustdc.identification.regression import Record, Regression, noise_model
 from robustdc.identification.subspace import subspace_poles
 
-MAX_ORDER = 12
-MAX_DELAY = 500
 _ORDERS_TRIED = 8
 _EXACT = 1e-5  # an error, relative to the output's spread, below which nothing is gained
 _STEPS = 25  # of one polish of the poles
@@ -28,23 +27,34 @@ _DELAY_ROUNDS = 6
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Poles and dead times, with the residual that they leave and the count of fitted numbers."""
+    """Poles and dead times, with the residual that they leave and the count of fitted numbers.
+
+    `kept` is the share of the used rows that the dead times leave to the fit. `passed_over` is a higher order that
+    fitted better but was not determined.
+    """
 
     basis: Basis
     delays: tuple[int, ...]
     residual: Array
     count: int
+    kept: float
+    passed_over: int | None = None
 
     @property
     def variance(self) -> float:
         return max(float(np.mean(self.residual**2)), _EXACT**2)
+
+    @property
+    def cost(self) -> float:
+        """The geometric mean over all used rows of the variance, which is one where a row is left unexplained."""
+        return float(self.variance**self.kept)
 
     def beats(self, simpler: Structure) -> bool:
         """Apply the Bayesian information criterion, counting correlated residuals as fewer independent ones."""
         deviation, a = noise_model(self.residual)
         share = self.variance * a.sum() ** 2 / max(deviation**2, _EXACT**2)
         samples = max(len(self.residual) * min(share, 1.0), 10.0)
-        gain = samples * math.log(simpler.variance / self.variance)
+        gain = samples * math.log(simpler.cost / self.cost)
         return gain > max(self.count - simpler.count, 1) * math.log(samples)
 
 
@@ -63,20 +73,28 @@ class StructureSearch:
             raise InputError(f"A dead time of {delay} samples is too long; these experiments allow {most}.")
         self._delays = [range(int(x), most + 1) if delay is None else range(delay, delay + 1) for x in stepped]
         rows = min(int(record.used.sum()) for record in records)
+        self._rows = sum(int(record.used.sum()) for record in records)
         self._most_order = max(rows // (3 * (len(stepped) + 2)), 1)
 
     def best(self, order: int | None) -> Structure:
-        """Raise the order until two more bring nothing, or until it is the given `order`."""
+        """Raise the order until two more bring nothing, or until it is the given `order`.
+
+        An order that fits better but that the inputs leave undetermined gives way to a lower one that they determine.
+        """
         if order is not None and order > self._most_order:
             raise InputError(f"Order {order} needs more samples; the shortest experiment allows {self._most_order}.")
         chosen = current = self._first_order()
-        fits = [current]
+        fits, accepted = [current], [current]
         for _ in range(1, order or min(_ORDERS_TRIED, self._most_order)):
             if order is None and (chosen.variance <= _EXACT**2 or current.basis.order >= chosen.basis.order + 2):
                 break
             fits.append(current := self._raised(fits))
             if order is not None or current.beats(chosen):
-                chosen = current
+                accepted.append(chosen := current)
+        if order is None:
+            chosen = next(filter(self._is_determined, reversed(accepted)), accepted[0])
+            if chosen is not accepted[-1]:
+                chosen = dataclasses.replace(chosen, passed_over=accepted[-1].basis.order)
         return self._by_subspace(chosen.delays, order) if self._subspace else chosen
 
     def refit(self, structure: Structure) -> Structure:
@@ -85,9 +103,16 @@ class StructureSearch:
             return self._by_subspace(structure.delays, structure.basis.order)
         return self._polished(structure.basis.poles, structure.delays)
 
+    def _is_determined(self, structure: Structure) -> bool:
+        try:
+            return fit_family(self.records, structure.basis, structure.delays, 2.0).is_determined()
+        except InputError:  # too little excitation
+            return False
+
     def _measure(self, basis: Basis, delays: tuple[int, ...]) -> Structure:
         residuals, ranks = zip(*(Regression(x, basis, delays).own_fit() for x in self.records), strict=True)
-        return Structure(basis, delays, np.concatenate(residuals), sum(ranks) + basis.order)
+        residual = np.concatenate(residuals)
+        return Structure(basis, delays, residual, sum(ranks) + basis.order, len(residual) / self._rows)
 
     def _at(self, poles: Array, delays: tuple[int, ...]) -> Structure:
         return self._measure(Basis.from_coordinates(coordinates(poles, self.radius), self.radius), delays)
@@ -118,7 +143,7 @@ class StructureSearch:
             trials = [self._at(pole, _with(best.delays, index, delay)) for delay in sorted(grid) for pole in poles]
             # Among equals the shortest dead time wins: a periodic input fits as well one period later.
             least = _least(trials)
-            found = next(trial for trial in trials if trial.variance <= 1.02 * least.variance)
+            found = next(trial for trial in trials if trial.cost <= 1.02 * least.cost)
             best = self._polished(found.basis.poles, found.delays)
         return self._retimed(best)
 
@@ -145,7 +170,7 @@ class StructureSearch:
                 timings = [_with(best.delays, index, delay) for delay in sorted(near) if delay in allowed]
                 if timings and best.variance > _EXACT**2:
                     trial = _least([self._polished(best.basis.poles, delays, 4) for delays in timings])
-                    best = trial if trial.variance < best.variance * (1 - 2 / len(best.residual)) else best
+                    best = trial if trial.cost < best.cost * (1 - 2 / len(best.residual)) else best
             if best is before:
                 break
         return best if best is start else self._polished(best.basis.poles, best.delays)
@@ -174,13 +199,8 @@ class StructureSearch:
         return chosen
 
 
-def assume_rest(records: Sequence[Record]) -> list[Record]:
-    """Return the records as if each began at rest."""
-    return [dataclasses.replace(record, at_rest=True) for record in records]
-
-
 def _least(structures: Sequence[Structure]) -> Structure:
-    return min(structures, key=lambda structure: structure.variance)
+    return min(structures, key=lambda structure: structure.cost)
 
 
 def _with(delays: tuple[int, ...], index: int, delay: int) -> tuple[int, ...]:

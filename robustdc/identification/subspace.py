@@ -30,9 +30,9 @@ def subspace_poles(u: Array, y: Array, order: int) -> Array:
     rows = min(max(_BLOCK_ROWS, order + 2), len(y) // (3 * u.shape[1] + 5))
     if rows <= order or not u.size or not np.ptp(y):
         raise SolverError(f"Subspace identification of order {order} needs more samples, and signals that move.")
-    # SIPPY does not centre. Centring leaves a small offset, which differences would remove but at a cost in noise;
-    # an exact fit of the poles is kept by handing it the constant as one more, slightly dithered, input.
-    constant = 1 + 1e-3 * np.random.default_rng(0).standard_normal(len(y))
+    # SIPPY fits no offset, and centring leaves a small one. A constant input takes it up, dithered because SIPPY
+    # divides each channel by its spread.
+    constant = 1 + 1e-5 * np.random.default_rng(0).standard_normal(len(y))
     inputs = np.column_stack([u - u.mean(axis=0), constant])
     try:
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):

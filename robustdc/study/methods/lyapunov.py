@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from robustdc._values import positive, whole
 from robustdc.envelopes.base import Envelope
 from robustdc.envelopes.lyapunov import LyapunovEnvelope
+from robustdc.identification.subspace import check_estimator
 from robustdc.lmi.solver import check_solver
 from robustdc.model.problem import Problem
 from robustdc.study.methods.base import Identifying
@@ -16,10 +17,12 @@ from robustdc.study.methods.base import Identifying
 class _Lyapunov(Identifying):
     order: int | None = None
     solver: str = "clarabel"
+    estimator: str = "output-error"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_solver(self.solver)
+        check_estimator(self.estimator)
         if self.order is not None:
             whole(self.order, "order", least=0, most=20)
 
@@ -40,6 +43,8 @@ class Gamma(_Lyapunov):
         Of the identification; by default from the loop's settling time and resonances.
     solver
         `"clarabel"` or `"scs"`.
+    estimator
+        `"output-error"`, or `"subspace"` for poles from SIPPY's N4SID.
     """
 
     name = "gamma"
@@ -50,7 +55,9 @@ class Gamma(_Lyapunov):
         positive(self.multiple, "multiple")
 
     def _envelope(self, problem: Problem) -> Envelope:
-        return LyapunovEnvelope(False, self.multiple, self.order, self.sigmas, self.sample_time, self.solver)
+        return LyapunovEnvelope(
+            False, self.multiple, self.order, self.sigmas, self.sample_time, self.solver, self.estimator
+        )
 
     def _notes(self, problem: Problem) -> list[str]:
         return [f"gamma bounds the RMS gain, so {self.multiple:g} x gamma x amplitude is a rule of thumb for the peak."]
@@ -62,11 +69,11 @@ class Peak(_Lyapunov):
 
     Parameters
     ----------
-    order, sigmas, sample_time, solver
+    order, sigmas, sample_time, solver, estimator
         As for `Gamma`.
     """
 
     name = "peak"
 
     def _envelope(self, problem: Problem) -> Envelope:
-        return LyapunovEnvelope(True, 1.0, self.order, self.sigmas, self.sample_time, self.solver)
+        return LyapunovEnvelope(True, 1.0, self.order, self.sigmas, self.sample_time, self.solver, self.estimator)
