@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def read_times(sheet: Sheet, decimal: str | None, dates: str | None) -> tuple[Ar
             notes.append(f'{sheet.where(column, 0)}: "{first}" is read as a spreadsheet\'s date, in days.')
             return (times - times[0]) * 86_400, True, notes
         return times - times[0], False, notes
-    cells = [" ".join(" ".join(parts).split()) for parts in zip(*map(sheet.columns.get, sheet.time), strict=True)]  # type: ignore[arg-type]
+    cells = [" ".join(" ".join(parts).split()) for parts in zip(*(sheet.columns[x] for x in sheet.time), strict=True)]
     cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell) for cell in cells]
     if re.fullmatch(r"\d+:\d\d(\.\d+)?", cells[0]):
         minutes = "." in cells[0]
@@ -86,7 +87,7 @@ def read_times(sheet: Sheet, decimal: str | None, dates: str | None) -> tuple[Ar
     if not _DAY_AND_MONTH.match(first):
         return _complete(sheet, cells, _seconds(cells)), True, []
     readings = [
-        _seconds([_DAY_AND_MONTH.sub(lambda m, day=day: _iso_date(m, day), cell) for cell in cells])
+        _seconds([_DAY_AND_MONTH.sub(partial(_iso_date, day=day), cell) for cell in cells])
         for day, order in ((1, "day-first"), (2, "month-first"))
         if dates in (None, order)
     ]

@@ -198,7 +198,6 @@ def _fit_output(
         baselines.append(y.mean() + size * x.baseline(member.ravel())[0])
         own = (baselines[-1] + size * x.forced @ member.ravel())[first:]
         own_fits.append(_percent([(y[first:], own)]))
-        notes += screening.spike(log, name, y, y[first:] - own)
     if np.abs(family.basis.poles).max() > search.radius**2:
         notes.append(
             f"Doubtful: {name} does not settle within the longest experiment. If it drifts or integrates, "

@@ -58,6 +58,8 @@ def read_log(
     values, notes = np.column_stack([x for x, _ in columns]), [*sheet.notes, *(n for _, more in columns for n in more)]
     if len(values) < MIN_SAMPLES:
         raise InputError(f"{sheet.name} has {len(values)} row(s) of data; a model needs at least {MIN_SAMPLES}.")
+    for column, y in zip(outputs, values[:, len(inputs) :].T, strict=True):
+        notes += _spike(sheet, column, y)
     if sheet.time:
         times, in_seconds, more = read_times(sheet, decimal, dates)
         notes, unit = notes + more, "s" if in_seconds else "time units"
@@ -99,6 +101,18 @@ def _as_text(source: Any, number: int) -> str:
         return str(frame.to_csv(index=frame.index.name is not None, na_rep="NaN"))
     except (TypeError, ValueError) as error:
         raise InputError(f"Experiment {number} must be a path, a DataFrame or columns by name: {error}.") from None
+
+
+def _spike(sheet: Sheet, column: str, values: Array) -> list[str]:
+    """Return a note if a value lies far outside the range of nearly all the others."""
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+    index = int(np.abs(values - middle).argmax())
+    if not 0 < 20 * (high - low) < abs(values[index] - middle):
+        return []
+    return [
+        f"Doubtful: {sheet.where(column, index)}: {values[index]:g} is far from the other values. "
+        "If it is a spike, or a code for a missing value, it spoils the fit."
+    ]
 
 
 def _checked_times(sheet: Sheet, times: Array, sample_time: float | None) -> tuple[Array, float]:

@@ -85,18 +85,6 @@ def held_out(log: Log) -> Array:
     return tenth >= 7 if late.any() and early[moves(log).any(axis=1)].all() else np.isin(tenth, (2, 5, 8))
 
 
-def spike(log: Log, column: str, output: Array, residual: Array) -> list[str]:
-    """Return a note if one of the last rows, which `residual` covers, lies far from the fit and from the others."""
-    errors = np.abs(residual)
-    if errors.max() <= 10 * np.quantile(errors, 0.9) or errors.max() <= 0.2 * np.ptp(output):
-        return []
-    when = log.times[-len(errors) + int(errors.argmax())]
-    return [
-        f'Doubtful: {log.name}, column "{column}" is {errors.max():.4g} off the model {when:g} {log.unit} after '
-        "its start. A spike, or a code such as -9999, spoils the fit."
-    ]
-
-
 def _lagged(log: Log, index: int) -> Array:
     signal = moves(log)[index]
     lags = _LAGS * max(len(signal) // 200, 1) if len(signal) >= 60 else np.arange(4).repeat([1, 1, 1, 3])

@@ -217,4 +217,4 @@ def test_one_model_covers_the_three_heater_steps(reference):
 def test_a_code_for_a_missing_value_is_pointed_out():
     log = experiment()
     log["y"][77] = -9999
-    assert "off the model 77 samples after its start" in str(siso(log, order=1))
+    assert 'column "y", row 79: -9999 is far' in str(siso(log, order=1))
