@@ -1,12 +1,26 @@
-"""Writing files so that a failure loses nothing."""
+"""Reading JSON, and writing files so that a failure loses nothing."""
 
 from __future__ import annotations
 
+import json
 import os
 import uuid
 from pathlib import Path
+from typing import Any
 
 from robustdc.errors import InputError
+
+_MAX_BYTES = 200_000_000
+
+
+def read_json(path: str | os.PathLike[str]) -> Any:
+    """Return the content of a JSON file in UTF-8, UTF-16 or UTF-32."""
+    try:
+        if Path(path).stat().st_size > _MAX_BYTES:
+            raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
+        return json.loads(Path(path).read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} cannot be read as JSON: {getattr(error, 'strerror', None) or error}.") from None
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
