@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -34,7 +34,7 @@ def draw(law: ExplicitLaw, x: str, y: str, at: Mapping[str, float]) -> Figure:
     (left, right), (bottom, top) = law.box[plane]
     figure = Figure(figsize=(9, 5), layout="constrained")
     axes = figure.add_subplot(xlim=(left, right), ylim=(bottom, top), xlabel=x, ylabel=y)
-    colours: dict[str, tuple[float, ...]] = {}
+    colours: dict[str, Any] = {}
     for region in law.regions:
         corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
         for normal, bound in zip(region.normals, region.bounds, strict=True):

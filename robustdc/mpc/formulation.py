@@ -99,7 +99,7 @@ class Prediction:
         self._errors = (self.y - setpoint)[: tuning.horizon - (not tuning.weigh_last)]
         self._check_horizon()
         #: The cost is a weighted sum of the squares of these rows.
-        self.residuals = np.concatenate([np.vstack(rows) for rows in (self._errors, self._offsets, self.changes)])
+        self.residuals = np.concatenate([*self._errors, *self._offsets, *self.changes])
         self._limits = self._limit_rows()
 
     def weights(self, output_weight: Array, input_weight: Array, move_weight: Array) -> Array:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from robustdc._values import Array, ordered, whole
+from robustdc._values import Array, whole
 from robustdc.errors import InputError, SolverError
 from robustdc.mpc.explicit import ExplicitLaw, Region
-from robustdc.mpc.programme import InfeasibleError, ParametricQP, in_order, nearest_point
+from robustdc.mpc.programme import InfeasibleError, ParametricQP, in_order, nearest_point, read_ranges
 
 Active = tuple[int, ...]
 
@@ -47,15 +47,11 @@ def explicit_law(
         error if that is a terminal.
     """
     whole(max_regions, "max_regions")
-    ranges = []
-    for name, pair in zip(programme.parameters, in_order(box, programme.parameters), strict=True):
-        if np.shape(pair) != (2,) or pair[0] == pair[1]:
-            raise InputError(f'The range of "{name}" must be a pair (low, high) with different ends, not {pair!r}.')
-        ranges.append(ordered(*pair, f'the range of "{name}"'))
+    ranges = read_ranges(dict(zip(programme.parameters, in_order(box, programme.parameters), strict=True)))
     from rich.console import Console
 
     walk, regions, console = (
-        _Walk(programme, np.array(ranges)),
+        _Walk(programme, ranges),
         list[Region](),
         Console(stderr=True, quiet=progress is not True),
     )
@@ -72,7 +68,7 @@ def explicit_law(
                 progress(len(regions), len(walk.waiting))
     if not regions:
         raise InputError("The programme is infeasible all over the box. Check the limits against the ranges.")
-    return ExplicitLaw(programme.parameters, programme.inputs, np.array(ranges), tuple(regions))
+    return ExplicitLaw(programme.parameters, programme.inputs, ranges, tuple(regions))
 
 
 class _Walk:

@@ -11,7 +11,7 @@ import daqp
 import numpy as np
 from scipy import linalg, optimize
 
-from robustdc._values import Array, frozen_array, store
+from robustdc._values import Array, frozen_array, ordered, store
 from robustdc.errors import InputError, SimulationError, SolverError, suggest
 
 
@@ -170,6 +170,14 @@ def in_order(values: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
     if missing := [name for name in names if name not in values]:
         raise InputError(f"Nothing is given for the parameter(s) {', '.join(missing)}.")
     return [values[name] for name in names]
+
+
+def read_ranges(ranges: Mapping[str, Any]) -> Array:
+    """Return pairs `(low, high)` by name as an array shaped (names, 2)."""
+    for name, pair in ranges.items():
+        if np.shape(pair) != (2,) or pair[0] == pair[1]:
+            raise InputError(f'The range of "{name}" must be a pair (low, high) with different ends, not {pair!r}.')
+    return np.array([ordered(low, high, f'the range of "{name}"') for name, (low, high) in ranges.items()])
 
 
 def read_parameters(theta: Any, names: Sequence[str]) -> Array:
