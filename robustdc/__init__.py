@@ -18,12 +18,15 @@ if TYPE_CHECKING:
     from robustdc.model.objective import Constraint
     from robustdc.model.plant import Plant
     from robustdc.model.problem import Problem
+    from robustdc.model.profiles import Profile, Sinusoid, Steps
+    from robustdc.model.uncertain import Chance, Weighted
     from robustdc.model.variables import Interval, Real
     from robustdc.report import write_report
-    from robustdc.study.methods import Gamma, Mu, MuSim, Peak
+    from robustdc.study.comparison import Comparison, compare
+    from robustdc.study.methods import PSE, DynOpt, Gamma, Mu, MuSim, Peak, PSEStochastic, PSETrust, Sequential
     from robustdc.study.replay import Trajectory, simulate
     from robustdc.study.result import Iteration, Result, Status, Witness
-    from robustdc.study.studies import analyze, design, verify
+    from robustdc.study.studies import analyze, design, steady_state_design, verify
 
 _HOMES = {
     "errors": ("InputError", "ModelError", "OperatingError", "RobustDCError", "SolverError"),
@@ -33,19 +36,26 @@ _HOMES = {
     "model.plant": ("Plant",),
     "model.problem": ("Problem",),
     "model.variables": ("Interval", "Real"),
+    "model.profiles": ("Profile", "Sinusoid", "Steps"),
+    "model.uncertain": ("Chance", "Weighted"),
+    "study.comparison": ("Comparison", "compare"),
     "report": ("write_report",),
-    "study.methods": ("Gamma", "Mu", "MuSim", "Peak"),
+    "study.methods": ("PSE", "PSEStochastic", "PSETrust", "DynOpt", "Sequential", "Gamma", "Mu", "MuSim", "Peak"),
     "study.replay": ("Trajectory", "simulate"),
     "study.result": ("Iteration", "Result", "Status", "Witness"),
-    "study.studies": ("analyze", "design", "verify"),
+    "study.studies": ("analyze", "design", "steady_state_design", "verify"),
 }
 
 __all__ = [
     "PI",
     "PID",
+    "PSE",
     "Bounded",
+    "Chance",
+    "Comparison",
     "Constraint",
     "Controller",
+    "DynOpt",
     "Gamma",
     "InputError",
     "Interval",
@@ -54,23 +64,32 @@ __all__ = [
     "Mu",
     "MuSim",
     "OperatingError",
+    "PSEStochastic",
+    "PSETrust",
     "Peak",
     "Plant",
     "Problem",
+    "Profile",
     "Real",
     "Result",
     "RobustDCError",
+    "Sequential",
+    "Sinusoid",
     "SolverError",
     "Status",
+    "Steps",
     "Trajectory",
+    "Weighted",
     "Witness",
     "analyze",
+    "compare",
     "design",
     "designs",
     "identification",
     "lmi",
     "simulate",
     "ssv",
+    "steady_state_design",
     "verify",
     "write_report",
 ]

@@ -18,11 +18,13 @@ from robustdc.model.equations import Equations
 from robustdc.model.namespace import named
 from robustdc.model.objective import Constraint
 from robustdc.model.plant import Plant
+from robustdc.model.profiles import History, Profile, Sinusoid, Steps
+from robustdc.model.uncertain import Chance, Distribution, Weighted
 from robustdc.model.variables import Interval, Real
 
 _KINDS: dict[str, tuple[type, ...]] = {
-    "disturbances": (Bounded,),
-    "uncertain": (Interval,),
+    "disturbances": (Bounded, Steps, Profile, Sinusoid),
+    "uncertain": (Interval, Weighted, Distribution),
     "decisions": (Real,),
     "constraints": (Constraint,),
 }
@@ -42,12 +44,18 @@ class Problem:
         The feedback laws. Sampled ones that run at the same instant run in this order.
     disturbances, uncertain, decisions
         By name. Each name is a variable of the namespace, and replaces a constant or input of that name.
+        An uncertain parameter is an `Interval`, a `Weighted` set or a SciPy distribution.
     limits
         `(low, high)` by signal, with `None` for an open end; they hold at all times. An array's name limits every
         element, and `"x[3]"` limits one.
     cost
-        Takes `s`, in which decisions are numbers and each signal has `.nominal`, `.min` and `.max`. Returns a number,
-        or a dict of named parts that are added. It is taken at the worst value of the uncertain parameters.
+        Takes `s`, in which decisions are numbers and each signal has `.nominal`, `.min` and `.max`, and under
+        profiles `.mean` and `.end`. Returns a number, or a dict of named parts that are added.
+    combine
+        `"worst"` or `"expected"`: how the cost is taken over the realisations of `Weighted` parameters. Over an
+        interval it is always the worst, and over random draws always the mean.
+    chance
+        What the limits demand if anything is random.
     constraints
         Further limits on functions of `s`, by name.
     name, description
@@ -63,6 +71,8 @@ class Problem:
     decisions: Mapping[str, Any] = field(default_factory=dict)
     limits: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
+    combine: str = "worst"
+    chance: Chance = field(default_factory=Chance)
     name: str = "problem"
     description: str = ""
 
@@ -78,20 +88,71 @@ class Problem:
         if not isinstance(laws, list | tuple) or not all(isinstance(law, ControlLaw) for law in laws):
             raise InputError("controllers must be a list of controllers, such as [PI(...)].")
         store(self, controllers=tuple(laws), limits=named(self.limits, "limits"), name=str(self.name))
+        store(self, uncertain={name: Distribution.wrap(x) for name, x in named(self.uncertain, "uncertain").items()})
         owners: dict[str, str] = {}
         for group, kinds in _KINDS.items():
             store(self, **{group: named(getattr(self, group), group)})
             for name, item in getattr(self, group).items():
                 if not isinstance(item, kinds):
                     expected = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+                    expected = expected.replace("Distribution(...)", "a SciPy distribution")
                     raise InputError(f'"{name}" in {group} must be {expected}, not {item!r}.')
                 if group != "constraints" and owners.setdefault(name, group) != group:
                     raise InputError(f'"{name}" is in both {owners[name]} and {group}. Keep one.')
+        given = {name: item for name, item in self.disturbances.items() if isinstance(item, History)}
+        boxed = {name: item.bound(name, {**self.decisions, **self.uncertain}) for name, item in given.items()}
+        store(self, disturbances={**self.disturbances, **boxed})
         self._bounds  # noqa: B018 - building it checks the model and the limits
+        self._check_uncertainty()
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with the fields named in `changes` replaced."""
         return dataclasses.replace(self, **changes)
+
+    def _check_uncertainty(self) -> None:
+        if self.combine not in ("worst", "expected"):
+            raise InputError(f'combine must be "worst" or "expected", not {self.combine!r}.')
+        if not isinstance(self.chance, Chance):
+            raise InputError(f"chance must be a Chance, such as Chance(0.99), not {self.chance!r}.")
+        known = [*self.limits, *self.constraints]
+        for name in self.chance.limits.keys() - known:
+            raise InputError(f'Chance has a coverage for "{name}", which has no limit. {suggest(name, known)}')
+        if self._kind != "random" and self.chance != Chance():
+            raise InputError("chance is given, but nothing is random. Add a SciPy distribution, or leave it out.")
+        free = [name for name, item in self.disturbances.items() if isinstance(item, Bounded)]
+        if free and (self._kind == "random" or len(free) < len(self.disturbances)):
+            other = "something random" if self._kind == "random" else "a given profile"
+            raise InputError(
+                f'"{free[0]}" is Bounded, and the problem also has {other}. No one verification covers both. '
+                "Give every disturbance a profile; or make each one Bounded, and each distribution an Interval."
+            )
+        for name, item in self.uncertain.items():
+            if self._kind == "random" and isinstance(item, Interval) and item.high > item.low:
+                raise InputError(
+                    f'"{name}" is an Interval, which has no probabilities, and the problem is random. '
+                    "Make it a distribution such as scipy.stats.uniform, or a Weighted set."
+                )
+        groups: dict[str, Any] = {}
+        for name, item in self.uncertain.items():
+            if getattr(item, "group", None) and groups.setdefault(item.group, item.weights) != item.weights:
+                raise InputError(f'"{name}" has other weights than the rest of its group, "{item.group}".')
+
+    @cached_property
+    def _terms(self) -> list[Any]:
+        return [term for item in self.disturbances.values() if isinstance(item, History) for term in item.terms]
+
+    @cached_property
+    def _laws(self) -> list[Distribution]:
+        """What a random run draws: the uncertain parameters, then the terms of the profiles."""
+        return [item for item in (*self.uncertain.values(), *self._terms) if isinstance(item, Distribution)]
+
+    @property
+    def _kind(self) -> str:
+        """`random`, `profile` or `bounded`, which decides the verification. No disturbance at all is `bounded`."""
+        return "random" if self._laws else "profile" if self._terms else "bounded"
+
+    def _named_in_profiles(self) -> set[str]:
+        return {term for term in self._terms if isinstance(term, str)}
 
     @cached_property
     def _equations(self) -> Equations:

@@ -9,6 +9,7 @@ from robustdc.errors import InputError, OperatingError, UnstableError
 from robustdc.model.controllers import PI
 from robustdc.model.namespace import resolve
 from robustdc.study.bench import Bench
+from robustdc.study.draws import rest_point
 from robustdc.study.result import LimitResult
 
 
@@ -51,7 +52,7 @@ def conflict(limits: Sequence[LimitResult]) -> str:
 
 def _works(bench: Bench, design: Mapping[str, float]) -> bool:
     try:
-        bench.operating_point(design, bench.uncertainty.nominal())
+        rest_point(bench, design, bench.uncertainty.nominal())
     except OperatingError:
         return False
     return True

@@ -11,12 +11,15 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes.base import Envelope
+from robustdc.envelopes.profiles import Peaks
 from robustdc.errors import OperatingError
 from robustdc.search.descent import GUIDE_DIFFERENCE
 from robustdc.search.program import Point, Program, Trial
 from robustdc.study.bench import Bench
+from robustdc.study.draws import rest_point
+from robustdc.study.sampling import Job, Sampling
 from robustdc.study.scenarios import Scenario
-from robustdc.study.targets import Assessment, Ranges
+from robustdc.study.targets import Assessment, Measurement, Ranges
 
 #: Each deviation is widened by this share during a search, to cover integration error and the last of the climb.
 SAFETY = 5e-4
@@ -25,29 +28,25 @@ _RELEVANT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
-    """One design in one scenario."""
-
-    ranges: Ranges
-    state: Array
-    #: The largest real part among the eigenvalues.
-    growth: float
-    #: The guide's deviations, if the envelope has a guide.
-    guide: Array | None = None
-    wanted: Array | None = None
-    frozen: Any = None
-
-
-@dataclass(frozen=True, eq=False)
 class BackOff:
     """What repair has added to an envelope in one scenario: `deviation * factor + offset`, for each side."""
 
     factor: Any = 1.0
     offset: Any = 0.0
+    #: For each limit that is a constraint, what is added to its value.
+    bias: Any = 0.0
 
     def apply(self, ranges: Ranges) -> Ranges:
         """Return the widened ranges."""
-        return dataclasses.replace(ranges, deviation=ranges.deviation * self.factor * (1 + SAFETY) + self.offset)
+        deviation = ranges.deviation * self.factor + SAFETY * self.factor * np.abs(ranges.deviation) + self.offset
+        return dataclasses.replace(ranges, deviation=deviation, bias=self.bias)
+
+
+def measure_all(bench: Bench, envelope: Envelope | Sampling, jobs: Sequence[Job]) -> list[Measurement | OperatingError]:
+    """Return `measure` for each job, as one batch."""
+    if isinstance(envelope, Sampling):
+        return envelope.measure(bench, jobs)
+    return bench.map(measure, [(envelope, *job) for job in jobs])
 
 
 def measure(
@@ -64,7 +63,9 @@ def measure(
     design, left out), `frozen` (with the choices made at `near`), `guide` (the guide alone) and `anchored` (the guide,
     scaled to agree with `near` there).
     """
-    point, rows = bench.operating_point(design, scenario, near.state if near else None), bench.targets.rows
+    if mode == "frozen" and near and isinstance(near.frozen, Peaks) and near.frozen.slopes:
+        return _extrapolated(near, near.frozen.slopes, bench.parameters(design, scenario))
+    point, rows = rest_point(bench, design, scenario, near.state if near else None), bench.targets.rows
     growth = float(point.linear.poles.real.max())
     if not bench.problem.disturbances:
         still = np.zeros((2, len(rows)))
@@ -91,6 +92,14 @@ def measure(
     return Measurement(ranges, point.state, growth, guide, wanted, reach.frozen)
 
 
+def _extrapolated(near: Measurement, slopes: Mapping[str, Array], parameters: Array) -> Measurement:
+    """Return a measurement moved along its analytical sensitivities, so that only the cost is left to difference."""
+    old, step = near.ranges, (parameters - near.ranges.parameters)[: slopes["nominal"].shape[1]]
+    known = {"nominal": old.nominal, "deviation": old.deviation, **old.statistics}
+    new = {name: known[name] + np.tensordot([step, step**2 / 2], slope, 2) for name, slope in slopes.items()}
+    return dataclasses.replace(near, ranges=Ranges(parameters, new.pop("nominal"), new.pop("deviation"), new))
+
+
 def _sides_that_matter(bench: Bench, nominal: Array, guide: Array | None) -> Array:
     wanted = np.zeros((2, len(nominal)), dtype=bool)
     for side in bench.targets.cost_reads:
@@ -107,12 +116,21 @@ def _sides_that_matter(bench: Bench, nominal: Array, guide: Array | None) -> Arr
 
 def combined_costs(bench: Bench, scenarios: Sequence[Scenario], assessments: Sequence[Assessment]) -> Array:
     """Return the costs whose largest is minimised."""
-    return np.array([assessment.cost for assessment in assessments])
+    costs = np.array([assessment.cost for assessment in assessments])
+    if bench.problem.combine == "worst" or not np.isfinite(costs).all():
+        return costs
+    return np.array([sum(combined_parts(bench, scenarios, assessments).values())])
 
 
 def combined_parts(bench: Bench, scenarios: Sequence[Scenario], assessments: Sequence[Assessment]) -> dict[str, float]:
-    """Return the parts of the cost over all scenarios."""
-    return max(assessments, key=lambda assessment: assessment.cost).parts
+    """Return the parts of the cost over all scenarios. An expected cost weighs each realisation's worst."""
+    pairs = sorted(zip(scenarios, assessments, strict=True), key=lambda pair: pair[1].cost)
+    if bench.problem.combine == "worst":
+        return pairs[-1][1].parts
+    worst = dict(sorted({scenario.realisation: assessment.parts for scenario, assessment in pairs}.items()))
+    weights = bench.uncertainty.weights[list(worst)]
+    names = dict.fromkeys(name for parts in worst.values() for name in parts)
+    return {name: float(weights @ [x.get(name, 0) for x in worst.values()] / (weights.sum() or 1)) for name in names}
 
 
 class DesignProgram(Program):
@@ -121,7 +139,7 @@ class DesignProgram(Program):
     def __init__(
         self,
         bench: Bench,
-        envelope: Envelope,
+        envelope: Envelope | Sampling,
         scenarios: Mapping[Scenario, BackOff],
         *,
         guide_only: bool = False,
@@ -132,6 +150,8 @@ class DesignProgram(Program):
         self.guided = envelope.guided and not guide_only
         if guide_only:
             self.difference = GUIDE_DIFFERENCE
+        elif isinstance(envelope, Sampling):
+            self.difference = 5e-3
         #: Of each limit; set by the first design that works.
         self.scales: Array | None = None
 
@@ -156,7 +176,7 @@ class DesignProgram(Program):
     def _points(self, xs: Sequence[Array], near: Point | None, mode: str) -> list[Trial]:
         starts = list(zip(self.scenarios, near.data if near else [None] * len(self.scenarios), strict=True))
         designs = [self.bench.design_at(x) for x in xs]
-        results = self.bench.map(measure, [(self.envelope, at, *start, mode) for at in designs for start in starts])
+        results = measure_all(self.bench, self.envelope, [(at, *start, mode) for at in designs for start in starts])
         return [self._point(x, results[i * len(starts) : (i + 1) * len(starts)]) for i, x in enumerate(xs)]
 
     def _point(self, x: Array, results: Sequence[Measurement | OperatingError]) -> Trial:

@@ -15,8 +15,9 @@ from robustdc.errors import SimulationError
 from robustdc.simulation.runs import ROUGH, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
+from robustdc.study.draws import rest_point
 from robustdc.study.evaluation import combined_parts
-from robustdc.study.result import LimitResult, SignalResult, Status, Violation, Witness
+from robustdc.study.result import LimitResult, Published, SignalResult, Status, Violation, Witness
 from robustdc.study.scenarios import Scenario
 from robustdc.study.targets import Ranges
 from robustdc.study.verification import Verification
@@ -44,6 +45,7 @@ def findings(
     fields: dict[str, Any] = {"decisions": dict(design), "cost": np.inf, "cost_parts": {}, "signals": {}}
     if verification:
         fields |= {"violations": _violations(bench, design, verification), "evidence": dict(verification.tried)}
+        fields["coverage"] = verification.coverage
     if not covering:
         return fields
     # A cost need not rise with the swing, so what was found is priced on its own too.
@@ -58,6 +60,27 @@ def findings(
         "signals": dict(zip(bench.targets.names, signals, strict=True)),
         "limits": _limits(bench, priced, found),
     }
+
+
+def as_published(
+    bench: Bench, cost: float, predicted: Mapping[Scenario, Ranges], verification: Verification | None
+) -> Published:
+    """Return the verdict on a method's own design, and how its envelope compares with what was found there."""
+    if verification is None:
+        return Published(Status.INFEASIBLE, cost, None)
+    targets, ratios = bench.targets, []
+    for scenario, ranges in predicted.items():
+        record = verification.records.get(scenario)
+        if record is None or record.breakdown:
+            continue
+        excess = np.maximum(targets.assess(ranges).excess, targets.assess(record.ranges).excess)
+        close = excess > -0.01 * targets.scales(ranges)
+        sides = targets.cost_reads.union(*(x.reads for x, near in zip(targets.limits, close, strict=True) if near))
+        swings = record.ranges.deviation.sum(axis=0)
+        for side in sides:
+            if (found := record.ranges.deviation[side]) > 0.01 * swings[side[1]] > 0:
+                ratios.append(float(ranges.deviation[side] / found))
+    return Published(verdict(bench, verification), cost, (min(ratios), max(ratios)) if ratios else None)
 
 
 def _span(bench: Bench, ranges: Mapping[Scenario, Ranges], column: int) -> tuple[float, float] | None:
@@ -120,6 +143,7 @@ def _violations(bench: Bench, design: Mapping[str, float], verification: Verific
         value = bench.targets.assess(verification.records[scenario].ranges).values[index]
         witness = _side_witness(bench, design, verification, scenario, min(limit.reads)) if limit.reads else None
         message = f"{limit} is broken: it reaches {value:.7g}{bench.uncertainty.describe(scenario)}."
+        message = verification.reasons.get(index, message)
         violations.append(Violation(limit.name, message, witness or _witness(bench, scenario, None, "steady state")))
     return violations
 
@@ -131,12 +155,13 @@ def _side_witness(
     scenario: Scenario,
     side: tuple[int, int],
 ) -> Witness | None:
-    finding = verification.records[scenario].findings.get(side) if verification else None
-    if finding is None:
+    record = verification.records[scenario] if verification else None
+    if record is None or side not in record.findings:
         return None
+    finding, scenario = record.findings[side], record.scenarios.get(side, scenario)
     witness, point = (
         _witness(bench, scenario, finding.waveform, finding.origin),
-        bench.operating_point(design, scenario),
+        rest_point(bench, design, scenario),
     )
     try:
         times, values = simulate(point, dense(point, finding.waveform), ROUGH).table()

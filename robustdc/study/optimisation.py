@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -9,19 +10,24 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import OperatingError
+from robustdc.search.back_off import BackOffSearch, Step
 from robustdc.search.program import Ending, Point
 from robustdc.search.sqp import SQP
 from robustdc.study.bench import Bench
 from robustdc.study.evaluation import BackOff, DesignProgram
 from robustdc.study.methods import Method
 from robustdc.study.result import Iteration
+from robustdc.study.sampling import Sampling
 from robustdc.study.scenarios import Scenario
 from robustdc.study.screening import worse_scenarios
+from robustdc.study.sizing import Beginning
 from robustdc.study.targets import Ranges
 
 #: Designs tried when the loop does not work at the start.
 SPARE_STARTS = 40
 _EXCHANGES = 6
+#: The share of its box with which a back-off search goes on from an answer.
+_REOPENING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,11 @@ class Optimiser:
     def __init__(self, bench: Bench, method: Method, seed: int, progress: Callable[[Iteration], None] | None) -> None:
         self.bench, self._seed, self._progress = bench, seed, progress
         self.envelope, self._search = method._envelope(bench.problem), method._search(bench.problem)
+        if isinstance(self.envelope, Sampling):
+            self.envelope = dataclasses.replace(self.envelope, seed=seed)
+        self._method = method
+        #: On the size of the Monte Carlo sample, once that is settled.
+        self.notes: list[str] = []
         self._steering = SQP(method.iterations, method.tolerance / 3)
         self.scenarios = dict.fromkeys(bench.uncertainty.initial(), BackOff())
         self.history: list[Iteration] = []
@@ -57,11 +68,28 @@ class Optimiser:
         self.best: Candidate | None = None
         self._path: list[Array] = []
 
-    def solve(self, x: Array, *, steer: bool) -> Candidate:
-        """Search from `x`; if `steer`, first on the guide alone. Raises `OperatingError` if no design works."""
-        if steer and self.envelope.guided:
-            x = self._exchange(x, guide_only=True).point.x
-        return self._exchange(x, guide_only=False)
+    def begin(self) -> Beginning:
+        """Return the method's start. If the loop fails there, the search falls back towards the start values."""
+        beginning, given = self._method._begin(self.bench, self._seed), self.bench.problem._design(None)
+        self._search = beginning.search or self._search
+        if beginning.steady_cost is not None:
+            self._path = list(np.linspace(self.bench.position_of(given), beginning.x, 17))
+        return beginning
+
+    def solve(self, x: Array, *, steer: bool, resume: bool = False) -> Candidate:
+        """Search from `x`; if `steer`, first on the guide alone. Raises `OperatingError` if no design works.
+
+        `resume` says that `x` is an earlier answer.
+        """
+        if steer and self.envelope.guided and self._method._steered:
+            x, resume = self._exchange(x, guide_only=True).point.x, True
+        candidate = self._exchange(x, guide_only=False, resume=resume)
+        if isinstance(self.envelope, Sampling) and not self.notes and candidate.point.feasible:
+            self.envelope, note = self.envelope.grown(self.bench, candidate.design, list(self.scenarios))
+            self.notes, self.best = [note], None
+            if self.envelope != candidate.program.envelope:
+                return self._exchange(candidate.point.x, guide_only=False, resume=True)
+        return candidate
 
     def starts(self, count: int) -> list[Array]:
         """Return a seeded Latin hypercube of designs."""
@@ -73,17 +101,23 @@ class Optimiser:
         """Record a step and pass it on."""
         point = candidate.point
         violation = float(point.excess.max(initial=0.0))
-        self.history.append(Iteration(stage, candidate.design, point.cost, violation, self.bench.loop.simulations))
+        details = point.details if isinstance(point, Step) else {}
+        self.history.append(
+            Iteration(stage, candidate.design, point.cost, violation, self.bench.loop.simulations, details)
+        )
         if self._progress:
             self._progress(self.history[-1])
 
-    def _exchange(self, x: Array, *, guide_only: bool) -> Candidate:
+    def _exchange(self, x: Array, *, guide_only: bool, resume: bool = False) -> Candidate:
         """Solve, add the scenarios that are worse at the solution, and solve again."""
         for remaining in reversed(range(_EXCHANGES)):
             program = DesignProgram(
                 self.bench, self.envelope, self.scenarios, guide_only=guide_only, listener=self._heard
             )
-            outcome = (self._steering if guide_only else self._search).run(program, self._first_point(program, x))
+            search = self._steering if guide_only else self._search
+            if resume and isinstance(search, BackOffSearch):
+                search = dataclasses.replace(search, opening=_REOPENING)
+            outcome, resume = search.run(program, self._first_point(program, x)), True
             candidate, x = Candidate(program, outcome.point, outcome.ending), outcome.point.x
             if not (remaining and outcome.point.feasible):
                 break

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
+from robustdc._values import Array
+from robustdc.envelopes.base import SIGNS
 from robustdc.errors import OperatingError
-from robustdc.study.evaluation import BackOff, measure
+from robustdc.study.bench import Bench
+from robustdc.study.evaluation import BackOff, measure_all
+from robustdc.study.fresh_draws import Tally
 from robustdc.study.optimisation import Optimiser
+from robustdc.study.targets import Ranges
 from robustdc.study.verification import Verification
 
 MAX_REPAIRS = 10
@@ -24,11 +30,14 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
     for scenario in (*verification.broken_limits(bench).values(), *failed):
         optimiser.scenarios.setdefault(scenario, BackOff())
     scenarios = [scenario for scenario in optimiser.scenarios if scenario in verification.records]
-    results = bench.map(measure, [(optimiser.envelope, design, scenario, None, "search") for scenario in scenarios])
+    results = measure_all(bench, optimiser.envelope, [(design, scenario, None, "search") for scenario in scenarios])
     for scenario, result in zip(scenarios, results, strict=True):
         if isinstance(result, OperatingError):
             continue
         old, own = optimiser.scenarios[scenario], result.ranges.deviation
+        if isinstance(verification, Tally):
+            optimiser.scenarios[scenario] = _to_aims(bench, old, result.ranges, verification.aims[scenario])
+            continue
         current = own * old.factor + old.offset
         found = verification.records[scenario].ranges.deviation
         if scenario in failed:  # a run that breaks down gives no measure of the shortfall
@@ -38,4 +47,33 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
         # A shortfall grows with the swing, unless the method sees next to no swing at all.
         scales = own > 0.02 * found
         growth = np.divide(shortfall, own, out=np.zeros_like(own), where=scales)
-        optimiser.scenarios[scenario] = BackOff(old.factor + growth, old.offset + shortfall * ~scales)
+        bias = old.bias + _missed(bench, old.apply(result.ranges), verification.records[scenario].ranges)
+        optimiser.scenarios[scenario] = BackOff(old.factor + growth, old.offset + shortfall * ~scales, bias)
+
+
+def _missed(bench: Bench, predicted: Ranges, found: Ranges) -> Array | float:
+    """Return the error in each limit's value that comes from the means and end values, and a little more."""
+    if not (predicted.statistics and found.statistics):
+        return 0.0
+    own, true = (
+        bench.targets.assess(dataclasses.replace(found, statistics=x.statistics, bias=x.bias))
+        for x in (predicted, found)
+    )
+    signs, error = np.array([SIGNS[limit.side] for limit in bench.targets.limits]), true.values - own.values
+    return np.asarray(error + 0.1 * np.maximum(signs * error, 0) * signs)
+
+
+def _to_aims(bench: Bench, old: BackOff, own: Ranges, aims: Array) -> BackOff:
+    """Return the back-off that brings each statistic out to the level that the fresh draws ask for."""
+    targets = bench.targets
+    offset, bias = old.offset + np.zeros_like(own.deviation), old.bias + np.zeros(len(aims))
+    values, scales = targets.assess(old.apply(own)).values, targets.scales(own)
+    for index, limit in enumerate(targets.limits):
+        sign = SIGNS[limit.side]
+        # Runs that fail give no measure of the shortfall.
+        shortfall = max(aims[index] - sign * values[index], 0) if np.isfinite(aims[index]) else 0.1 * scales[index]
+        if limit.column is None:
+            bias[index] += sign * shortfall
+        else:
+            offset[limit.side, limit.column] += shortfall
+    return BackOff(old.factor, offset, bias)

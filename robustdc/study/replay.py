@@ -10,6 +10,7 @@ import numpy as np
 
 from robustdc._values import Array, finite, frozen_array
 from robustdc.envelopes.attack import dense
+from robustdc.envelopes.profiles import given_waveform, resting_values
 from robustdc.errors import InputError, suggest
 from robustdc.model.namespace import named
 from robustdc.model.problem import Problem
@@ -59,7 +60,7 @@ def simulate(
     witness
         A witness from a result, in place of the three arguments below.
     times
-        Instants from zero, in order. A repeated one is a jump.
+        Instants from zero, in order. A repeated one is a jump. Without them, the problem's given profiles are run.
     disturbances
         For each name, a number or its values at `times`, joined by straight lines. Those left out stay nominal.
     parameters
@@ -70,25 +71,30 @@ def simulate(
             raise InputError("Give a witness, or times, disturbances and parameters, but not both.")
         times, parameters = witness.times or [0.0, 1.0], witness.parameters
         disturbances = witness.disturbances if witness.times else {}
-    if times is None:
-        raise InputError("simulate needs times, such as times=[0, 100], or a witness.")
-    instants = frozen_array(times, "times", 1)
-    if len(instants) < 2 or instants[0] != 0 or instants[-1] <= 0 or (np.diff(instants) < 0).any():
-        raise InputError("times must start at zero, never decrease, and end above zero.")
     bench = Bench(problem)
     equations = bench.loop.equations
     uncertain = _overridden(bench.uncertainty.values(bench.uncertainty.nominal()), parameters, "an uncertain parameter")
-    resting = dict(zip(problem.disturbances, equations.nominal_disturbances, strict=True))
+    design = problem._design(at.decisions if isinstance(at, Result) else at)
+    p = np.array([*design.values(), *(finite(x, name) for name, x in uncertain.items())])
+    rest = resting_values(problem, p)
+    if times is None:
+        if disturbances or not problem._terms or len(problem._laws) > len(bench.uncertainty.random):
+            raise InputError(
+                "simulate needs times, such as times=[0, 100], a witness, or a problem with given profiles."
+            )
+        times, levels = given_waveform(problem, p, fineness=4)[0].table()
+        disturbances = dict(zip(problem.disturbances, levels.T, strict=True))
+    instants = frozen_array(times, "times", 1)
+    if len(instants) < 2 or instants[0] != 0 or instants[-1] <= 0 or (np.diff(instants) < 0).any():
+        raise InputError("times must start at zero, never decrease, and end above zero.")
+    resting = dict(zip(problem.disturbances, rest, strict=True))
     table = np.empty((len(instants), len(resting)))
     for column, (name, values) in enumerate(_overridden(resting, disturbances, "a disturbance").items()):
         values = frozen_array(values, f'The disturbance "{name}"')
         if values.shape not in ((), instants.shape):
             raise InputError(f'The disturbance "{name}" has {values.size} values for {len(instants)} times.')
         table[:, column] = values
-    design = problem._design(at.decisions if isinstance(at, Result) else at)
-    point = OperatingPoint(
-        bench.loop, np.array([*design.values(), *(finite(x, name) for name, x in uncertain.items())])
-    )
+    point = OperatingPoint(bench.loop, p, None, rest)
     waveform = dense(point, Waveform.from_table(instants, table)).split(np.linspace(0, instants[-1], 201))
     instants, values = runs.simulate(point, waveform, runs.TIGHT).table()
     moved = ~np.isclose(values[1:], values[:-1], rtol=1e-13, atol=0).all(axis=1)

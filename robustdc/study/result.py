@@ -138,6 +138,46 @@ class Violation:
 
 
 @dataclass(frozen=True)
+class Coverage:
+    """What fresh draws showed for one side of one limit.
+
+    Attributes
+    ----------
+    limit, statistic
+        Such as `s <= 100` and `share of time`.
+    asked, estimate, interval
+        What the statistic must reach, what it did, and its 95 % confidence interval.
+    draws
+        The number of runs.
+    """
+
+    limit: str
+    statistic: str
+    asked: float
+    estimate: float
+    interval: tuple[float, float]
+    draws: int
+
+
+@dataclass(frozen=True)
+class Published:
+    """A method's own design, before any repair.
+
+    Attributes
+    ----------
+    status, cost
+        The verdict on it, and the cost that the method claimed.
+    looseness
+        The least and greatest ratio of the envelope's reach from rest to the reach that was found, over the sides that
+        bind or are priced. Below one, the envelope fell short.
+    """
+
+    status: Status
+    cost: float
+    looseness: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
 class Iteration:
     """One step of a study, as passed to `progress`.
 
@@ -191,6 +231,14 @@ class Result:
         The search's progress.
     simulations, seconds, seed, version
         The work spent, and what is needed to repeat it.
+    published
+        From `design`: the outcome before any repair.
+    steady_cost
+        That of the steady-state optimum, if the search began there. `cost` less this is the cost of backing off.
+    coverage
+        For a random problem, what the fresh draws showed.
+    error
+        In a comparison, why the method gave no design.
     """
 
     problem: str
@@ -211,6 +259,10 @@ class Result:
     seconds: float = 0.0
     seed: int = 0
     version: str = __version__
+    published: Published | None = None
+    steady_cost: float | None = None
+    coverage: list[Coverage] = field(default_factory=list)
+    error: str | None = None
 
     @property
     def verified(self) -> bool:
@@ -258,6 +310,8 @@ class Result:
                     _build(Violation, x, witness=_build(Witness, x["witness"])) for x in data.get("violations", [])
                 ],
                 history=[_build(Iteration, step) for step in data.get("history", [])],
+                coverage=[_build(Coverage, x, interval=tuple(x["interval"])) for x in data.get("coverage", [])],
+                published=_published(data["published"]) if data.get("published") else None,
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"The result is incomplete or damaged ({type(error).__name__}: {error}).") from None
@@ -291,6 +345,10 @@ def _signal(data: Mapping[str, Any]) -> SignalResult:
         name: data[name] and tuple(data[name]) for name in ("limits", "nominal", "predicted", "worst_found", "envelope")
     }
     return SignalResult(**pairs, witnesses=tuple(x and _build(Witness, x) for x in data["witnesses"]))
+
+
+def _published(data: Mapping[str, Any]) -> Published:
+    return Published(Status(data["status"]), data["cost"], data["looseness"] and tuple(data["looseness"]))
 
 
 def _plain(value: Any) -> Any:

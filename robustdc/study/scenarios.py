@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from robustdc.errors import InputError
+from robustdc.model.uncertain import Distribution, Weighted
+from robustdc.model.variables import Interval
+
 _MAX_CORNERS = 64
+_MAX_REALISATIONS = 10_000
 _FINEST_STEP = 1e-3
 
 
@@ -19,6 +25,8 @@ class Scenario:
 
     realisation: int
     position: tuple[float, ...]
+    #: The parameters that have a distribution, in one random run. Without them they are nominal.
+    drawn: tuple[float, ...] = ()
 
 
 class Uncertainty:
@@ -26,21 +34,39 @@ class Uncertainty:
 
     def __init__(self, uncertain: Mapping[str, Any]) -> None:
         self.names = list(uncertain)
-        self._intervals = {name: item for name, item in uncertain.items() if item.high > item.low}
+        self._intervals: dict[str, Any] = {name: x for name, x in uncertain.items() if isinstance(x, Interval) and x.high > x.low}
+        self.random = [name for name, item in uncertain.items() if isinstance(item, Distribution)]
         #: The values that do not come from an interval, and the weight, of each realisation.
         self.realisations = [{name: item.nominal for name, item in uncertain.items()}]
         self.weights = np.ones(1)
+        groups: dict[Any, dict[str, Any]] = {}
+        for name, item in uncertain.items():
+            if isinstance(item, Weighted):
+                groups.setdefault(item.group or (name,), {})[name] = item
+        weights = [next(iter(group.values())).weights for group in groups.values()]
+        if (count := math.prod(map(len, weights))) > _MAX_REALISATIONS:
+            raise InputError(f"The Weighted sets make {count} combinations. Tie them together with Weighted.jointly.")
+        for group, shares in zip(groups.values(), weights, strict=True):
+            choices = [{name: item.values[index] for name, item in group.items()} for index in range(len(shares))]
+            self.realisations = [{**others, **choice} for others in self.realisations for choice in choices]
+            self.weights = np.outer(self.weights, shares).ravel()
         self.dimension = len(self._intervals)
 
     def values(self, scenario: Scenario) -> dict[str, float]:
         """Return every uncertain parameter, in the problem's order."""
         ranged = zip(self._intervals.items(), scenario.position, strict=True)
         inside = {name: (1 - share) * item.low + share * item.high for (name, item), share in ranged}
-        return {**self.realisations[scenario.realisation], **inside}
+        return {
+            **self.realisations[scenario.realisation],
+            **inside,
+            **dict(zip(self.random, scenario.drawn, strict=False)),
+        }
 
     def describe(self, scenario: Scenario) -> str:
         """Return words such as ` at Fh = 0.15`, or nothing if no parameter is uncertain."""
-        return describe(self.values(scenario))
+        return describe(
+            {name: x for name, x in self.values(scenario).items() if scenario.drawn or name not in self.random}
+        )
 
     def nominal(self) -> Scenario:
         """Return the likeliest realisation, with each interval at its nominal value."""

@@ -11,10 +11,13 @@ from robustdc.envelopes.base import Envelope
 from robustdc.errors import OperatingError
 from robustdc.study.bench import Bench
 from robustdc.study.evaluation import measure
+from robustdc.study.sampling import Sampling
 from robustdc.study.scenarios import Scenario, worst_nearby
 from robustdc.study.targets import Ranges
 
 DENSITY = 47
+#: For an envelope without a guide, where each point costs a run.
+_SIMULATED_DENSITY = 23
 
 
 def target_scores(bench: Bench, ranges: Ranges) -> Array:
@@ -34,7 +37,8 @@ class Screen:
         self.seen: dict[Scenario, Array] = {}
         #: Scenarios in which the loop does not work.
         self.failed: dict[Scenario, OperatingError] = {}
-        self._add(bench.uncertainty.sample(DENSITY, seed))
+        self._density = DENSITY if envelope.guided else _SIMULATED_DENSITY
+        self._add(bench.uncertainty.sample(self._density, seed))
 
     def scores(self, scenario: Scenario) -> Array | None:
         """Return the scores of one scenario, or None if the loop does not work there."""
@@ -50,7 +54,7 @@ class Screen:
             return np.inf if scores is None else float(scores[target])
 
         start = max((s for s in (*self.seen, *self.failed) if s.realisation == realisation), key=score)
-        return worst_nearby(score, start, spacing(self._bench, DENSITY))
+        return worst_nearby(score, start, spacing(self._bench, self._density))
 
     def _add(self, scenarios: list[Scenario]) -> None:
         results = self._bench.map(_score, [(self._envelope, self._design, scenario) for scenario in scenarios])
@@ -74,7 +78,7 @@ def _score(bench: Bench, envelope: Envelope, design: Mapping[str, float], scenar
 
 def worse_scenarios(
     bench: Bench,
-    envelope: Envelope,
+    envelope: Envelope | Sampling,
     design: Mapping[str, float],
     known: list[Scenario],
     seed: int,
@@ -82,7 +86,7 @@ def worse_scenarios(
     every_side: bool = False,
 ) -> list[Scenario]:
     """Return scenarios that are worse than all `known` ones for the cost or a limit, or in which the loop fails."""
-    if not bench.uncertainty.dimension:
+    if not bench.uncertainty.dimension or isinstance(envelope, Sampling):
         return []
     screen, found = Screen(bench, envelope, design, seed), []
     for realisation in range(len(bench.uncertainty.weights)):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,22 @@ from robustdc.model.problem import Problem
 from robustdc.search.program import Ending
 from robustdc.study import diagnosis
 from robustdc.study.bench import Bench
-from robustdc.study.evaluation import located, measure
-from robustdc.study.findings import findings, verdict
+from robustdc.study.draws import rest_point
+from robustdc.study.evaluation import located, measure_all
+from robustdc.study.findings import as_published, findings, verdict
+from robustdc.study.fresh_draws import Tally, verify_on_draws
 from robustdc.study.methods import Method, choose
 from robustdc.study.optimisation import SPARE_STARTS, Candidate, Optimiser, best_of
 from robustdc.study.repair import MAX_REPAIRS, back_off
 from robustdc.study.result import Iteration, Result, Status
+from robustdc.study.sampling import Sampling
 from robustdc.study.scenarios import Scenario
 from robustdc.study.screening import worse_scenarios
+from robustdc.study.sizing import Beginning, steady_optimum
 from robustdc.study.targets import Ranges
 from robustdc.study.verification import Verification, verify_design
 
+INTERRUPTED = "Interrupted: this is the best design so far, and it has not been verified."
 _STARTS_BEFORE_GIVING_UP = 3
 
 
@@ -70,7 +76,7 @@ def design(
             return _design(study, optimiser, starts, repair)
         except KeyboardInterrupt:
             best = optimiser.best
-            study.notes.append("Interrupted: this is the best design so far, and it has not been verified.")
+            study.notes.append(INTERRUPTED)
             if best is None:
                 return study.result(Status.STOPPED, problem._design(None), {}, None)
             if best.program.guide_only:
@@ -97,7 +103,10 @@ def analyze(
         bench, envelope = study.bench, study.method._envelope(problem)
         scenarios = bench.uncertainty.initial()
         scenarios += worse_scenarios(bench, envelope, decisions, scenarios, seed, every_side=True)
-        ranges, results = {}, bench.map(measure, [(envelope, decisions, s, None, "full") for s in scenarios])
+        if isinstance(envelope, Sampling):
+            envelope, note = dataclasses.replace(envelope, seed=seed).grown(bench, decisions, scenarios)
+            study.notes.append(note)
+        ranges, results = {}, measure_all(bench, envelope, [(decisions, s, None, "full") for s in scenarios])
         for scenario, result in zip(scenarios, results, strict=True):
             if isinstance(result, OperatingError):
                 raise diagnosis.unworkable(bench, decisions, located(result, bench.uncertainty.describe(scenario)))
@@ -118,10 +127,10 @@ def verify(problem: Problem, at: Mapping[str, float] | Result | None = None, *, 
     """
     with _Study(problem, None, seed) as study:
         decisions, bench = study.decisions(at), study.bench
-        verification = verify_design(bench, decisions, [], seed)
+        verification = study.verification(decisions, [])
         if not verification.records:
             try:
-                bench.operating_point(decisions, bench.uncertainty.nominal())
+                rest_point(bench, decisions, bench.uncertainty.nominal())
             except SteadyStateError as error:  # nothing could be attacked, so the model or its guesses are at fault
                 raise diagnosis.unworkable(bench, decisions, error) from None
             except OperatingError:
@@ -129,8 +138,30 @@ def verify(problem: Problem, at: Mapping[str, float] | Result | None = None, *, 
         return study.result(verdict(bench, verification), decisions, {}, verification)
 
 
+def steady_state_design(problem: Problem, *, nominal: bool = False, seed: int = 0) -> Result:
+    """Find the cheapest decisions that hold every limit at steady state, ignoring all transients.
+
+    The status is `unverified`, or `infeasible`. Such a design usually breaks its limits in motion; `verify` shows how.
+
+    Parameters
+    ----------
+    problem, seed
+        As for `design`.
+    nominal
+        If true, or if anything is random, only the nominal disturbances and parameters count. Otherwise every value of
+        the parameters does, at each corner of the disturbances' bounding box.
+    """
+    with _Study(problem, None, seed) as study:
+        try:
+            program, point = steady_optimum(study.bench, nominal=nominal or problem._kind == "random", seed=seed)
+        except OperatingError as error:
+            raise diagnosis.unworkable(study.bench, problem._design(None), error) from None
+        status, found = Status.UNVERIFIED if point.feasible else Status.INFEASIBLE, Candidate(program, point)
+        return dataclasses.replace(study.result(status, found.design, found.ranges, None), method="steady-state")
+
+
 class _Study:
-    """What the three studies share: the clock, the compiled problem, the notes, and one thread for linear algebra."""
+    """What the studies share: the clock, the compiled problem, the notes, and one thread for linear algebra."""
 
     def __init__(self, problem: Problem, method: str | Method | None, seed: int) -> None:
         self._began, self.seed = time.perf_counter(), whole(seed, "seed", least=0)
@@ -156,6 +187,12 @@ class _Study:
                 )
         return decisions
 
+    def verification(self, decisions: Mapping[str, float], first: Iterable[Scenario]) -> Verification:
+        """Verify a design in the way that the problem's disturbances call for, whatever the method."""
+        if self.bench.problem._kind == "random":
+            return verify_on_draws(self.bench, decisions, self.seed)
+        return verify_design(self.bench, decisions, first, self.seed)
+
     def result(
         self,
         status: Status,
@@ -165,6 +202,7 @@ class _Study:
         **more: Any,
     ) -> Result:
         fields = findings(self.bench, decisions, predicted, verification)
+        self.notes += verification.notes if verification else []
         for breakdown in [item for item in verification.breakdowns if not item.conclusive][:1] if verification else ():
             self.notes.append(f"The verification could not be completed: {breakdown.message}")
         return Result(
@@ -182,46 +220,55 @@ class _Study:
 
 
 def _design(study: _Study, optimiser: Optimiser, starts: int, repair: bool) -> Result:
-    bench = study.bench
-    candidate, verification, repairs = _multistart(study, optimiser, starts), None, 0
+    bench, beginning = study.bench, optimiser.begin()
+    study.notes += beginning.notes
+    candidate, verification, repairs = _multistart(study, optimiser, beginning, starts), None, 0
+    published = as_published(bench, candidate.point.cost, candidate.ranges, None)
+    study.notes += optimiser.notes
     while candidate.point.feasible:
         optimiser.best = candidate
         optimiser.announce("verification", candidate)
-        verification = verify_design(bench, candidate.design, optimiser.scenarios, study.seed)
-        if (
-            verdict(bench, verification) is not Status.VIOLATED
-            or not repair
-            or repairs == MAX_REPAIRS
-            or not bench.free
-        ):
+        verification = study.verification(candidate.design, optimiser.scenarios)
+        if not repairs:
+            published = as_published(bench, candidate.point.cost, candidate.ranges, verification)
+        status = verdict(bench, verification)
+        in_doubt = status is Status.STOPPED and isinstance(verification, Tally) and bool(verification.aims)
+        if not (status is Status.VIOLATED or in_doubt) or not repair or repairs == MAX_REPAIRS or not bench.free:
             break
         broken = " and ".join(str(bench.targets.limits[index]) for index in verification.broken_limits(bench))
         back_off(optimiser, candidate.design, verification, repairs)
         repairs, optimiser.stage = repairs + 1, f"repair {repairs + 1}"
         try:
-            repaired = optimiser.solve(candidate.point.x, steer=False)
+            repaired = optimiser.solve(candidate.point.x, steer=False, resume=True)
         except OperatingError as error:
             study.notes.append(f"Repair found no design at which the loop works: {error}")
             break
+        what = "the fresh draws left a limit in doubt" if in_doubt else f"the attack broke {broken or 'the loop'}"
         study.notes.append(
-            f"Repair {repairs}: the attack broke {broken or 'the loop'} at a cost of {candidate.point.cost:.6g}, "
+            f"Repair {repairs}: {what} at a cost of {candidate.point.cost:.6g}, "
             "so the envelope was backed off by the shortfall."
         )
         candidate, verification = repaired, None
-    if candidate.ending is Ending.OUT_OF_BUDGET:
+    if not candidate.point.feasible:
+        ending = candidate.ending if candidate.ending is Ending.OUT_OF_BUDGET else Ending.STALLED
+        study.notes.append(f"The search {ending} while infeasible.")
+    elif candidate.ending is Ending.OUT_OF_BUDGET:
         study.notes.append(f"The search {candidate.ending}, so a cheaper design may lie nearby.")
     status = verdict(bench, verification) if verification else Status.INFEASIBLE
     ranges = _every_side(candidate)
     result = study.result(status, candidate.design, ranges, verification, repairs=repairs, history=optimiser.history)
     if status is Status.INFEASIBLE:
         result.notes.append(diagnosis.conflict(result.limits))
-    return result
+    elif beginning.steady_cost is not None and result.verified:
+        extra = result.cost - beginning.steady_cost
+        result.notes.append(f"Backing off costs {extra:.6g} over the steady state's {beginning.steady_cost:.6g}.")
+    return dataclasses.replace(result, published=published, steady_cost=beginning.steady_cost)
 
 
-def _multistart(study: _Study, optimiser: Optimiser, starts: int) -> Candidate:
+def _multistart(study: _Study, optimiser: Optimiser, beginning: Beginning, starts: int) -> Candidate:
     bench = study.bench
     decisions = bench.problem._design(None)
-    first = bench.position_of(decisions)
+    first = beginning.x
 
     def solve(x: Any, steer: bool = True) -> Candidate | OperatingError:
         try:
@@ -234,13 +281,16 @@ def _multistart(study: _Study, optimiser: Optimiser, starts: int) -> Candidate:
         best = best_of(found)
     except OperatingError as error:
         raise diagnosis.unworkable(bench, decisions, error, SPARE_STARTS * bool(bench.free)) from None
-    if not best.point.feasible and bench.free:  # the linearisation, or the start, may have misled the search
-        found.append(solve(first, steer=False))
+    # The linearisation, or the start, may have misled the search. A staged search is defined by its start.
+    if not best.point.feasible and bench.free and beginning.search is None:
+        if optimiser.envelope.guided or beginning.steady_cost is not None:
+            found.append(solve(bench.position_of(decisions), steer=False))
         for x in optimiser.starts(max(_STARTS_BEFORE_GIVING_UP - starts, 0)):
             if not best_of(found).point.feasible:
                 found.append(solve(x))
     if not np.allclose(bench.position_of(optimiser.history[0].decisions), first):
-        study.notes.append("The loop does not work at the start values, so the search began elsewhere.")
+        where = "the start values" if beginning.steady_cost is None else "that optimum"
+        study.notes.append(f"The loop does not work at {where}, so the search began elsewhere.")
     if starts > 1:
         costs = [f"{x.point.cost:.6g}" if isinstance(x, Candidate) and x.point.feasible else "none" for x in found]
         study.notes.append(f"Costs from {len(found)} starts: {', '.join(costs)}.")
@@ -250,8 +300,8 @@ def _multistart(study: _Study, optimiser: Optimiser, starts: int) -> Candidate:
 def _every_side(candidate: Candidate) -> dict[Scenario, Ranges]:
     """Return the search's envelopes, with the sides that it left to the guide worked out in full."""
     program, ranges = candidate.program, candidate.ranges
-    jobs = [
-        (program.envelope, candidate.design, s, m, "rest") for s, m in zip(ranges, candidate.point.data, strict=True)
-    ]
-    results = zip(program.bench.map(measure, jobs), candidate.point.data, strict=True)
+    if not program.envelope.guided:
+        return ranges
+    jobs = [(candidate.design, s, m, "rest") for s, m in zip(ranges, candidate.point.data, strict=True)]
+    results = zip(measure_all(program.bench, program.envelope, jobs), candidate.point.data, strict=True)
     return program.ranges([old if isinstance(new, OperatingError) else new for new, old in results])

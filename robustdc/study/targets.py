@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,25 @@ class Ranges:
     nominal: Array
     deviation: Array
     statistics: Mapping[str, Array] = field(default_factory=dict)
+    #: Where the ranges sum up many random runs: the parts of the cost, and the value that meets each limit.
+    parts: dict[str, float] | None = None
+    values: Array | None = None
+    #: What repair adds to the value that meets each constraint.
+    bias: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One design in one scenario."""
+
+    ranges: Ranges
+    state: Array
+    #: The largest real part among the eigenvalues.
+    growth: float
+    #: The guide's deviations, if the envelope has a guide.
+    guide: Array | None = None
+    wanted: Array | None = None
+    frozen: Any = None
 
 
 @dataclass(frozen=True)
@@ -94,7 +114,15 @@ class Targets:
 
     def assess(self, ranges: Ranges) -> Assessment:
         """Evaluate the cost and every limit."""
-        ends, extremes = self.ends(ranges), np.full((2, len(ranges.nominal)), np.nan)
+        ends = self.ends(ranges)
+        parts, own = self._read(ranges, ends) if ranges.parts is None else (ranges.parts, ranges.values)
+        pairs = zip(self.limits, np.asarray(own) + ranges.bias, strict=True)
+        values = np.array([value if x.column is None else ends[x.side, x.column] for x, value in pairs])
+        return Assessment(parts, values, self._signs * (values - self._bounds))
+
+    def _read(self, ranges: Ranges, ends: Array) -> tuple[dict[str, float], Array]:
+        """Call the cost and the constraints."""
+        extremes = np.full((2, len(ranges.nominal)), np.nan)
         extremes[:, self.rows] = ends
         statistics = {"nominal": ranges.nominal, "min": extremes[LOW], "max": extremes[HIGH], **ranges.statistics}
         s = self._summary.view(ranges.parameters, statistics)
@@ -104,8 +132,7 @@ class Targets:
             if statistic in _SIDES and row not in self.rows:
                 name = self.problem._equations.signals.labels[row]
                 raise ModelError(f'"{name}.{statistic}" is read on some branches only. Read it before the branch.')
-        values = np.array([extra[x.name] if x.column is None else ends[x.side, x.column] for x in self.limits])
-        return Assessment(parts, values, self._signs * (values - self._bounds))
+        return parts, np.array([extra[x.name] if x.column is None else 0.0 for x in self.limits])
 
     def scales(self, ranges: Ranges) -> Array:
         """Return for each limit the size of a change that matters: the room from rest, or the swing if larger."""

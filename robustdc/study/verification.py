@@ -14,10 +14,14 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.envelopes.attack import Attack, Finding, Side
 from robustdc.envelopes.climb import BreakdownError
+from robustdc.envelopes.profiles import ProfileEnvelope
 from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.errors import ModelError, OperatingError, SteadyStateError, UnstableError
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
+from robustdc.study.draws import rest_point
+from robustdc.study.rerun import rerun
+from robustdc.study.result import Coverage
 from robustdc.study.scenarios import Scenario, worst_nearby
 from robustdc.study.screening import Screen, spacing, target_scores
 from robustdc.study.targets import Ranges
@@ -47,6 +51,8 @@ class Record:
     pressed: frozenset[Side]
     tried: Counter[str]
     breakdown: Breakdown | None = None
+    #: The parameters that go with a finding, where they were drawn at random.
+    scenarios: dict[Side, Scenario] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -56,6 +62,10 @@ class Verification:
     records: dict[Scenario, Record] = field(default_factory=dict)
     breakdowns: list[Breakdown] = field(default_factory=list)
     tried: Counter[str] = field(default_factory=Counter)
+    #: For a random problem: what the draws showed for each limit, and why one counts as broken.
+    coverage: list[Coverage] = field(default_factory=list)
+    reasons: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def broken_limits(self, bench: Bench) -> dict[int, Scenario]:
         """Return each limit that is passed by more than integration error, with the scenario that is worst for it."""
@@ -124,10 +134,12 @@ class _Verifier:
         """Return where a dense screen of the linearised loop finds the worst of each target, or a failure."""
         if not self._bench.uncertainty.dimension:
             return []
-        screen = Screen(self._bench, SimulatedEnvelope(0), self._design, self._seed)
+        given = self._bench.problem._kind == "profile"
+        screen = Screen(self._bench, ProfileEnvelope() if given else SimulatedEnvelope(0), self._design, self._seed)
         realisations = range(len(self._bench.uncertainty.weights))
         worst = [screen.worst(target, index) for index in realisations for target in range(-1, len(self._reads))]
-        self.outcome.tried["parameter values screened on the linearisation"] = len(screen.seen) + len(screen.failed)
+        how = "under the given profiles" if given else "on the linearisation"
+        self.outcome.tried[f"parameter values screened {how}"] = len(screen.seen) + len(screen.failed)
         return list(screen.failed)[:1] or worst
 
     def _score(self, scenario: Scenario, target: int) -> float:
@@ -178,7 +190,11 @@ class _Verifier:
             (self._design, s, known.get(s), replay, steps, list(histories), sides, self._seed)
             for s, sides in press.items()
         ]
-        for scenario, result in zip(press, self._bench.map(_attack, jobs), strict=True):
+        if self._bench.problem._kind == "profile":
+            results = self._bench.map(_rerun, [(self._design, scenario) for scenario in press])
+        else:
+            results = self._bench.map(_attack, jobs)
+        for scenario, result in zip(press, results, strict=True):
             if isinstance(result, OperatingError):
                 conclusive = isinstance(result, SteadyStateError | UnstableError)
                 self.outcome.breakdowns.append(Breakdown(scenario, str(result), None, conclusive))
@@ -192,6 +208,22 @@ class _Verifier:
             self.outcome.tried["parameter values simulated"] = len(known)
             if result.breakdown:
                 self.outcome.breakdowns.append(result.breakdown)
+
+
+def _rerun(bench: Bench, design: Mapping[str, float], scenario: Scenario) -> Record:
+    point, rows = rest_point(bench, design, scenario), bench.targets.rows
+    try:
+        (findings, statistics), breakdown = rerun(point, rows), None
+    except BreakdownError as error:
+        findings, statistics = {}, {"mean": point.nominal, "end": point.nominal}
+        breakdown = Breakdown(scenario, str(error), error.waveform)
+    deviation = np.zeros((2, len(rows)))
+    for side, finding in findings.items():
+        deviation[side] = finding.deviation
+    tried = Counter({"given profile at tight tolerance, with a close look between samples": 1})
+    return Record(
+        Ranges(point.parameters, point.nominal, deviation, statistics), findings, frozenset(findings), tried, breakdown
+    )
 
 
 def _attack(

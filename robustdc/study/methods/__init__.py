@@ -5,17 +5,26 @@ from __future__ import annotations
 from robustdc.errors import InputError, suggest
 from robustdc.model.problem import Problem
 from robustdc.study.methods.base import Method
+from robustdc.study.methods.baselines import DynOpt, Sequential
 from robustdc.study.methods.lyapunov import Gamma, Peak
 from robustdc.study.methods.mu import Mu, MuSim
+from robustdc.study.methods.pse import PSE, PSEStochastic, PSETrust
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamma, Peak, Mu, MuSim)}
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (Gamma, Peak, Mu, MuSim, PSE, PSETrust, PSEStochastic, DynOpt, Sequential)
+}
+_REASONS = {
+    "bounded": ("mu-sim", "the disturbances are bounded"),
+    "profile": ("pse", "the disturbances are given profiles"),
+    "random": ("pse-stochastic", "the problem has random disturbances or parameters"),
+}
 
 
-def choose(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
-    """Return the method that a name stands for, with the notes that go into its result."""
+def resolve(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
+    """Return the method that a name stands for, with a note if it was chosen automatically."""
     notes = []
     if method == "auto":
-        method, reason = _automatic(problem)
+        method, reason = _REASONS[problem._kind][0], _reason(problem)
         notes.append(f"auto chose {method}, because {reason}.")
     if isinstance(method, str):
         if method not in METHODS:
@@ -23,8 +32,29 @@ def choose(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
         method = METHODS[method]()
     if not isinstance(method, Method):
         raise InputError(f'method must be a name such as "mu", or an object such as Mu(), not {method!r}.')
+    return method, notes
+
+
+def choose(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
+    """Return a method that suits the problem, with the notes that go into its result."""
+    method, notes = resolve(method, problem)
+    if problem._kind not in method._kinds:
+        others = ", ".join(name for name, kind in METHODS.items() if problem._kind in kind._kinds)
+        raise InputError(f"{method.name} does not suit this problem, because {_reason(problem)}. Use one of: {others}.")
+    if problem._kind == "profile" and method._boxed:
+        for name, item in problem.disturbances.items():
+            if isinstance(item.terms[0], str):
+                raise InputError(
+                    f'{method.name} works on a fixed bounding box, but "{name}" rests at "{item.terms[0]}", which '
+                    "moves. Use pse, pse-trust or dynopt."
+                )
+        boxes = ", ".join(f"{name} from {x.low:.6g} to {x.high:.6g}" for name, x in problem.disturbances.items())
+        notes.append(
+            f"{method.name} sees the given profiles through their bounding box ({boxes}), so it allows for every "
+            "history inside it. The verification runs the given profiles."
+        )
     return method, [*notes, *method._notes(problem)]
 
 
-def _automatic(problem: Problem) -> tuple[str, str]:
-    return "mu-sim", "the disturbances are bounded" if problem.disturbances else "there is no disturbance"
+def _reason(problem: Problem) -> str:
+    return _REASONS[problem._kind][1] if problem.disturbances or problem._laws else "there is no disturbance"

@@ -9,9 +9,17 @@ from typing import ClassVar
 
 from robustdc._values import positive, whole
 from robustdc.envelopes.base import Envelope
+from robustdc.envelopes.profiles import ProfileEnvelope
+from robustdc.envelopes.simulated import SimulatedEnvelope
+from robustdc.errors import InputError
 from robustdc.model.problem import Problem
 from robustdc.search.program import Search
 from robustdc.search.sqp import SQP
+from robustdc.study import sizing
+from robustdc.study.bench import Bench
+from robustdc.study.sampling import Sampling
+
+_REFINEMENTS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +35,12 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
+    #: The kinds of problem that it takes.
+    _kinds: ClassVar[tuple[str, ...]] = ("bounded", "profile")
+    #: Whether it sees a given profile only through its bounding box.
+    _boxed: ClassVar[bool] = True
+    #: Whether a first search may run on the envelope's guide alone.
+    _steered: ClassVar[bool] = True
     iterations: int = 80
     tolerance: float = 1e-4
 
@@ -35,11 +49,14 @@ class Method(ABC):
         positive(self.tolerance, "tolerance")
 
     @abstractmethod
-    def _envelope(self, problem: Problem) -> Envelope:
+    def _envelope(self, problem: Problem) -> Envelope | Sampling:
         """Return the envelope for this problem, or say why the pairing makes no sense."""
 
     def _search(self, problem: Problem) -> Search:
         return SQP(self.iterations, self.tolerance)
+
+    def _begin(self, bench: Bench, seed: int) -> sizing.Beginning:
+        return sizing.begin(bench, "given", seed)
 
     def _notes(self, problem: Problem) -> list[str]:
         """Return what the reader of a result must know about how its envelope was made."""
@@ -47,6 +64,46 @@ class Method(ABC):
 
     def _settings(self) -> dict[str, object]:
         return dataclasses.asdict(self)
+
+
+def one_of(value: object, what: str, *allowed: str) -> None:
+    """Refuse a setting that is none of the `allowed` words."""
+    if value not in allowed:
+        raise InputError(f"{what} must be {' or '.join(f'{word!r}' for word in allowed)}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulating(Method):
+    """A method whose envelope is simulated, and which begins at the steady-state optimum.
+
+    Parameters
+    ----------
+    start
+        `"steady"` for the optimum over all scenarios and corners of the disturbances (the nominal one, if anything is
+        random); `"nominal"`; or `"given"` for the decisions' start values.
+    """
+
+    _boxed = False
+    start: str = "steady"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.start, "start", "steady", "nominal", "given")
+
+    def _envelope(self, problem: Problem) -> Envelope | Sampling:
+        if problem._kind == "random":
+            return Sampling()
+        return ProfileEnvelope() if problem._kind == "profile" else SimulatedEnvelope(_REFINEMENTS)
+
+    def _begin(self, bench: Bench, seed: int) -> sizing.Beginning:
+        return sizing.begin(bench, self.start, seed)
+
+    def _notes(self, problem: Problem) -> list[str]:
+        if problem._kind != "bounded" or not problem.disturbances:
+            return []
+        return [
+            f"The disturbances are Bounded, so {self.name} simulates their critical profiles, found anew each step."
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,115 @@
+"""`compare`: one problem and one verification for several methods."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from robustdc._files import write_atomically
+from robustdc._values import whole
+from robustdc.errors import InputError, RobustDCError
+from robustdc.model.problem import Problem
+from robustdc.study.bench import Bench
+from robustdc.study.methods import Method, resolve
+from robustdc.study.result import FORMAT, Iteration, Result, Status
+from robustdc.study.studies import INTERRUPTED, design
+
+_USUAL = {
+    "bounded": ("gamma", "mu", "pse"),
+    "profile": ("gamma", "mu", "pse", "pse-trust", "dynopt", "sequential"),
+    "random": ("pse-stochastic", "dynopt", "sequential"),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The designs of one problem by several methods. `comparison["mu"]` gives one, and printing gives a summary.
+
+    Attributes
+    ----------
+    results
+        In the order asked. A method that failed has the status `stopped`, and its reason in `error`.
+    """
+
+    results: list[Result]
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __getitem__(self, method: str | int) -> Result:
+        names = [result.method for result in self.results]
+        if isinstance(method, str) and method not in names:
+            raise InputError(f'"{method}" was not compared. The methods were: {", ".join(names)}.')
+        return self.results[names.index(method) if isinstance(method, str) else method]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{x.method}: {x.error or f'{x.status}, cost {x.cost:.6g}'}" for x in self.results)
+
+    __repr__ = __str__
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the JSON form."""
+        return {"format": FORMAT, "results": [result.to_dict() for result in self.results]}
+
+    def to_json(self) -> str:
+        """Return the JSON text."""
+        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON to `path`, atomically."""
+        write_atomically(path, self.to_json())
+
+
+def compare(
+    problem: Problem,
+    methods: Sequence[str | Method] | None = None,
+    *,
+    repair: bool = True,
+    starts: int = 1,
+    seed: int = 0,
+    progress: Callable[[Iteration], None] | None = None,
+) -> Comparison:
+    """Design one problem by several methods, and put each answer through the same verification.
+
+    A method that fails, or does not suit the problem, becomes a row that says why. An interrupt keeps the rows so far.
+
+    Parameters
+    ----------
+    problem, repair, starts, seed, progress
+        As for `design`.
+    methods
+        Names or objects; by default the usual ones for the problem's kind of disturbance.
+    """
+    whole(starts, "starts", most=1000)
+    whole(seed, "seed", least=0)
+    Bench(problem)  # a fault in the problem is no method's failure
+    listed = _USUAL[problem._kind] if methods is None else methods
+    if isinstance(listed, str):
+        listed = [name.strip() for name in listed.split(",") if name.strip()]
+    if not isinstance(listed, list | tuple) or not listed:
+        raise InputError('methods must be a list of at least one method, such as ["gamma", "mu", "pse"].')
+    results = []
+    for method in [resolve(item, problem)[0] for item in listed]:
+        began = time.perf_counter()
+
+        def relay(step: Iteration, name: str = method.name) -> None:
+            if progress:
+                progress(replace(step, stage=f"{name}, {step.stage}"))
+
+        try:
+            results.append(design(problem, method, repair=repair, starts=starts, seed=seed, progress=relay))
+        except Exception as error:  # even a fault in one method must not lose the others' work
+            reason = str(error) if isinstance(error, RobustDCError) else f"{type(error).__name__}: {error}"
+            failed = Result(problem.name, method.name, Status.STOPPED, {}, math.inf, {}, {}, error=reason, seed=seed)
+            results.append(replace(failed, settings=method._settings(), seconds=time.perf_counter() - began))
+        if INTERRUPTED in results[-1].notes:
+            break
+    return Comparison(results)

@@ -1,0 +1,178 @@
+"""Random runs of one design, made in batches through the bench's map."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.envelopes import profiles
+from robustdc.envelopes.base import SIGNS
+from robustdc.envelopes.monte_carlo import SHARES, Population, time_table
+from robustdc.errors import OperatingError
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import ROUGH, WORKING, Run
+from robustdc.simulation.waveform import Waveform
+from robustdc.study.bench import Bench
+from robustdc.study.scenarios import Scenario
+from robustdc.study.targets import Ranges
+
+_BATCH = 64
+
+
+def rest_point(
+    bench: Bench, design: Mapping[str, float], scenario: Scenario, near: Array | None = None
+) -> OperatingPoint:
+    """Return the loop at rest, with each profile at its first level."""
+    parameters = bench.parameters(design, scenario)
+    return OperatingPoint(bench.loop, parameters, near, profiles.resting_values(bench.problem, parameters))
+
+
+def values_of(bench: Bench, shares: Array) -> Array:
+    """Turn points of the unit cube into draws: the uncertain parameters, then the random terms of the profiles."""
+    shares = shares.clip(1e-12, 1 - 1e-12)
+    return np.column_stack([law.at(column) for law, column in zip(bench.problem._laws, shares.T, strict=True)])
+
+
+def drawn_scenario(bench: Bench, scenario: Scenario, draw: Array) -> Scenario:
+    """Return the scenario with the parameters of one draw."""
+    return dataclasses.replace(scenario, drawn=tuple(draw[: len(bench.uncertainty.random)].tolist()))
+
+
+def drawn_run(bench: Bench, point: OperatingPoint, draw: Array, close: bool) -> tuple[Waveform, Array, Run]:
+    """Return the history of one draw, its corners and the run. A `close` run is more exact, for verification."""
+    terms, fineness = draw[len(bench.uncertainty.random) :], 2 if close else 1
+    waveform, corners = profiles.given_waveform(bench.problem, point.parameters, terms, fineness)
+    grid = waveform.split(profiles.instants(point, corners, fineness))
+    return waveform, corners, profiles.run_closely(point, grid, bench.targets.rows, WORKING if close else ROUGH, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One row for each draw, which is NaN where the loop does not work."""
+
+    #: By name, the parts of the cost.
+    parts: dict[str, Array]
+    #: The value that meets each limit.
+    values: Array
+    #: Shaped (draws, levels, columns): each signal's lowest and highest value, or its level at each of `SHARES`.
+    levels: Array
+    #: Shaped (draws, 2, columns): each signal's mean and variance over time.
+    moments: Array
+    failures: list[str]
+
+    @classmethod
+    def joined(cls, samples: Sequence[Sample]) -> Sample:
+        """Return the samples one after the other."""
+        names = dict.fromkeys(name for sample in samples for name in sample.parts)
+        parts = {name: np.concatenate([x.parts.get(name, 0 * x.levels[:, 0, 0]) for x in samples]) for name in names}
+        arrays = [np.concatenate([getattr(x, name) for x in samples]) for name in ("values", "levels", "moments")]
+        return cls(parts, arrays[0], arrays[1], arrays[2], [message for x in samples for message in x.failures])
+
+    def picked(self, runs: Array) -> Sample:
+        """Return some of the rows."""
+        parts = {name: values[runs] for name, values in self.parts.items()}
+        return Sample(parts, self.values[runs], self.levels[runs], self.moments[runs], [])
+
+    def populations(self, bench: Bench) -> list[Population]:
+        """Return each side of each watched signal, the low sides first; then each side of each constraint."""
+        found = []
+        for sign in SIGNS:
+            for column in range(self.levels.shape[2]):
+                levels = np.nan_to_num(sign * self.levels[:, :: -int(sign), column], nan=np.inf, posinf=np.inf)
+                means, variances = self.moments[:, :, column].T
+                over_time = Population(levels, sign * means, variances)
+                found.append(over_time if levels.shape[1] > 2 else Population.of_runs(levels[:, 0]))
+        pairs = zip(bench.targets.limits, self.values.T, strict=True)
+        return found + [Population.of_runs(SIGNS[x.side] * values) for x, values in pairs if x.column is None]
+
+    def cost(self, risk: float = 0.0) -> dict[str, float]:
+        """Return the expected parts over the runs that work, and `risk` standard deviations of their sum."""
+        working = np.isfinite(self.levels[:, 0, 0])
+        parts = {name: float(values[working].mean()) for name, values in self.parts.items()}
+        total = np.sum(list(self.parts.values()), axis=0)[working]
+        return parts | ({"spread of the cost": risk * float(total.std())} if risk else {})
+
+
+def places(bench: Bench) -> list[int]:
+    """Return where each limit stands among `Sample.populations`."""
+    columns, limits = len(bench.targets.rows), bench.targets.limits
+    first = 2 * columns - sum(limit.column is not None for limit in limits)
+    return [first + i if x.column is None else x.side * columns + x.column for i, x in enumerate(limits)]
+
+
+def tails(bench: Bench) -> Array:
+    """Return the share of each of `Sample.populations` that may lie past its limit."""
+    names = 2 * bench.targets.names + [limit.name for limit in bench.targets.limits if limit.column is None]
+    return np.array([1 - bench.problem.chance._of(name) for name in names])
+
+
+def statistics(bench: Bench, populations: Sequence[Population]) -> Array:
+    """Return what must stay inside the limits: a quantile of each population, or its mean plus some deviations."""
+    sigmas, pairs = bench.problem.chance.sigmas, zip(populations, tails(bench), strict=True)
+    return np.array([item.moments(sigmas) if sigmas else item.quantile(tail) for item, tail in pairs])
+
+
+def as_ranges(bench: Bench, parameters: Array, nominal: Array, reach: Array, parts: dict[str, float]) -> Ranges:
+    """Return `statistics` in the form of an envelope about the nominal steady state."""
+    targets = bench.targets
+    deviation = reach[: 2 * len(targets.rows)].reshape(2, -1) - np.outer(SIGNS, nominal[targets.rows])
+    values = np.array([SIGNS[limit.side] for limit in targets.limits]) * reach[places(bench)]
+    return Ranges(parameters, nominal, deviation, {"mean": nominal, "end": nominal}, parts, values)
+
+
+#: A design, a scenario, its draws, a state near its rest, and the number of runs that may fail.
+Order = tuple[Mapping[str, float], Scenario, Array, Array, int]
+
+
+def run_draws(bench: Bench, orders: Sequence[Order], *, close: bool = False) -> list[Sample | OperatingError]:
+    """Return a sample for each order, or an error if too many of a batch's runs fail."""
+    cuts = [range(0, len(order[2]), _BATCH) for order in orders]
+    jobs = [
+        (design, scenario, draws[first : first + _BATCH], near, spare, close)
+        for (design, scenario, draws, near, spare), firsts in zip(orders, cuts, strict=True)
+        for first in firsts
+    ]
+    results, samples = iter(bench.map(_batch, jobs)), list[Sample | OperatingError]()
+    for firsts in cuts:
+        batches = [next(results) for _ in firsts]
+        errors = [item for item in batches if isinstance(item, OperatingError)]
+        samples.append(errors[0] if errors else Sample.joined([item for item in batches if isinstance(item, Sample)]))
+    return samples
+
+
+def _batch(
+    bench: Bench, design: Mapping[str, float], scenario: Scenario, draws: Array, near: Array, spare: int, close: bool
+) -> Sample:
+    targets, over_time = bench.targets, bench.problem.chance.share == "time"
+    rows, count, point = targets.rows, len(draws), None
+    levels = np.full((count, len(SHARES) if over_time else 2, len(rows)), np.nan)
+    sample = Sample({}, np.full((count, len(targets.limits)), np.nan), levels, levels[:, :2].copy(), [])
+    for index, draw in enumerate(draws):
+        own = drawn_scenario(bench, scenario, draw)
+        try:
+            point = rest_point(bench, design, own, near) if point is None or own.drawn else point
+            ends, more = np.tile(point.nominal[rows], (2, 1)), {"mean": point.nominal, "end": point.nominal}
+            table, moments = ends[:1], ends * [[1], [0]]
+            if bench.problem.disturbances:
+                _, corners, run = drawn_run(bench, point, draw, close)
+                ends, more = profiles.extremes(run, rows, corners), profiles.time_statistics(run, corners)
+                table, moments = time_table(run, rows, ends) if over_time else (ends, moments)
+            found = targets.assess(
+                Ranges(point.parameters, point.nominal, profiles.deviations(point, rows, ends), more)
+            )
+            if not np.isfinite([found.cost, *found.values]).all():
+                raise OperatingError("the cost or a constraint is not finite (NaN or infinity).")
+        except OperatingError as error:
+            sample.failures.append(f"in a random run{bench.uncertainty.describe(own)}, {error}")
+            if len(sample.failures) > spare:
+                raise OperatingError(sample.failures[0]) from None
+            continue
+        sample.values[index], levels[index] = found.values, table.clip(*targets.clips)
+        sample.moments[index] = moments
+        for name, value in found.parts.items():
+            sample.parts.setdefault(name, np.zeros(count))[index] = value
+    return sample

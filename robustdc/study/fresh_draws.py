@@ -1,0 +1,139 @@
+"""Verify a design of a random problem on independent draws that no search has seen."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.envelopes.attack import Finding
+from robustdc.envelopes.base import SIGNS
+from robustdc.envelopes.monte_carlo import Population, share_interval
+from robustdc.errors import OperatingError, SteadyStateError, UnstableError
+from robustdc.study import draws
+from robustdc.study.bench import Bench
+from robustdc.study.rerun import peak_finding
+from robustdc.study.result import Coverage
+from robustdc.study.scenarios import Scenario
+from robustdc.study.verification import Breakdown, Record, Verification
+
+#: Repair aims this many half-widths of the confidence interval inside, so that the next draws will most likely pass.
+_AIM = 1.8
+
+
+@dataclass(eq=False)
+class Tally(Verification):
+    """A limit is broken if its whole confidence interval misses, and in doubt unless the whole interval meets it."""
+
+    broken: dict[int, Scenario] = field(default_factory=dict)
+    #: For each scenario and limit, the signed level that a repaired design should hold inside the limit.
+    aims: dict[Scenario, Array] = field(default_factory=dict)
+
+    def broken_limits(self, bench: Bench) -> dict[int, Scenario]:
+        return self.broken
+
+
+def verify_on_draws(bench: Bench, design: Mapping[str, float], seed: int) -> Tally:
+    """Run the problem's number of draws. They depend on the design, so a repaired design meets new ones."""
+    tally, count = Tally(), bench.problem.chance._draws
+    rng = np.random.default_rng([seed, *np.array([1.0, *design.values()], dtype=float).view(np.uint32).tolist()])
+    for scenario in bench.uncertainty.initial():
+        try:
+            point = draws.rest_point(bench, design, scenario)
+        except OperatingError as error:
+            tally.breakdowns.append(
+                Breakdown(scenario, str(error), None, isinstance(error, SteadyStateError | UnstableError))
+            )
+            continue
+        values = draws.values_of(bench, rng.random((count, len(bench.problem._laws))))
+        sample = draws.run_draws(bench, [(design, scenario, values, point.state, count)], close=True)[0]
+        if isinstance(sample, OperatingError):
+            raise sample
+        tally.tried["fresh random runs"] += count
+        populations = sample.populations(bench)
+        reach = draws.statistics(bench, populations)
+        if sample.failures:
+            message = f"the loop does not work in {len(sample.failures)} of {count} runs; first, {sample.failures[0]}"
+            tally.notes.append(f"Counted against every limit and left out of the cost: {message}")
+            if len(sample.failures) == count or not bench.targets.limits:
+                tally.breakdowns.append(Breakdown(scenario, message))
+                continue
+        limited = [populations[place] for place in draws.places(bench)]
+        aims = [_judge(bench, tally, scenario, index, population) for index, population in enumerate(limited)]
+        tally.aims[scenario] = np.array(aims)
+        reach = np.where(np.isfinite(reach), reach, [x.levels[np.isfinite(x.levels)].max() for x in populations])
+        ranges = draws.as_ranges(bench, point.parameters, point.nominal, reach, sample.cost())
+        tally.records[scenario] = _with_witnesses(
+            bench, design, scenario, values, populations, Record(ranges, {}, frozenset(), Counter())
+        )
+    tally.notes.append(f"Limits are on {bench.problem.chance}; `worst found` is that statistic on the fresh draws.")
+    return tally
+
+
+def _judge(bench: Bench, tally: Tally, scenario: Scenario, index: int, population: Population) -> float:
+    """Add one limit's verdict to the tally, and return the level for repair to aim at."""
+    limit, chance = bench.targets.limits[index], bench.problem.chance
+    sign, count = SIGNS[limit.side], len(population.levels)
+    bound = sign * limit.bound + 1e-10 * abs(limit.bound)
+    share = "runs" if limit.column is None else chance.share
+    if chance.sigmas:
+        value, error = population.moments(chance.sigmas), population.moments_error(chance.sigmas)
+        holds, fails, aim = value + error <= bound, value - error > bound, value + _AIM * error
+        kind, asked, estimate = (
+            f"mean {'+' if sign > 0 else '-'} {chance.sigmas:g} sd over {share}",
+            limit.bound,
+            sign * value,
+        )
+        interval = estimate - error, estimate + error
+    else:
+        asked, beyond = chance._of(limit.name), population.beyond(bound)
+        (least, most), tail = share_interval(beyond), 1 - asked
+        holds, fails = most <= tail, least > tail
+        kind, estimate, interval = f"share of {share}", 1 - float(beyond.mean()), (1 - most, 1 - least)
+        widening = max(share_interval(population.beyond(population.quantile(tail)))[1] / tail, 1.0)
+        aim = population.quantile(tail / widening**_AIM)
+    where = bench.uncertainty.describe(scenario)
+    found = Coverage(str(limit) + where, kind, asked, estimate, interval, count)
+    tally.coverage.append(found)
+    if fails:
+        tally.broken[index] = scenario
+        tally.reasons[index] = _reason(found, "is broken")
+    elif not holds:
+        doubt = _reason(found, "is neither shown to hold nor to be broken")
+        tally.breakdowns.append(
+            Breakdown(scenario, f"{doubt} Back off further, or give Chance more draws.", None, False)
+        )
+    return aim
+
+
+def _reason(found: Coverage, outcome: str) -> str:
+    return (
+        f"{found.limit} {outcome}: on {found.draws} fresh draws the {found.statistic} is {found.estimate:.6g} "
+        f"(95 % interval {found.interval[0]:.6g} to {found.interval[1]:.6g}) against {found.asked:.6g}."
+    )
+
+
+def _with_witnesses(
+    bench: Bench,
+    design: Mapping[str, float],
+    scenario: Scenario,
+    values: Array,
+    populations: list[Population],
+    record: Record,
+) -> Record:
+    """Return the record with the run that goes furthest for each side, among those in which the loop works."""
+    columns, findings, scenarios = len(bench.targets.rows), dict[tuple[int, int], Finding](), {}
+    for place, population in enumerate(populations[: 2 * columns] if bench.problem.disturbances else ()):
+        side, draw = divmod(place, columns), values[np.argmax(np.nan_to_num(population.levels[:, 0], posinf=-np.inf))]
+        scenarios[side] = draws.drawn_scenario(bench, scenario, draw)
+        try:
+            point = draws.rest_point(bench, design, scenarios[side])
+            waveform, _, run = draws.drawn_run(bench, point, draw, close=True)
+        except OperatingError:  # found from another first guess in its batch; the verdict stands without the picture
+            continue
+        findings[side] = peak_finding(point, waveform, run, bench.targets.rows[side[1]], side[0], "worst random run")
+    return dataclasses.replace(record, findings=findings, scenarios=scenarios)
