@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,14 @@ from robustdc.envelopes.base import SIGNS, Envelope, Reach
 from robustdc.envelopes.climb import BreakdownError
 from robustdc.model.problem import Problem
 from robustdc.model.profiles import History
+from robustdc.simulation.gridded import simulate_on_grid
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import WORKING, DivergedError, Run, simulate
+from robustdc.simulation.runs import DivergedError, Run
 from robustdc.simulation.sensitivity import sensitivities
 from robustdc.simulation.waveform import Waveform, distinct, interleave
 
+#: For the error estimate of one step. A nearby design is allowed more, so that it keeps the same grid.
+_TOLERANCE = 1e-4
 _EVEN_CELLS = 100
 _CYCLES_LOOKED_INTO = 2000
 #: A local peak this close to the highest, as a share of the signal's travel, may be the true one.
@@ -69,7 +72,13 @@ def instants(point: OperatingPoint, corners: Array, fineness: int = 1) -> Array:
 
 
 def run_closely(
-    point: OperatingPoint, waveform: Waveform, rows: Array, tolerance: float, zooms: int, rivals: int = 3
+    point: OperatingPoint,
+    waveform: Waveform,
+    rows: Array,
+    tolerance: float,
+    zooms: int,
+    rivals: int = 3,
+    simulate: Callable[[OperatingPoint, Waveform, float], Run] = simulate_on_grid,
 ) -> Run:
     """Run a history, then `zooms` times again with more instants around the highest peaks of each side."""
     for remaining in reversed(range(zooms + 1)):
@@ -81,7 +90,7 @@ def run_closely(
             peaks = [_peaks(run, row, sign, rivals) for row in rows for sign in SIGNS]
             cells = np.unique(np.concatenate(peaks)[:, None] + [-1, 0]).clip(0, len(run.end) - 1)
             added = run.times[cells, None] + np.diff(run.times)[cells, None] * np.arange(1, 6) / 6
-            waveform = waveform.split(added.ravel())
+            waveform = waveform.split(np.append(run.times, added))
     return run
 
 
@@ -163,7 +172,9 @@ class ProfileEnvelope(Envelope):
     def reach(self, point: OperatingPoint, rows: Array, wanted: Array, frozen: Any = None) -> Reach:
         waveform, corners = given_waveform(point.loop.problem, point.parameters)
         waveform = waveform.split(instants(point, corners) if frozen is None else frozen.times)
-        run = run_closely(point, waveform, rows, WORKING / 10, zooms=int(frozen is None))
+        run = run_closely(
+            point, waveform, rows, _TOLERANCE if frozen is None else 30 * _TOLERANCE, zooms=int(frozen is None)
+        )
         ends, statistics = extremes(run, rows, corners), time_statistics(run, corners)
         values, columns = interleave(run.start[:, rows], run.end[:, rows]), np.arange(len(rows))
         if frozen is not None:

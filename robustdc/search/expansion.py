@@ -13,6 +13,8 @@ from scipy import optimize
 from robustdc._values import Array
 from robustdc.search.program import MARGIN, Point, Program, Trial
 
+_MILD = 30.0
+
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
@@ -142,13 +144,16 @@ def best_step(expansion: Expansion, radii: Array, penalty: float, shift: Array |
 
     zero = np.zeros(len(weights))
     linear = optimize.linprog(weights, -room_slopes(zero), room(zero), bounds=bounds, options={"maxiter": 10_000})
-    found = [completed(zero), completed(zero if linear.x is None else linear.x)]
-    for start in found[::-1] if len(expansion.terms) > 1 and not idle.all() else ():
-        scaled = weights / max(1.0, weights[n + 1 :] @ start[n + 1 :]) ** 0.5
+    vertex = zero if linear.x is None else linear.x
+    found = [completed(share * vertex) for share in (0, 1, 0.5, 0.25)]
+    # SLSQP fails on steep weights. Mild ones give the same step whenever they leave no slack.
+    for tried in (np.minimum(weights, _MILD), weights * min(1, _MILD / weights.max())):
+        if len(expansion.terms) == 1 or idle.all():
+            break
         with warnings.catch_warnings(action="ignore"):  # the answer is judged below, whatever the solver says
             result = optimize.minimize(
-                lambda y, w=scaled: (w @ y, w),
-                start,
+                lambda y, w=tried: (w @ y, w),
+                min(found, key=lambda y: weights @ y),
                 jac=True,
                 method="SLSQP",
                 bounds=bounds,
@@ -156,6 +161,6 @@ def best_step(expansion: Expansion, radii: Array, penalty: float, shift: Array |
                 options={"maxiter": 60, "ftol": 1e-10},
             )
         found.append(completed(result.x))
-        if result.success and weights @ found[-1] <= weights @ found[0]:
+        if result.success and found[-1][n + 1 :].sum() < 1e-8:
             break
     return np.asarray(min(found, key=lambda y: weights @ y)[:n] * radii)

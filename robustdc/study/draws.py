@@ -14,7 +14,7 @@ from robustdc.envelopes.base import SIGNS
 from robustdc.envelopes.monte_carlo import SHARES, Population, time_table
 from robustdc.errors import OperatingError
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import ROUGH, WORKING, Run
+from robustdc.simulation.runs import Run
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
 from robustdc.study.scenarios import Scenario
@@ -47,7 +47,7 @@ def drawn_run(bench: Bench, point: OperatingPoint, draw: Array, close: bool) -> 
     terms, fineness = draw[len(bench.uncertainty.random) :], 2 if close else 1
     waveform, corners = profiles.given_waveform(bench.problem, point.parameters, terms, fineness)
     grid = waveform.split(profiles.instants(point, corners, fineness))
-    return waveform, corners, profiles.run_closely(point, grid, bench.targets.rows, WORKING if close else ROUGH, 0)
+    return waveform, corners, profiles.run_closely(point, grid, bench.targets.rows, 1e-4 if close else 2e-3, 0)
 
 
 @dataclass(frozen=True, eq=False)

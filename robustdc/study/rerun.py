@@ -9,7 +9,7 @@ from robustdc.envelopes import profiles
 from robustdc.envelopes.attack import Finding, Side
 from robustdc.envelopes.base import SIGNS
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import TIGHT, Run
+from robustdc.simulation.runs import TIGHT, Run, simulate
 from robustdc.simulation.waveform import Waveform
 
 GIVEN = "given profile"
@@ -20,7 +20,7 @@ def rerun(point: OperatingPoint, rows: Array) -> tuple[dict[Side, Finding], dict
     """Return the extreme of each side, and each signal's mean and end value. Raises `BreakdownError`."""
     waveform, corners = profiles.given_waveform(point.loop.problem, point.parameters, fineness=_FINENESS)
     grid = waveform.split(profiles.instants(point, corners, _FINENESS))
-    run = profiles.run_closely(point, grid, rows, TIGHT, _ZOOMS, _RIVALS)
+    run = profiles.run_closely(point, grid, rows, TIGHT, _ZOOMS, _RIVALS, simulate)
     sides = [(side, column) for side in (0, 1) for column in range(len(rows))]
     findings = {side: peak_finding(point, waveform, run, rows[side[1]], side[0], GIVEN) for side in sides}
     return findings, profiles.time_statistics(run, corners)

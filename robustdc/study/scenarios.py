@@ -34,7 +34,9 @@ class Uncertainty:
 
     def __init__(self, uncertain: Mapping[str, Any]) -> None:
         self.names = list(uncertain)
-        self._intervals: dict[str, Any] = {name: x for name, x in uncertain.items() if isinstance(x, Interval) and x.high > x.low}
+        self._intervals: dict[str, Any] = {
+            name: x for name, x in uncertain.items() if isinstance(x, Interval) and x.high > x.low
+        }
         self.random = [name for name, item in uncertain.items() if isinstance(item, Distribution)]
         #: The values that do not come from an interval, and the weight, of each realisation.
         self.realisations = [{name: item.nominal for name, item in uncertain.items()}]
