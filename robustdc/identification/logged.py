@@ -160,7 +160,7 @@ def _fit_output(
     ]
     structure, notes = StructureSearch(records, estimator, delay).best(order), []
     # Where a test opens with its inputs still, a fitted initial state would blur the gain for nothing.
-    if any(not x.at_rest for x in records) and not any(x.moves[:, 1].any() for x in records if not x.at_rest):
+    if any(not x.at_rest for x in records) and all(x.at_rest or screening.may_start_at_rest(x.moves) for x in records):
         resting = [dataclasses.replace(record, at_rest=True) for record in records]
         if not structure.beats(rested := StructureSearch(resting, estimator, delay).best(order)):
             records, structure = resting, rested

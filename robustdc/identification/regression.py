@@ -56,6 +56,11 @@ class Regression:
         solution, _, rank, _ = np.linalg.lstsq(columns, target, rcond=1e-10)
         return target - columns @ solution, int(rank)
 
+    def own_prediction(self) -> Array:
+        """Return what `own_fit` makes of every row, used or not."""
+        columns = np.column_stack([self.forced, self.own])
+        return np.asarray(columns @ np.linalg.lstsq(columns[self.rows], self.output[self.rows], rcond=1e-10)[0])
+
     def reduced(self) -> tuple[Array, Array]:
         """Return the regressors and the output, without what the offset and the initial state can explain."""
         both, own = np.column_stack([self.forced, self.output])[self.rows], self.own[self.rows]

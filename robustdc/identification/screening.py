@@ -36,6 +36,11 @@ def moves(log: Log) -> Array:
     return np.asarray(log.inputs - (log.inputs[0] if log.before is None else log.before)).T
 
 
+def may_start_at_rest(signals: Array) -> bool:
+    """Say whether moves shaped (inputs, samples) open still, or with a step in the second row."""
+    return bool(((signals[:, 1] == 0) | (signals[:, 1] == signals[:, 2])).all())
+
+
 def never_moves(log: Log, column: str) -> InputError:
     """Return the error for an input that is constant."""
     return InputError(
@@ -76,19 +81,21 @@ def check_excitation(logs: Sequence[Log], inputs: Sequence[str], outputs: Sequen
 
 
 def held_out(log: Log) -> Array:
-    """Mark 30 % of the rows: the last, or in a test that has settled by then the third, sixth and ninth tenths."""
+    """Mark 30 % of the rows: the last, or in a test that is not alike in both parts, 12 of 40 blocks."""
     tenth = 10 * np.arange(len(log.inputs)) // len(log.inputs)
     early, late = (
         np.ptp(log.inputs[tenth < 6], axis=0) > 0,
         np.ptp(log.inputs[tenth > 5][: (tenth > 5).sum() * 3 // 4], axis=0) > 0,
     )
-    return tenth >= 7 if late.any() and early[moves(log).any(axis=1)].all() else np.isin(tenth, (2, 5, 8))
+    if late.any() and early[moves(log).any(axis=1)].all():
+        return tenth >= 7
+    return np.isin(40 * np.arange(len(tenth)) // len(tenth) % 10, (2, 5, 8))
 
 
 def _lagged(log: Log, index: int) -> Array:
     signal = moves(log)[index]
     lags = _LAGS * max(len(signal) // 200, 1) if len(signal) >= 60 else np.arange(4).repeat([1, 1, 1, 3])
-    if log.before is not None or signal[1] == 0:  # a flat start may be rest, and then the first move counts in full
+    if log.before is not None or may_start_at_rest(signal[None]):  # then the first move counts in full
         signal = np.append(np.zeros(lags[-1]), signal)
     columns = np.column_stack([signal[lags[-1] - lag : len(signal) - lag] for lag in lags])
     return np.asarray(columns - columns.mean(axis=0))

@@ -65,6 +65,7 @@ def parse_sheet(text: str, name: str, signals: Sequence[str], time: Sequence[str
     """Do the work of `read_sheet` on text."""
     if not text.strip():
         raise InputError(f"{name} is empty.")
+    text = text.replace("\r\r\n", "\n")  # one line end, translated twice on Windows
     separator, line, header = _header(text, name, [*signals, *time])
     notes = []
     if not time:

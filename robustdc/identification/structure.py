@@ -95,12 +95,12 @@ class StructureSearch:
             chosen = next(filter(self._is_determined, reversed(accepted)), accepted[0])
             if chosen is not accepted[-1]:
                 chosen = dataclasses.replace(chosen, passed_over=accepted[-1].basis.order)
-        return self._by_subspace(chosen.delays, order) if self._subspace else chosen
+        return self._by_subspace(chosen, order) if self._subspace else chosen
 
     def refit(self, structure: Structure) -> Structure:
         """Fit the poles of a structure again, to this search's records."""
         if self._subspace:
-            return self._by_subspace(structure.delays, structure.basis.order)
+            return self._by_subspace(structure, structure.basis.order)
         return self._polished(structure.basis.poles, structure.delays)
 
     def _is_determined(self, structure: Structure) -> bool:
@@ -175,27 +175,32 @@ class StructureSearch:
                 break
         return best if best is start else self._polished(best.basis.poles, best.delays)
 
-    def _by_subspace(self, delays: tuple[int, ...], order: int | None) -> Structure:
-        """Take the poles from N4SID on the leading used rows: of each experiment, and of all joined end to end."""
+    def _by_subspace(self, guide: Structure, order: int | None) -> Structure:
+        """Take the poles from N4SID on each experiment, and on all joined end to end, with the dead times of `guide`.
+
+        N4SID needs unbroken rows, so `guide` also fills in those that are held out between used ones.
+        """
+        delays = guide.delays
         # N4SID has a direct term, which takes up the last sample of a dead time.
         shifts = [max(delay - 1, 0) for delay in delays]
         pieces = []
         for record in self.records:
-            rows = slice(record.first_known(delays), int(np.argmin(np.append(record.used, False))))
-            both = np.vstack([record.delayed(shifts), record.output]).T[rows]
-            pieces += [both - both.mean(axis=0)] if len(both) else []
-        chosen, failure = None, SolverError("The dead time leaves no rows.")
+            rows = slice(record.first_known(delays), np.flatnonzero(record.used)[-1] + 1)
+            output = np.where(record.used, record.output, Regression(record, guide.basis, delays).own_prediction())
+            both = np.vstack([record.delayed(shifts), output]).T[rows]
+            pieces.append(both - both.mean(axis=0))
+        chosen, failures = None, []
         for n in [order] if order else range(1, min(_ORDERS_TRIED, self._most_order) + 1):
             trials = []
             for piece in [*pieces, np.vstack(pieces)] if len(pieces) > 1 else pieces:
                 try:
                     trials.append(self._at(subspace_poles(piece[:, :-1], piece[:, -1], n), delays))
                 except SolverError as error:
-                    failure = error
+                    failures.append(error)
             if trials and (chosen is None or _least(trials).beats(chosen)):
                 chosen = _least(trials)
         if chosen is None:
-            raise InputError(f"{failure} For step tests and short records, use the output-error estimator.")
+            raise InputError(f"{failures[0]} For step tests and short records, use the output-error estimator.")
         return chosen
 
 

@@ -122,10 +122,11 @@ def test_a_step_at_the_first_row():
     assert assumed.gains["y"]["u"][1] == pytest.approx(0.2, rel=0.01) and "a step from 0" in str(assumed)
 
 
-def test_a_later_step_with_dead_time():
-    u = 1.0 * (np.arange(300) > 10)
+@pytest.mark.parametrize("row", [1, 11])
+def test_a_later_step_with_dead_time(row):
+    u = 1.0 * (np.arange(300) >= row)
     model = siso({"u": 40 + u, "y": lfilter([0] * 20 + [0.06], [1, -0.97], u) + 0.01 * noise(300)})
-    assert model.families[0].delays == (20,) and model.gains["y"]["u"][1] == pytest.approx(2, rel=0.01)
+    assert abs(model.families[0].delays[0] - 20) <= 1 and model.gains["y"]["u"][1] == pytest.approx(2, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -104,6 +104,7 @@ def test_an_ambiguous_number_is_settled_by_the_option(read):
         (CLEAN.replace("180,1200.5", "180,Bad"), r"""column "Flow", row 5: 'Bad' is not"""),
         (CLEAN.replace("\n0,1200.5,-2.25", "\n0,Shutdown,Shutdown"), 'column "Flow", row 2'),
         ("Title\n\n" + CLEAN.replace("180,1200.5", "180,"), 'column "Flow", row 7: the cell is empty'),
+        (CLEAN.replace("180,1200.5", "180,Bad").replace("\n", "\r\r\n"), "row 5:"),
         (CLEAN.replace("180,1200.5", "180,3.4e38"), "row 5: '3.4e38'"),
         (CLEAN.replace(ROWS[9], ""), 'column "Time", row 11: a gap of 120'),
         (CLEAN.replace(ROWS[9], 2 * ROWS[9]), "row 12: the time .* repeats"),
