@@ -1,4 +1,4 @@
-"""Orthonormal filters with given poles (Heuberger, Van den Hof and Wahlberg 2005, chapter 2).
+"""Orthonormal filters with given poles: the generalised Laguerre and Kautz basis.
 
 A model is linear in its weights on these filters, and they stay well conditioned where the coefficients of a
 polynomial do not: at high order and with poles near one.
