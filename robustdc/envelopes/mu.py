@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from robustdc._values import Array
 from robustdc.envelopes import admissible, experiment
 from robustdc.envelopes.base import SIGNS, Envelope, Reach
 from robustdc.envelopes.critical import LinearWorstCase
-from robustdc.identification import fit_fir
+from robustdc.identification import RobustFIR, fit_fir
+from robustdc.model.disturbances import Bounded
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import simulate
 
@@ -23,12 +24,14 @@ class MuEnvelope(Envelope):
 
     The nominal coefficients are the linearisation's, on its graded grid. One PRBS run at full amplitude shows how the
     plant departs from them; least squares fits that departure, and the intervals cover the fit and its errors.
+    `structure` says how: see `Mu`.
     """
 
     lags: int
     sigmas: float
     dt: float | None
     solver: str
+    structure: str = "box"
     guided = True
 
     def guide(self, point: OperatingPoint, rows: Array) -> Array:
@@ -40,31 +43,63 @@ class MuEnvelope(Envelope):
         if not wanted.any():
             return Reach(deviation)
         dt = experiment.allowed_sample_time(worst, self.dt) if self.dt else experiment.sample_time(worst, self.lags)
-        widths = self._widths(worst, dt)
+        departure = self._departure(worst, dt)
         for side, column in np.argwhere(wanted):
             run = simulate(point, worst.profile(side, column))
             replayed = (SIGNS[side] * (run.table()[1][:, rows[column]] - point.nominal[rows[column]])).max()
-            deviation[side, column] = max(self._bound(worst, widths[column], side, column), replayed)
+            deviation[side, column] = max(self._bound(worst, departure, side, column), replayed)
         return Reach(deviation)
 
-    def _widths(self, worst: LinearWorstCase, dt: float) -> Array:
-        """Return the summed half-widths of the coefficients' intervals, shaped (signals, disturbances)."""
+    def _departure(self, worst: LinearWorstCase, dt: float) -> RobustFIR:
+        """Fit the plant's departure from its linearisation, with an input for each disturbance that moves."""
         moving = np.array([item.high > item.low for item in worst.items])
         record = experiment.excite(worst.point, worst.rows, dt, 5 * self.lags * len(moving))
         departure = record.outputs - record.linear_outputs(worst.point, worst.rows)
-        model = fit_fir(record.inputs[:, moving], departure, self.lags, dt=dt, sigmas=self.sigmas)
-        widths = worst.tail.copy()
-        widths[:, moving] += (np.abs(model.coefficients) + model.uncertainty).sum(axis=2)
-        return widths
+        return fit_fir(record.inputs[:, moving], departure, self.lags, dt=dt, sigmas=self.sigmas)
 
-    def _bound(self, worst: LinearWorstCase, widths: Array, side: int, column: int) -> float:
-        response, bound = worst.response(side, column), 0.0
-        for item, h, width in zip(worst.items, response.weights[:, column].T, widths, strict=True):
-            h = np.add.reduceat(h, admissible.moves(item, response.times))
-            # Neighbouring cells of one sign share their worst value, so merging them loses nothing.
-            h = np.add.reduceat(h, np.flatnonzero(np.append(True, np.diff(h < 0))))
+    def _bound(self, worst: LinearWorstCase, departure: RobustFIR, side: int, column: int) -> float:
+        response, channels = worst.response(side, column), [i for i, x in enumerate(worst.items) if x.high > x.low]
+        fit, errors = departure.coefficients[column], departure.uncertainty[column]
+        in_box = {"box": np.abs(fit) + errors, "parameters": errors, "ellipsoid": 0 * fit}[self.structure]
+        widths = worst.tail[column, channels] + in_box.sum(axis=1)
+        lags, bound = response.times[-1] - response.times, 0.0
+        for channel, width, shape in zip(channels, widths, fit, strict=True):
+            weights = response.weights[None, :, column, channel]
+            if self.structure == "parameters":  # the fit on the graded grid, whose first cell takes any older lags
+                steps = np.interp(lags[1:], departure.dt * np.arange(len(shape) + 1), np.append(0, np.cumsum(shape)))
+                weights = np.vstack([weights, -np.diff(steps, prepend=shape.sum())])
+            item = worst.items[channel]
+            weights, rooms = _samples(item, item.hold or worst.point.linear.period, response.times, weights)
+            h, moved = weights[0], weights[1:] if len(weights) > 1 else None
             shares = (np.abs(h) + 1e-300) / (np.abs(h) + 1e-300).sum()
             radius, offset = (item.high - item.low) / 2, (item.high + item.low) / 2 - item.nominal
-            bound += ssv.fir_worst_case(h[::-1], (width * shares)[::-1], radius, solver=self.solver).upper
-            bound += SIGNS[side] * h.sum() * offset + width * abs(offset)
+            bound += ssv.fir_worst_case(
+                h, width * shares, radius, directions=moved, rates=rooms, solver=self.solver
+            ).upper
+            bound += SIGNS[side] * h.sum() * offset + (width + abs(weights[1:].sum())) * abs(offset)
+        if self.structure == "ellipsoid" and departure.covariance is not None:
+            items = [worst.items[channel] for channel in channels]
+            bound += ssv.fir_worst_case(
+                fit,
+                amplitudes=[max(item.high - item.nominal, item.nominal - item.low) for item in items],
+                covariance=self.sigmas**2 * departure.covariance[column],
+                rates=[(item.rate or np.inf) * departure.dt for item in items],
+            ).upper
         return bound
+
+
+def _samples(item: Bounded, hold: float, times: Array, weights: Array) -> tuple[Array, Array | None]:
+    """Turn rows of weights on cells into coefficients of the disturbance's free values, latest first.
+
+    Also return the largest change from each value to the next, if the rate is limited.
+    """
+    if item.rate and not hold:  # straight between the instants of the grid
+        weights = (np.pad(weights, ((0, 0), (0, 1))) + np.pad(weights, ((0, 0), (1, 0)))) / 2
+        return weights[:, ::-1], item.rate * np.diff(times)[None, ::-1]
+    cells = admissible.moves(replace(item, hold=hold) if item.rate else item, times)
+    weights = np.add.reduceat(weights, cells, axis=1)
+    if item.rate:
+        return weights[:, ::-1], item.rate * np.diff(times[cells])[None, ::-1]
+    if len(weights) == 1:  # neighbouring cells of one sign share their worst value, so merging them loses nothing
+        weights = np.add.reduceat(weights, np.flatnonzero(np.append(True, np.diff(weights[0] < 0))), axis=1)
+    return weights[:, ::-1], None

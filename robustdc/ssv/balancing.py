@@ -1,16 +1,14 @@
-"""Diagonal scalings: they take the units out of a problem, and for most complex structures they solve it."""
+"""Diagonal scalings that take the units out of a problem."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from robustdc._values import Array
 from robustdc.ssv.blocks import Structure
-from robustdc.ssv.scalings import Proof, adjoint
+from robustdc.ssv.scalings import Proof
 
 
 class Balanced(NamedTuple):
@@ -62,25 +60,3 @@ def _rough_gain(sizes: Array, f: int) -> float:
         loop = sizes[:f, :f] / max(1.0, 2 * np.abs(np.linalg.eigvals(sizes[:f, :f])).max())
         through = through + sizes[f:, :f] @ np.abs(np.linalg.solve(np.eye(f) - loop, sizes[:f, f:]))
     return float(np.abs(np.linalg.eigvals(through)).max() or through.max() or 1.0)
-
-
-def descend(M: Array, structure: Structure) -> tuple[Array, bool]:
-    """Minimise the largest singular value of a balanced matrix over diagonal scalings, by quasi-Newton steps in log D.
-
-    Return `D`, and whether the slope vanished: the function is convex in log D, so that is then its minimum.
-    """
-    group, starts = structure.group, structure.group_starts
-
-    def log_norm(x: Array) -> tuple[float, Array]:
-        scale = np.exp(x)[group]
-        scaled = M * scale[:, None] / scale
-        values, vectors = np.linalg.eigh(adjoint(scaled) @ scaled)
-        right, square = vectors[:, -1], max(values[-1], 1e-300)
-        return math.log(square) / 2, np.add.reduceat(np.abs(scaled @ right) ** 2 / square - np.abs(right) ** 2, starts)
-
-    options = {"maxfun": 40, "maxls": 8, "ftol": 1e-15, "gtol": 1e-7}
-    bounds = optimize.Bounds(-12.0, 12.0)
-    found = optimize.minimize(
-        log_norm, np.zeros(len(starts)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return np.diag(np.exp(2 * found.x)[group] + 0j), bool(np.abs(found.jac).max() < 1e-6)

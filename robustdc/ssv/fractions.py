@@ -104,7 +104,8 @@ class Uncertain:
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
-        x, y = self.fraction, Uncertain.of(other).fraction
+        # Numbers commute, but the reduction can only merge a common factor that all its uses have on one side.
+        x, y = sorted((self.fraction, Uncertain.of(other).fraction), key=lambda part: part.owners.min(initial=1 << 30))
         a, owners = np.block([[x.a, x.b @ y.c], [np.zeros((len(y.a), len(x.a))), y.a]]), np.append(x.owners, y.owners)
         return Uncertain(Fraction(a, np.vstack([x.b @ y.d, y.b]), np.hstack([x.c, x.d @ y.c]), x.d @ y.d, owners))
 

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.ssv.balancing import balance
+from robustdc.ssv.balancing import Balanced, balance
 from robustdc.ssv.blocks import Structure
 from robustdc.ssv.climbing import Family, aligned, climb, roots
+from robustdc.ssv.descent import PAULI
 from robustdc.ssv.scalings import Proof, adjoint, least_square
 
 _MAX_LISTED = 10  # real blocks whose corners are all tried
@@ -32,10 +33,21 @@ class Witness(NamedTuple):
 
 
 def lower_bound(
-    M: Array, structure: Structure, proof: Proof, *, starts: int = 3, seed: int = 0, family: Family | None = None
+    M: Array,
+    structure: Structure,
+    proof: Proof,
+    *,
+    starts: int,
+    seed: int,
+    family: Family | None = None,
+    blur: float = 0.0,
+    balanced: Balanced | None = None,
 ) -> Witness:
-    """Return the best witness found. With a `family`, of which `M` is the member at zero, that is searched too."""
-    balanced, best = balance(M[None], structure), Witness(0.0, None)
+    """Return the best witness found. With a `family`, of which `M` is the member at zero, that is searched too.
+
+    `blur` is the relative change in `M` between neighbouring floating-point frequencies.
+    """
+    balanced, best = balanced or balance(M[None], structure), Witness(0.0, None)
     factors = (balanced.scale / structure.weights(balanced.gain))[:, None] / balanced.scale
     M, goal = balanced.M[0], math.inf if family else proof.value / balanced.gain
 
@@ -43,33 +55,30 @@ def lower_bound(
         matrix, slope = family(shift) if family else (M / factors, 0 * M)
         return matrix * factors, slope * factors
 
-    # The input at which the upper bound is tight is the worst one whenever the two bounds meet.
-    tight = least_square(balanced.M, structure, *(scalings := balanced.scalings(structure, proof)))[1]
-    dual = scalings[0] @ M @ tight - 1j * scalings[1] @ tight
+    D, G = balanced.scalings(structure, proof)
     with np.errstate(all="ignore"):  # a search that degenerates gives a candidate that fails its check
-        for delta in _starts(M, structure, tight, dual, starts, np.random.default_rng(seed)):
+        for delta in _starts(M, structure, D, G, starts, seed):
             candidates = [(delta, root, 0.0) for root in _usable(M, structure, delta)]
             if family or structure.real.any():
                 candidates += climb(member if family else M, structure, delta)
             for candidate, root, shift in candidates:
                 if abs(root) > best.value:
-                    found = _checked(member(shift)[0], structure, candidate, root, shift)
+                    found = _checked(member(shift)[0], structure, candidate, root, shift, _SINGULAR + 4 * blur)
                     # Beyond a proved bound, a near-singularity can only be rounding.
                     best = found if best.value < found.value <= goal * (1 + 1e-7) else best
-            if best.value >= goal * (1 - 1e-6):
+            if best.value >= goal * (1 - 2e-6):
                 break
     if best.delta is None:
         return best
     return Witness(best.value * balanced.gain, best.delta / structure.weights(balanced.gain)[:, None], best.shift)
 
 
-def _starts(
-    M: Array, structure: Structure, tight: Array, dual: Array, count: int, rng: np.random.Generator
-) -> Iterator[Array]:
+def _starts(M: Array, structure: Structure, D: Array, G: Array, count: int, seed: int) -> Iterator[Array]:
     n, blocks = structure.size, len(structure.blocks)
-    if structure.real.any():
-        yield _mapping(structure, M @ tight, tight)
-    yield _power(M, structure, tight, dual)
+    tight = _tightest_input(M, structure, D, G)
+    yield _mapping(structure, M @ tight, tight)
+    yield _power(M, structure, tight, D @ M @ tight - 1j * G @ tight)
+    rng = np.random.default_rng(seed)
     if structure.real.all() and blocks <= _MAX_LISTED and not M.imag.any():
         # The determinant is then real, and affine in each block that is not repeated: the worst case is at a corner.
         corners = [
@@ -81,6 +90,28 @@ def _starts(
         yield _power(M, structure, p, w)
         if structure.real.all():
             yield np.diag(rng.uniform(-1, 1, blocks)[structure.owner] + 0j)
+
+
+def _tightest_input(M: Array, structure: Structure, D: Array, G: Array) -> Array:
+    """Return the input at which the upper bound is tight. Where the two bounds meet, it is the worst one.
+
+    If two inputs are equally tight, they are blended so that each block is tight by itself. For up to three complex
+    blocks that is always possible (Doyle 1982).
+    """
+    square, p = least_square(M[None], structure, D, G)
+    if p.shape[1] < 2:
+        return p[:, 0]
+    q = M @ p
+    lost = (D @ p) * structure.weights(square)[:, None] - 2j * G @ q
+    slack = structure.sums(p.conj()[:, :, None] * lost[:, None] - q.conj()[:, :, None] * (D @ q)[:, None])
+    slack = (slack.reshape(-1, 4) @ PAULI.T.conj()).real
+    if abs(slack[:, 1].sum()) > 1e-4 * abs(square) or not np.isfinite(slack).all():
+        return p[:, 0]
+    left, sizes, right = np.linalg.svd(slack[:, 1:])
+    rank = min(int((sizes > 1e-5 * abs(square)).sum()), 3)
+    r = -(slack[:, 0] @ left[:, :rank] / sizes[:rank]) @ right[:rank]
+    r = r + math.sqrt(max(1 - r @ r, 0.0)) * right[-1]
+    return np.asarray(p @ np.linalg.eigh((r @ PAULI[1:]).reshape(2, 2))[1][:, -1])
 
 
 def _mapping(structure: Structure, q: Array, p: Array) -> Array:
@@ -123,14 +154,14 @@ def _usable(M: Array, structure: Structure, delta: Array) -> list[complex]:
     return [values[np.argmax(np.abs(values))]] if len(values) else []
 
 
-def _checked(M: Array, structure: Structure, delta: Array, root: complex, shift: float) -> Witness:
+def _checked(M: Array, structure: Structure, delta: Array, root: complex, shift: float, singular: float) -> Witness:
     """Scale a candidate by its root, and read the bound off the perturbation itself."""
     delta, f = delta / structure.weights(root)[:, None], structure.fixed
     if not np.isfinite(delta).all() or delta.diagonal().imag[structure.real[structure.owner]].any():
         return Witness(0.0, None)
     if f:
         delta[:f] /= max(1.0, float(np.linalg.norm(delta[:f], 2)))
-    size, singular = np.linalg.norm(delta[f:], 2), np.linalg.svd(np.eye(len(M)) - M @ delta, compute_uv=False)
-    if not (0 < size < 1e7 and singular[-1] <= _SINGULAR * (1 + singular[0])):
+    size, values = np.linalg.norm(delta[f:], 2), np.linalg.svd(np.eye(len(M)) - M @ delta, compute_uv=False)
+    if not (0 < size < 1e7 and values[-1] <= singular * (1 + values[0])):
         return Witness(0.0, None)
     return Witness(float(1 / size), delta, shift)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustdc._values import Array, whole
+from robustdc.ssv.balancing import balance
 from robustdc.ssv.blocks import Structure, read_blocks, read_matrix
 from robustdc.ssv.lower import Witness, lower_bound
 from robustdc.ssv.scalings import Scalings
@@ -97,7 +98,8 @@ def _bound(M: Any, structure: Structure, solver: str, starts: int, seed: int) ->
 
 def bound_padded(M: Array, upper_bound: UpperBound, starts: int = 2, seed: int = 0) -> MuBound:
     """Return both bounds for a matrix in the square layout."""
-    structure, proof = upper_bound.structure, upper_bound(M[None])
+    structure = upper_bound.structure
+    proof = upper_bound(M[None], balanced=(balanced := balance(M[None], structure)))
     found, f = Witness(0.0, None), structure.fixed
     if f and math.isinf(proof.value):
         part = structure.fixed_part
@@ -105,7 +107,7 @@ def bound_padded(M: Array, upper_bound: UpperBound, starts: int = 2, seed: int =
         if inner.delta is not None and inner.value >= 1 - 1e-12:
             found = Witness(math.inf, np.pad(inner.delta, (0, structure.size - f)))
     if proof.value and found.delta is None:
-        found = lower_bound(M, structure, proof, starts=starts, seed=seed)
+        found = lower_bound(M, structure, proof, starts=starts, seed=seed, balanced=balanced)
     return MuBound(
         max(proof.value, found.value),
         found.value,

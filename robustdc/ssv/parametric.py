@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -91,18 +91,29 @@ def uncertain_system(model: Callable[[Any], Any], parameters: Mapping[str, Any],
     if finite(dt, "dt") < 0:
         raise InputError(f"dt must be zero or a sample time, not {dt!r}.")
     ranges = {str(name): _range(name, ends) for name, ends in parameters.items()}
-    symbols = {
-        name: Uncertain.parameter(index, (low + high) / 2, (high - low) / 2)
-        for index, (name, (low, high)) in enumerate(ranges.items())
-    }
-    entries, n = _matrices(model, symbols)
-    x = gather(entries)
+    x, n = _pulled_out(model, ranges, np.arange(len(ranges)))
+    # Factors are multiplied in the order of their parameters. Try the most repeated first, and last, for fewer repeats.
+    order = np.argsort(-np.bincount(x.owners, minlength=len(ranges)), kind="stable")
+    x = min(x, *(_pulled_out(model, ranges, ranks)[0] for ranks in (order, order[::-1])), key=lambda y: len(y.a))
     _compare(x, model, ranges)
     D = np.block([[x.a, x.b[:, n:]], [x.c[n:], x.d[n:, n:]]])
     M = control.ss(x.d[:n, :n], np.hstack([x.c[:n], x.d[:n, n:]]), np.vstack([x.b[:, :n], x.d[n:, :n]]), D, dt)
     owners, counts = np.unique(x.owners, return_counts=True)
     names = tuple(list(ranges)[owner] for owner in owners)
     return UncertainSystem(M, tuple(RealScalar(int(count)) for count in counts), names, ranges, model)
+
+
+def _pulled_out(
+    model: Callable[[Any], Any], ranges: dict[str, tuple[float, float]], order: Array
+) -> tuple[Fraction, int]:
+    """Return the model as a fraction whose factors follow `order`, and its number of states."""
+    symbols = {
+        name: Uncertain.parameter(int(rank), (low + high) / 2, (high - low) / 2)
+        for rank, (name, (low, high)) in zip(np.argsort(order), ranges.items(), strict=True)
+    }
+    entries, n = _matrices(model, symbols)
+    x = gather(entries)
+    return replace(x, owners=order[x.owners]).reduced(), n
 
 
 class _Parameters(SimpleNamespace):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,14 +27,30 @@ class Band:
     ----------
     low, high
         Its frequencies, ends included.
-    upper, scalings
-        The bound that holds throughout, and the `Scalings` that prove it.
+    upper
+        The bound that holds throughout.
+    first, last
+        The `Scalings` at its two ends. Between them they move linearly in the frequency `w`, or in `tan(w dt / 2)`.
+    dt
+        The system's sample time; zero in continuous time.
     """
 
     low: float
     high: float
     upper: float
-    scalings: Scalings
+    first: Scalings
+    last: Scalings
+    dt: float
+
+    def at(self, frequency: float) -> Scalings:
+        """Return the scalings that prove `upper` at a `frequency` in the band."""
+        if not self.low <= frequency <= self.high:
+            raise InputError(f"The frequency {frequency!r} is outside the band from {self.low!r} to {self.high!r}.")
+        places = np.array([self.low, frequency, self.high])
+        low, here, high = np.tan(places * self.dt / 2) if self.dt else places
+        share = (here - low) / (high - low) if low < high < math.inf else 0.0
+        pairs = zip(astuple(self.first), astuple(self.last), strict=True)
+        return Scalings(*(first + share * (last - first) for first, last in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +161,7 @@ def peak_mu(system: Any, blocks: Any = None, *, rtol: float = 1e-4, seed: int = 
     blocks
         The blocks of the perturbation that closes all its channels. An `UncertainSystem` brings its own.
     rtol
-        How far the result may lie above the peak of the pointwise upper bound. It doubles after each 250 bands.
+        How far the result may lie above the peak of the pointwise upper bound. It doubles after each 100 steps.
     seed
         For the random starts of the lower bound.
 
@@ -263,8 +279,15 @@ def _peak(plant: Vertex, structure: Structure, named: UncertainSystem | None, rt
     if found.witness.delta is not None:
         witness = structure.unpadded(found.witness.delta)[:rows, :columns]
     bands = tuple(
-        Band(response.public(low), response.public(high), proof.value, proof.published(structure))
-        for low, high, proof in sorted(found.pieces, key=lambda piece: piece.low)
+        Band(
+            response.public(low),
+            response.public(high),
+            first.value,
+            first.published(structure),
+            last.published(structure),
+            response.dt,
+        )
+        for low, high, first, last in sorted(found.pieces, key=lambda piece: piece.low)
     )
     certified = math.isfinite(found.level)
     return PeakBound(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +13,7 @@ from robustdc.errors import InputError
 from robustdc.lmi.polytope import Vertex, read_vertices
 from robustdc.ssv.blocks import Structure
 from robustdc.ssv.climbing import Family
-from robustdc.ssv.scalings import Proof, adjoint, form
+from robustdc.ssv.scalings import Proof, adjoint
 
 
 def read_system(system: Any) -> Vertex:
@@ -23,6 +23,22 @@ def read_system(system: Any) -> Vertex:
             read_vertices(system)  # names mixed time bases
         raise InputError("system must be one python-control system, not a list. For a constant matrix use mu.")
     return read_vertices(system, "system")[0]
+
+
+class Line(NamedTuple):
+    """Scalings that move linearly in frequency from `first` at `low` to `last` at `high`; constant if they are one."""
+
+    low: float
+    high: float
+    first: Proof
+    last: Proof
+
+    def at(self, omegas: Any) -> tuple[Array, Array]:
+        """Return `D` and `G` at a frequency, or stacks of them at several."""
+        if self.first is self.last:
+            return self.first.D, self.first.G
+        share = np.asarray((omegas - self.low) / (self.high - self.low))[..., None, None]
+        return (1 - share) * self.first.D + share * self.last.D, (1 - share) * self.first.G + share * self.last.G
 
 
 class Response:
@@ -97,22 +113,31 @@ class Response:
 
         return member, unit
 
-    def crossings(self, omega: float, proof: Proof, level: float) -> Array:
-        """Return frequencies that include each one at which the proof's inequality at `level` is singular.
+    def crossings(self, omega: float, line: Line, level: float) -> Array:
+        """Return frequencies that include each one at which the inequality of the scalings at `level` is singular.
 
-        They are the eigenvalues of a Hamiltonian matrix, written in the variable `1 / (frequency - omega)` so that
-        the crossings nearest to `omega` are the most accurate. Every eigenvalue is kept, real or not: there is no
-        threshold by which a crossing could be lost. The inequality must hold strictly at `omega`.
+        The inequality is `U* P U > 0` with `U = [M; I]`: three systems in series, whose zeros are the eigenvalues of
+        a Hamiltonian matrix. They are written in the variable `1 / (frequency - omega)`, so that the crossings nearest
+        to `omega` are the most accurate. Every eigenvalue is kept, real or not: there is no threshold by which a
+        crossing could be lost. The inequality must hold strictly at `omega`.
         """
-        inverse: Array = np.linalg.inv(self._pencil(omega)) if math.isfinite(omega) else np.eye(len(self.A))
-        A, B, C = -1j * (inverse if math.isfinite(omega) else self.A), inverse @ self.B, -1j * self.C @ inverse
-        M, D, G = self(omega)[0], proof.D, proof.G
-        room = self.structure.weights(level**2)[:, None] * D - form(M, D, G)
-        scale = 1 / np.sqrt(np.abs(room.diagonal()))
-        room, B, S = room * scale * scale[:, None], B * scale, adjoint(C) @ (D @ M - 1j * G) * scale
-        by_s, by_b = np.linalg.solve(room, adjoint(S)), np.linalg.solve(room, adjoint(B))
-        top = A + B @ by_s
-        values = np.linalg.eigvals(np.block([[top, B @ by_b], [adjoint(C) @ D @ C + S @ by_s, adjoint(top)]]))
-        if math.isinf(omega):
-            return np.asarray(values.real)
-        return np.asarray(omega + (1 / values[np.abs(values) > 1e-300]).real)
+        n, finite = len(self.A), math.isfinite(omega)
+        inverse: Array = np.linalg.inv(self._pencil(omega)) if finite else np.eye(n)
+        A, B, C = -1j * (inverse if finite else self.A), inverse @ self.B, -1j * self.C @ inverse
+        weights = self.structure.weights(level**2)[:, None]
+
+        def middle(D: Array, G: Array) -> Array:
+            return np.block([[-D, 1j * G], [-1j * G, weights * D]])
+
+        P, U, C = middle(*line.at(omega)), np.vstack([self(omega)[0], np.eye(len(C))]), np.vstack([C, 0 * C])
+        scale = 1 / np.sqrt(np.abs((adjoint(U) @ P @ U).diagonal()))
+        U, B = U * scale, B * scale
+        states = np.block([[A, 0 * A], [adjoint(C) @ P @ C, adjoint(A)]])
+        driven, seen = np.vstack([B, adjoint(C) @ P @ U]), np.hstack([adjoint(U) @ P @ C, adjoint(B)])
+        if line.first is not line.last:  # the slope of P is an integrator in this variable
+            slope = middle(line.last.D - line.first.D, line.last.G - line.first.G) / (line.high - line.low)
+            into, out = np.hstack([C, 0 * C]), np.vstack([0 * adjoint(C), adjoint(C)]) @ slope
+            states = np.block([[states, out], [into, 0 * slope]])
+            driven, seen = np.vstack([driven, U]), np.hstack([seen, adjoint(U) @ slope])
+        values = np.linalg.eigvals(states - driven @ np.linalg.solve(adjoint(U) @ P @ U, seen))
+        return np.asarray(omega + (1 / values[np.abs(values) > 1e-300]).real if finite else values.real)

@@ -80,7 +80,7 @@ def _is_positive(matrices: Array, magnitudes: Array) -> Array:
 
 
 def least_square(M: Array, structure: Structure, D: Array, G: Array) -> tuple[float, Array]:
-    """Return the least squared bound that the scalings allow, unchecked, and the input at which it is tight."""
+    """Return the least squared bound that the scalings allow, unchecked, and the two tightest inputs as columns."""
     f = structure.fixed
     try:
         root = np.linalg.inv(np.linalg.cholesky(D))
@@ -91,10 +91,10 @@ def least_square(M: Array, structure: Structure, D: Array, G: Array) -> tuple[fl
             lift = np.linalg.solve(np.eye(f) - H[:, :f, :f], lift)
         values, vectors = np.linalg.eigh(H[:, f:, f:] + H[:, f:, :f] @ lift)
     except np.linalg.LinAlgError:
-        return math.inf, np.ones(structure.size, complex)
+        return math.inf, np.ones((structure.size, 1), complex)
     worst = int(np.argmax(values[:, -1]))
-    top = vectors[worst, :, -1]
-    return float(values[worst, -1]), adjoint(root) @ np.append(lift[worst] @ top, top)
+    top = vectors[worst, :, :-3:-1]
+    return float(values[worst, -1]), adjoint(root) @ np.concatenate([lift[worst] @ top, top])
 
 
 def prove(M: Array, structure: Structure, D: Array, G: Array) -> Proof:

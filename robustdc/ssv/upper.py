@@ -12,9 +12,10 @@ from scipy import linalg
 from robustdc._values import Array
 from robustdc.errors import InputError, SolverError
 from robustdc.lmi.solver import minimise
-from robustdc.ssv.balancing import balance, descend
+from robustdc.ssv.balancing import Balanced, balance
 from robustdc.ssv.barrier import Barrier
 from robustdc.ssv.blocks import Structure
+from robustdc.ssv.descent import descend
 from robustdc.ssv.scalings import Basis, Proof, adjoint, form, least_square, prove
 
 #: The conic solver's time grows with about the sixth power of the size.
@@ -39,18 +40,19 @@ class UpperBound:
     def _fixed(self) -> UpperBound:
         return UpperBound(self.structure.fixed_part, self.solver)
 
-    def __call__(self, M: Array, *, enough: float = 0.0, rtol: float = 3e-7) -> Proof:
-        """Return one proof for a stack of matrices: the best within about `rtol`, or the first below `enough`."""
-        structure, balanced = self.structure, balance(M, self.structure)
+    def __call__(self, M: Array, *, enough: float = 0.0, rtol: float = 3e-7, balanced: Balanced | None = None) -> Proof:
+        """Return one proof for a stack of matrices: the best within about `rtol`, or one well below `enough`."""
+        structure, balanced = self.structure, balanced or balance(M, self.structure)
         D, G = self._start(balanced.M)
         if not M.any():
             return Proof(0.0, D, G)
         proposals = [(least_square(balanced.M, structure, D, G)[0], D, G)]
-        target = (enough / balanced.gain) ** 2
-        if target < proposals[0][0] < math.inf:
+        target = min(enough / balanced.gain, 1e150) ** 2
+        if 0.8 * target < proposals[0][0] < math.inf:
             for proposal in self._improve(balanced.M, D, G, rtol):
+                gained = proposals[-1][0] - proposal[0]
                 proposals.append(proposal)
-                if proposal[0] < target:
+                if target - proposal[0] > abs(gained) / 3:  # most of the room that can be had
                     break
         # Extreme scalings can lose more to rounding than they gain, so earlier ones get their turn.
         best = Proof(math.inf, D, G)

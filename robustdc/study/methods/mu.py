@@ -8,6 +8,7 @@ from robustdc._values import whole
 from robustdc.envelopes.base import Envelope
 from robustdc.envelopes.mu import MuEnvelope
 from robustdc.envelopes.simulated import SimulatedEnvelope
+from robustdc.errors import InputError
 from robustdc.lmi.solver import check_solver
 from robustdc.model.problem import Problem
 from robustdc.search.program import Search
@@ -29,20 +30,29 @@ class Mu(Identifying):
         Of the identification; by default the settling time divided by `lags`.
     solver
         `"sum"` for the closed form; `"clarabel"` or `"scs"` for the SDP, which gives the same bound more slowly.
+        It matters only for the box under free disturbances.
+    structure
+        How the fitted departure from the linearisation enters the model. `"box"`: each coefficient moves by itself, by
+        the size of its fit and its error. `"ellipsoid"`: the fit's errors lie in its covariance ellipsoid.
+        `"parameters"`: one parameter for each disturbance, from -1 to 1, scales the whole fit. A rate limit of a
+        disturbance is used under all three.
     """
 
     name = "mu"
     lags: int = 12
     solver: str = "sum"
+    structure: str = "box"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole(self.lags, "lags", most=1000)
         if self.solver != "sum":
             check_solver(self.solver)
+        if self.structure not in ("box", "ellipsoid", "parameters"):
+            raise InputError(f'structure must be "box", "ellipsoid" or "parameters", not {self.structure!r}.')
 
     def _envelope(self, problem: Problem) -> Envelope:
-        return MuEnvelope(self.lags, self.sigmas, self.sample_time, self.solver)
+        return MuEnvelope(self.lags, self.sigmas, self.sample_time, self.solver, self.structure)
 
 
 @dataclass(frozen=True, kw_only=True)
