@@ -17,6 +17,8 @@ from robustdc.model.disturbances import Bounded
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import simulate
 
+_PARTS, _MAX_SPLIT_CELLS = 4, 4000
+
 
 @dataclass(frozen=True)
 class MuEnvelope(Envelope):
@@ -62,14 +64,20 @@ class MuEnvelope(Envelope):
         fit, errors = departure.coefficients[column], departure.uncertainty[column]
         in_box = {"box": np.abs(fit) + errors, "parameters": errors, "ellipsoid": 0 * fit}[self.structure]
         widths = worst.tail[column, channels] + in_box.sum(axis=1)
-        lags, bound = response.times[-1] - response.times, 0.0
+        bound = 0.0
         for channel, width, shape in zip(channels, widths, fit, strict=True):
-            weights = response.weights[None, :, column, channel]
+            item, times, weights = worst.items[channel], response.times, response.weights[None, :, column, channel]
+            hold = item.hold or worst.point.linear.period
+            if item.rate and not hold:
+                times, weights = _finer(worst, times, column, channel)
             if self.structure == "parameters":  # the fit on the graded grid, whose first cell takes any older lags
-                steps = np.interp(lags[1:], departure.dt * np.arange(len(shape) + 1), np.append(0, np.cumsum(shape)))
+                lags = departure.dt * np.arange(len(shape) + 1)
+                steps = np.interp(times[-1] - times[1:], lags, np.append(0, np.cumsum(shape)))
                 weights = np.vstack([weights, -np.diff(steps, prepend=shape.sum())])
-            item = worst.items[channel]
-            weights, rooms = _samples(item, item.hold or worst.point.linear.period, response.times, weights)
+            if item.rate and not hold:
+                weights, rooms = _knots(item.rate, times, weights)
+            else:
+                weights, rooms = _levels(item, hold, times, weights)
             h, moved = weights[0], weights[1:] if len(weights) > 1 else None
             shares = (np.abs(h) + 1e-300) / (np.abs(h) + 1e-300).sum()
             radius, offset = (item.high - item.low) / 2, (item.high + item.low) / 2 - item.nominal
@@ -88,14 +96,26 @@ class MuEnvelope(Envelope):
         return bound
 
 
-def _samples(item: Bounded, hold: float, times: Array, weights: Array) -> tuple[Array, Array | None]:
+def _finer(worst: LinearWorstCase, times: Array, column: int, channel: int) -> tuple[Array, Array]:
+    """Return the grid with its cells split, since a ramp may start anywhere, and the pulse response on it."""
+    cells = len(times) - 1
+    parts = max(1, min(_PARTS, _MAX_SPLIT_CELLS // cells))
+    times = np.interp(np.arange(cells * parts + 1) / parts, np.arange(cells + 1), times)
+    steps = worst.point.linear.step_response((times[-1] - times)[::-1], worst.rows[[column]])
+    return times, np.diff(steps[:, 0, channel])[None, ::-1]
+
+
+def _knots(rate: float, times: Array, weights: Array) -> tuple[Array, Array | None]:
+    """As `_levels`, for a disturbance that runs straight between the instants of the grid."""
+    weights = (np.pad(weights, ((0, 0), (0, 1))) + np.pad(weights, ((0, 0), (1, 0)))) / 2
+    return weights[:, ::-1], rate * np.diff(times)[None, ::-1]
+
+
+def _levels(item: Bounded, hold: float, times: Array, weights: Array) -> tuple[Array, Array | None]:
     """Turn rows of weights on cells into coefficients of the disturbance's free values, latest first.
 
     Also return the largest change from each value to the next, if the rate is limited.
     """
-    if item.rate and not hold:  # straight between the instants of the grid
-        weights = (np.pad(weights, ((0, 0), (0, 1))) + np.pad(weights, ((0, 0), (1, 0)))) / 2
-        return weights[:, ::-1], item.rate * np.diff(times)[None, ::-1]
     cells = admissible.moves(replace(item, hold=hold) if item.rate else item, times)
     weights = np.add.reduceat(weights, cells, axis=1)
     if item.rate:

@@ -4,7 +4,8 @@ The solver only proposes a Lyapunov matrix. Each bound is worked out from that m
 the solver claimed.
 """
 
+from robustdc.lmi.affine import AffineSystem
 from robustdc.lmi.gains import GainBound, gamma, peak_gain
-from robustdc.lmi.stability import Stability, quadratic_stability
+from robustdc.lmi.stability import Stability, quadratic_stability, robust_stability
 
-__all__ = ["GainBound", "Stability", "gamma", "peak_gain", "quadratic_stability"]
+__all__ = ["AffineSystem", "GainBound", "Stability", "gamma", "peak_gain", "quadratic_stability", "robust_stability"]

@@ -15,8 +15,11 @@ from scipy import linalg, optimize
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
-from robustdc.lmi.polytope import Polytope, balance, gramian, read_vertices
-from robustdc.lmi.solver import check_solver, is_negative, minimise, symmetric
+from robustdc.lmi import relaxation
+from robustdc.lmi.affine import Family, read_family
+from robustdc.lmi.polytope import Polytope, gramian
+from robustdc.lmi.reached import peak_output, reached_gain, rms_gain, unstable_member
+from robustdc.lmi.solver import check_solver, is_negative, least_input_weight, minimise, symmetric
 from robustdc.lmi.stability import common_lyapunov
 
 
@@ -29,13 +32,16 @@ class GainBound:
     upper
         Certified; infinite where there is no certificate.
     lower
-        Reached by a vertex: its largest response on a grid of frequencies.
+        Reached by the vertex `witness`; infinite if that is unstable.
     certificate
-        The Lyapunov matrix `P` in the caller's coordinates, or None.
+        The Lyapunov matrix `P` in the caller's coordinates, or None. For constant parameters it is a stack: the `P` of
+        each vertex, or for an `AffineSystem` the nominal `P` and then each parameter's term.
     reason
         What was found.
     decay
         For the peak gain, the `alpha` of the invariant ellipsoid `x'Px <= 1`.
+    witness
+        The worst vertex found: its index, or for an `AffineSystem` the parameters' values by name.
     """
 
     upper: float
@@ -43,6 +49,7 @@ class GainBound:
     certificate: Array | None
     reason: str
     decay: float = 0.0
+    witness: Any = None
 
     @property
     def certified(self) -> bool:
@@ -53,7 +60,7 @@ class GainBound:
         return f"Gain between {self.lower:.6g} and {self.upper:.6g}: {self.reason}."
 
 
-def gamma(system_or_vertices: Any, *, solver: str = "clarabel") -> GainBound:
+def gamma(system_or_vertices: Any, *, constant: bool = False, solver: str = "clarabel") -> GainBound:
     """Bound the RMS gain (the H-infinity norm) of every system in a polytope, by the bounded-real LMI.
 
     It bounds the root mean square of the output, not its peak.
@@ -61,7 +68,11 @@ def gamma(system_or_vertices: Any, *, solver: str = "clarabel") -> GainBound:
     Parameters
     ----------
     system_or_vertices
-        A python-control system or a list of them, all continuous or all discrete, in the same coordinates.
+        A python-control system or a list of them, all continuous or all discrete, in the same coordinates; or an
+        `AffineSystem`.
+    constant
+        Whether the uncertain parameters stay constant, which lets the Lyapunov matrix depend on them and tightens the
+        bound. By default they may vary in time, at any speed.
     solver
         `"clarabel"` or `"scs"`.
 
@@ -71,7 +82,7 @@ def gamma(system_or_vertices: Any, *, solver: str = "clarabel") -> GainBound:
     >>> round(gamma(control.tf(3, [5, 1])).upper, 4)
     3.0
     """
-    return _bound(system_or_vertices, solver, _rms_bound)
+    return _bound(system_or_vertices, solver, lambda family: _rms_bound(family, constant, solver), rms_gain)
 
 
 def peak_gain(system_or_vertices: Any, *, solver: str = "clarabel", search: bool = True) -> GainBound:
@@ -82,7 +93,8 @@ def peak_gain(system_or_vertices: Any, *, solver: str = "clarabel", search: bool
     Parameters
     ----------
     system_or_vertices
-        A python-control system or a list of them, all continuous or all discrete, in the same coordinates.
+        A python-control system or a list of them, all continuous or all discrete, in the same coordinates; or an
+        `AffineSystem`.
     solver
         `"clarabel"` or `"scs"`.
     search
@@ -95,59 +107,39 @@ def peak_gain(system_or_vertices: Any, *, solver: str = "clarabel", search: bool
     >>> round(peak_gain(control.tf(3, [5, 1])).upper, 4)
     3.0
     """
-    return _bound(system_or_vertices, solver, lambda polytope, name: _peak_bound(polytope, name, search))
+    return _bound(system_or_vertices, solver, lambda family: _peak_bound(family, solver, search), peak_output)
 
 
 #: The bound, the Lyapunov matrix in the caller's scale but balanced coordinates, and the decay rate.
 _Proof = tuple[float, Array, float]
 
 
-def _bound(systems: Any, solver: str, prove: Callable[[Polytope, str], _Proof | None]) -> GainBound:
+def _bound(
+    systems: Any, solver: str, prove: Callable[[Family], _Proof | None], reach: Callable[[Polytope], float]
+) -> GainBound:
     check_solver(solver)
-    polytope = balance(read_vertices(systems))
+    family = read_family(systems)
+    polytope = family.polytope
+    if polytope.order and (unstable := unstable_member(family)) is not None:
+        return GainBound(math.inf, math.inf, None, "a vertex is unstable", witness=unstable)
+    lower, witness = reached_gain(family, reach)
     if not polytope.order:
-        gain = _largest(polytope.D)
-        return GainBound(gain, gain, np.eye(0), "the system is static")
-    if not polytope.decay() > 0:
-        return GainBound(math.inf, 0.0, None, "a vertex is unstable")
-    lower, proof = polytope.gain * _largest_response(polytope), prove(polytope, solver)
-    if proof is None:
-        return GainBound(math.inf, lower, None, "no common Lyapunov matrix passed the check")
+        return GainBound(max(_direct_gain(family), lower), lower, np.eye(0), "the system is static", witness=witness)
+    if (proof := prove(family)) is None:
+        return GainBound(math.inf, lower, None, "no Lyapunov matrix passed the check", witness=witness)
     upper = polytope.gain * proof[0] * (1 + 1e-9)  # for the rounding in the change of coordinates
     if not upper >= lower:
         raise SolverError(f"The bound {upper:.9g} is below a gain that is reached, {lower:.9g}: too ill-conditioned.")
-    return GainBound(upper, lower, polytope.lyapunov_matrix(proof[1]), "certified", proof[2])
+    return GainBound(upper, lower, polytope.lyapunov_matrix(proof[1]), "certified", proof[2], witness)
 
 
-def _largest(matrices: Array) -> float:
-    return float(np.linalg.svd(matrices, compute_uv=False).max(initial=0.0))
-
-
-def _largest_response(polytope: Polytope) -> float:
-    best = 0.0 if polytope.step else _largest(polytope.D)
-    for A, B, C, D in zip(polytope.A, polytope.B, polytope.C, polytope.D, strict=True):
-        poles, step = np.linalg.eigvals(A), polytope.step
-        grid = np.geomspace(np.abs(poles).min() / 30, np.abs(poles).max() * 30, 60)
-        if step:
-            points = np.expm1(1j * np.concatenate([[0, np.pi], grid * step, np.angle(1 + step * poles)])) / step
-        else:
-            points = 1j * np.concatenate([[0], grid, poles.imag])
-        best = max(best, _largest(C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D))
-    return best
-
-
-def _least_input_weight(form: Array, n: int) -> float:
-    """Return the least `w` for which `form - w |d|^2` is negative at every vertex, or infinity: a Schur complement."""
-    states, cross, inputs = form[:, :n, :n], form[:, :n, n:], form[:, n:, n:]
-    if not is_negative(states):
-        return math.inf
-    least = float(np.linalg.eigvalsh(inputs - cross.mT @ np.linalg.solve(states, cross)).max())
-    on_inputs = np.diag(np.arange(form.shape[1]) >= n)
-    for margin in (1e-9, 1e-7, 1e-5, 1e-3):
-        weight = max(least, 0.0) * (1 + margin) + margin**2
-        if is_negative(form - weight * on_inputs):
-            return weight
-    return math.inf
+def _direct_gain(family: Family) -> float:
+    """Bound the norm of `D`: at the vertices, or over a cube by the triangle inequality."""
+    D = family.polytope.D
+    if not family.cube:
+        return float(np.linalg.norm(D, 2, axis=(1, 2)).max())
+    centre = D.mean(axis=0)
+    return float(np.linalg.norm(centre, 2) + np.linalg.norm(D - centre, 2, axis=(1, 2)).sum() / 2)
 
 
 def _best_checked(
@@ -170,7 +162,20 @@ def _best_checked(
     return values[best], candidates[best]
 
 
-def _rms_bound(polytope: Polytope, solver: str) -> _Proof | None:
+def _rms_bound(family: Family, constant: bool, solver: str) -> _Proof | None:
+    polytope = family.polytope
+    if not (family.cube or constant):
+        found = _listed_rms_bound(polytope, solver)
+    elif found := relaxation.rms_bound(family, constant, solver):
+        found = found[0], found[1] if constant else found[1][0]
+    elif relaxation.stabilising(family, constant, solver) is not None:
+        raise SolverError(
+            f"Stability is proved, but {solver} found no gain that passed the check. Try the other solver."
+        )
+    return found and (found[0], found[1] * polytope.gain**2 / polytope.rate, 0.0)
+
+
+def _listed_rms_bound(polytope: Polytope, solver: str) -> tuple[float, Array] | None:
     n, outputs = polytope.order, np.concatenate([polytope.C, polytope.D], axis=2)
     energy, on_inputs = outputs.mT @ outputs, np.diag(np.arange(outputs.shape[2]) >= n)
 
@@ -182,17 +187,18 @@ def _rms_bound(polytope: Polytope, solver: str) -> _Proof | None:
         0.0,
         solver,
         lambda: symmetric(minimise(np.eye(n * (n + 1) // 2 + 1)[-1], inequalities, solver), n),
-        lambda P: _least_input_weight(polytope.change(P) + energy, n),
+        lambda P: least_input_weight(polytope.change(P) + energy, n),
     )
-    return found and (math.sqrt(found[0]), found[1] * polytope.gain**2 / polytope.rate, 0.0)
+    return found and (math.sqrt(found[0]), found[1])
 
 
-def _peak_bound(polytope: Polytope, solver: str, search: bool) -> _Proof | None:
+def _peak_bound(family: Family, solver: str, search: bool) -> _Proof | None:
+    polytope, ellipsoid = family.polytope, _cube_ellipsoid if family.cube else _ellipsoid
     fastest, proofs = polytope.decay(), []
 
     def at(share: float) -> float:
         try:
-            proofs.append(_ellipsoid(polytope, share * fastest, solver))
+            proofs.append(ellipsoid(family, share * fastest, solver))
         except SolverError:  # near the largest feasible rate the LMI is barely solvable; a smaller rate is tried
             if share < 2e-3:
                 raise
@@ -222,8 +228,14 @@ def _best_share_for_mean(polytope: Polytope, fastest: float) -> float:
     return float(optimize.minimize_scalar(size, bounds=(0.005, 0.995), options={"xatol": 1e-5}).x)
 
 
-def _ellipsoid(polytope: Polytope, alpha: float, solver: str) -> _Proof | None:
+def _cube_ellipsoid(family: Family, alpha: float, solver: str) -> _Proof | None:
+    found = relaxation.ellipsoid_bound(family, alpha, solver)
+    return found and (found[0] + _direct_gain(family), found[1], alpha * family.polytope.rate)
+
+
+def _ellipsoid(family: Family, alpha: float, solver: str) -> _Proof | None:
     """With `V = x'Qx`: `dV/dt <= alpha (level |d|^2 - V)` keeps `V <= level`, and `|y|^2 <= V + direct |d|^2`."""
+    polytope = family.polytope
     n, outputs = polytope.order, np.concatenate([polytope.C, polytope.D], axis=2)
     energy, identity = outputs.mT @ outputs, np.eye(polytope.B.shape[2])
 
@@ -235,7 +247,7 @@ def _ellipsoid(polytope: Polytope, alpha: float, solver: str) -> _Proof | None:
         return [invariance(Q, x[-2]), energy - linalg.block_diag(Q, x[-1] * identity)]
 
     def peak(Q: Array) -> float:
-        level = _least_input_weight(invariance(Q, 0.0), n)
+        level = least_input_weight(invariance(Q, 0.0), n)
         if not math.isfinite(level):
             return math.inf
         seen = np.linalg.eigvalsh(polytope.C @ np.linalg.solve(Q, polytope.C.mT))[:, -1].clip(0)
@@ -243,4 +255,4 @@ def _ellipsoid(polytope: Polytope, alpha: float, solver: str) -> _Proof | None:
 
     cost = np.append(np.zeros(n * (n + 1) // 2), [1, 1])
     found = _best_checked(polytope, alpha, solver, lambda: symmetric(minimise(cost, inequalities, solver), n), peak)
-    return found and (found[0], found[1] / _least_input_weight(invariance(found[1], 0.0), n), alpha * polytope.rate)
+    return found and (found[0], found[1] / least_input_weight(invariance(found[1], 0.0), n), alpha * polytope.rate)

@@ -57,7 +57,7 @@ class Polytope:
     def lyapunov_matrix(self, P: Array) -> Array:
         """Return `P` in the user's coordinates."""
         P = self.to_balanced.T @ P @ self.to_balanced
-        return np.asarray((P + P.T) / 2)
+        return np.asarray((P + P.mT) / 2)
 
     def decay(self) -> float:
         """Return the fastest rate at which `x'Px` could decay at every vertex; not positive if one is unstable."""

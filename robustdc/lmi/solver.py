@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from robustdc._values import Array
 from robustdc.errors import InputError, SolverError
@@ -36,11 +39,19 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
     import cvxpy as cp
 
     name, x = check_solver(solver), cp.Variable(len(cost))
-    probes = [inequalities(unit) for unit in np.eye(len(cost))]
-    constraints = []
-    for index, constant in enumerate(inequalities(np.zeros(len(cost)))):
-        slopes = np.stack([(probe[index] - constant).ravel() for probe in probes], axis=1)
-        constraints.append(cp.reshape(slopes @ x + constant.ravel(), constant.shape, order="C") << 0)
+    constants = inequalities(np.zeros(len(cost)))
+    origin, entries, rows = np.concatenate(constants, axis=None), [], []
+    for index in range(len(cost)):
+        slope = np.concatenate(inequalities(np.eye(1, len(cost), index)[0]), axis=None) - origin
+        rows.append(np.flatnonzero(slope))
+        entries.append(slope[rows[-1]])
+    columns = np.cumsum([0, *map(len, rows)])
+    slopes = sparse.csc_array((np.concatenate(entries), np.concatenate(rows), columns), (len(origin), len(cost)))
+    ends = np.cumsum([constant.size for constant in constants])
+    constraints = [
+        cp.reshape(slopes[end - constant.size : end] @ x + constant.ravel(), constant.shape, order="C") << 0
+        for constant, end in zip(constants, ends, strict=True)
+    ]
     problem = cp.Problem(cp.Minimize(cost @ x), constraints)
     try:
         with warnings.catch_warnings(action="ignore"):  # an inaccurate answer is judged by the caller's check
@@ -55,11 +66,15 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
 
 
 def symmetric(entries: Array, size: int) -> Array:
-    """Return the symmetric matrix whose upper triangle is the first of `entries`."""
-    matrix = np.zeros((size, size))
-    rows, columns = np.triu_indices(size)
-    matrix[rows, columns] = matrix[columns, rows] = entries[: len(rows)]
-    return matrix
+    """Return the symmetric matrix whose upper triangle is the first of `entries`; a stack, for rows of entries."""
+    return entries[..., _places(size)]
+
+
+@functools.cache
+def _places(size: int) -> Array:
+    places, (rows, columns) = np.zeros((size, size), int), np.triu_indices(size)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
 
 
 def is_negative(matrices: Array) -> bool:
@@ -70,3 +85,17 @@ def is_negative(matrices: Array) -> bool:
     scale = 1 / np.sqrt(diagonal)
     values = np.linalg.eigvalsh(matrices * scale[..., :, None] * scale[..., None, :])
     return bool((values[..., -1] < -64 * np.finfo(float).eps * np.abs(values[..., 0]) * matrices.shape[-1]).all())
+
+
+def least_input_weight(form: Array, n: int) -> float:
+    """Return the least `w` for which `form - w |d|^2` is negative at every vertex, or infinity: a Schur complement."""
+    states, cross, inputs = form[:, :n, :n], form[:, :n, n:], form[:, n:, n:]
+    if not is_negative(states):
+        return math.inf
+    least = float(np.linalg.eigvalsh(inputs - cross.mT @ np.linalg.solve(states, cross)).max())
+    on_inputs = np.diag(np.arange(form.shape[1]) >= n)
+    for margin in (1e-9, 1e-7, 1e-5, 1e-3):
+        weight = max(least, 0.0) * (1 + margin) + margin**2
+        if is_negative(form - weight * on_inputs):
+            return weight
+    return math.inf

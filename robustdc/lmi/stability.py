@@ -1,4 +1,4 @@
-"""Quadratic stability: one Lyapunov matrix for every vertex."""
+"""Stability of a family of systems, by one Lyapunov matrix or by one that depends on constant parameters."""
 
 from __future__ import annotations
 
@@ -9,27 +9,34 @@ import numpy as np
 
 from robustdc._values import Array, frozen_array
 from robustdc.errors import InputError
-from robustdc.lmi.polytope import Polytope, Vertex, balance, gramian, read_vertices
+from robustdc.lmi.affine import AffineSystem, read_family
+from robustdc.lmi.polytope import Polytope, Vertex, gramian, read_vertices
+from robustdc.lmi.reached import unstable_member
+from robustdc.lmi.relaxation import stabilising
 from robustdc.lmi.solver import check_solver, is_negative, minimise, symmetric
 
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """The outcome of `quadratic_stability`.
+    """The outcome of `quadratic_stability` or `robust_stability`.
 
     Attributes
     ----------
     certified
-        Whether stability is proved for every matrix in the polytope, even one that varies in time.
+        Whether stability is proved for every matrix in the family.
     certificate
-        The matrix `P` that proves it, or None.
+        The matrix `P` that proves it, or None. From `robust_stability` it is a stack: the `P` of each vertex, or for
+        an `AffineSystem` the nominal `P` and then each parameter's term.
     reason
         What was found.
+    witness
+        An unstable member, if one was found: a vertex's index, or for an `AffineSystem` the parameters' values by name.
     """
 
     certified: bool
     certificate: Array | None
     reason: str
+    witness: Any = None
 
     def __str__(self) -> str:
         return f"{'Certified' if self.certified else 'Not certified'}: {self.reason}."
@@ -38,10 +45,12 @@ class Stability:
 def quadratic_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarabel") -> Stability:
     """Look for one `P > 0` with `A'P + PA < 0` at every vertex (`A'PA - P < 0` in discrete time).
 
+    That proves stability even if the matrix varies in time, at any speed.
+
     Parameters
     ----------
     a_matrices
-        A square matrix, a list of them, or python-control systems, which bring their own time base.
+        A square matrix, a list of them, or python-control systems or an `AffineSystem`, which bring their time base.
     dt
         For matrices: zero for continuous time, and anything above it for discrete time.
     solver
@@ -52,8 +61,56 @@ def quadratic_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarab
     >>> quadratic_stability([[[-1.0]], [[-2.0]]]).certified
     True
     """
+    return _stability(a_matrices, dt, solver, constant=False)
+
+
+def robust_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarabel") -> Stability:
+    """Prove stability for constant parameters, by a Lyapunov matrix that is affine in them.
+
+    It succeeds more often than `quadratic_stability`, and says nothing about parameters that vary in time.
+
+    Parameters
+    ----------
+    a_matrices, dt, solver
+        As for `quadratic_stability`.
+
+    Examples
+    --------
+    >>> springs = [[[0, 1], [-2, -1]], [[0, 1], [-12, -1]]]
+    >>> quadratic_stability(springs).certified, robust_stability(springs).certified
+    (False, True)
+    """
+    return _stability(a_matrices, dt, solver, constant=True)
+
+
+def _stability(a_matrices: Any, dt: float, solver: str, constant: bool) -> Stability:
     check_solver(solver)
+    systems = _without_channels(a_matrices, dt)
+    if systems is None:
+        return Stability(True, np.eye(0), "the system has no states")
+    family = read_family(systems)
+    if (unstable := unstable_member(family)) is not None:
+        return Stability(False, None, "a vertex is unstable", unstable)
+    if constant or family.cube:
+        P = stabilising(family, constant, solver)
+        P = P if constant or P is None else P[0]
+    else:
+        P = common_lyapunov(family.polytope, 0.0, solver)
+    if P is None:
+        kind = "parameter-dependent" if constant else "common"
+        return Stability(False, None, f"no {kind} Lyapunov matrix passed the check; the polytope may still be stable")
+    reason = (
+        "a Lyapunov matrix follows the constant parameters" if constant else "one Lyapunov matrix serves every vertex"
+    )
+    return Stability(True, family.polytope.lyapunov_matrix(P), reason)
+
+
+def _without_channels(a_matrices: Any, dt: float) -> AffineSystem | list[Vertex] | None:
+    """Return the family with its inputs and outputs cut, so that they do not shape the balancing; None if static."""
     first = a_matrices[0] if isinstance(a_matrices, list | tuple) and a_matrices else a_matrices
+    if isinstance(a_matrices, AffineSystem):
+        terms, A = {name: term.A for name, term in a_matrices.terms.items()}, a_matrices.nominal.A
+        return AffineSystem(A, terms, dt=a_matrices.dt) if len(A) else None
     if hasattr(first, "dt"):
         systems = read_vertices(a_matrices)
         matrices, dt = np.stack([system.A for system in systems]), systems[0].dt
@@ -61,18 +118,9 @@ def quadratic_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarab
         matrices = frozen_array(a_matrices, "a_matrices")
     if matrices.ndim not in (2, 3) or matrices.shape[-1] != matrices.shape[-2]:
         raise InputError(f"a_matrices must be square matrices of one size; their shape is {matrices.shape}.")
-    n = matrices.shape[-1]
-    if not n:
-        return Stability(True, np.eye(0), "the system has no states")
-    ones, zero = np.ones((n, 1)), np.zeros((1, 1))
-    vertices = read_vertices([Vertex(A, 0 * ones, 0 * ones.T, zero, dt) for A in matrices.reshape(-1, n, n)])
-    polytope = balance(vertices)
-    if not polytope.decay() > 0:
-        return Stability(False, None, "a vertex is unstable")
-    P = common_lyapunov(polytope, 0.0, solver)
-    if P is None:
-        return Stability(False, None, "no common Lyapunov matrix passed the check; the polytope may still be stable")
-    return Stability(True, polytope.lyapunov_matrix(P), "one Lyapunov matrix serves every vertex")
+    if not (n := matrices.shape[-1]):
+        return None
+    return [Vertex(A, np.zeros((n, 1)), np.zeros((1, n)), np.zeros((1, 1)), dt) for A in matrices.reshape(-1, n, n)]
 
 
 def common_lyapunov(polytope: Polytope, rate: float, solver: str) -> Array | None:

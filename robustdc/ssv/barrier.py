@@ -19,8 +19,6 @@ from robustdc.ssv.blocks import Structure
 from robustdc.ssv.scalings import Basis, adjoint, form, least_square
 
 _STAGES, _NEWTON_STEPS, _GROWTH = 40, 25, 10.0
-#: Small, since a matrix that is nearly real needs a G far larger than D.
-_G_WEIGHT = 1e-4
 
 
 class Barrier:
@@ -37,13 +35,20 @@ class Barrier:
         self._times_s = np.stack([0 * g, ~g & structure.scaled[rows]], axis=1).ravel().astype(bool)
         self._starts = np.searchsorted(basis.index, np.arange(basis.count))
         self._of_d = rows[~g], columns[~g], values[~g], self._starts[~basis.in_g]
+        self._g_weight = 1.0
         self._trace = np.bincount(basis.index, (rows == columns) & ~g)
 
-    def path(self, M: Array, D: Array, G: Array, rtol: float) -> Iterator[tuple[float, Array, Array]]:
-        """Yield ever better squared bounds and scalings for a balanced stack, from scalings with a finite bound."""
+    def path(
+        self, M: Array, D: Array, G: Array, rtol: float, reach: float = 1.0
+    ) -> Iterator[tuple[float, Array, Array]]:
+        """Yield ever better squared bounds and scalings for a balanced stack, from scalings with a finite bound.
+
+        `reach` multiplies the size that `G` is allowed beside `D`.
+        """
         square = least_square(M, self.structure, D, G)[0]
         if not 0 < square < math.inf:
             return
+        self._g_weight = 1e-4 / reach**2
         x = np.append(self.basis.coordinates(D, G) * len(D) / np.trace(D).real, square)
         U, weight = np.concatenate([M, np.broadcast_to(np.eye(len(D)), M.shape)], axis=1), 3 * len(D) * len(M) / square
         for _ in range(_STAGES):
@@ -88,7 +93,7 @@ class Barrier:
         if f:
             half = np.block([[adjoint(fixed), adjoint(fixed) @ lift @ half], [0 * lift.mT, half]])
         g = x[:-1][self.basis.in_g]
-        value = weight * x[-1] - logs + np.log(terms).sum() + self._trace @ x[:-1] + _G_WEIGHT * g @ g / 2
+        value = weight * x[-1] - logs + np.log(terms).sum() + self._trace @ x[:-1] + self._g_weight * g @ g / 2
         return value, adjoint(root) @ half, adjoint(root) @ root, D
 
     def _centre(self, M: Array, U: Array, x: Array, weight: float) -> tuple[Array, bool]:
@@ -119,7 +124,7 @@ class Barrier:
 
     def _derivatives(self, U: Array, x: Array, roots: Array, inverse_d: Array, D: Array) -> tuple[Array, Array]:
         """Return the slope and the Gauss-Newton curvature, which leaves out the product of `s` and `D`."""
-        n, in_g = len(D), _G_WEIGHT * self.basis.in_g
+        n, in_g = len(D), self._g_weight * self.basis.in_g
         slope, curvature = np.append(self._trace + in_g * x[:-1], 0.0), np.diag(np.append(in_g, 0.0))
         values, starts = self._values * np.where(self._times_s, x[-1], 1.0), 2 * self._starts
         by_s = D * self.structure.scaled

@@ -6,7 +6,6 @@ Here the disturbance samples are one vector `d`, scaled to `|d| <= 1`.
 from __future__ import annotations
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,12 +84,15 @@ class CoupledFIR:
         if len(self.axes) or 2**count > (_MAX_PROGRAMMES if len(self._limited) else _MAX_CORNERS):
             upper, guesses, certificate = self._scaled()
             histories = [self.linear(self.worst_coefficients(guess))[1] for guess in guesses]
+            # Under a very tight rate limit the SDP runs out of digits, and a box around the uncertainty does better.
+            nominal, _, multipliers = self.linear(self.h)
+            if (boxed := nominal + np.abs(self.directions).sum() + np.linalg.norm(self.axes, axis=0).sum()) < upper:
+                upper, certificate = boxed, multipliers[None]
         else:  # the output is convex in theta, so a corner is worst
             corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
-            bounds, histories, multipliers = map(
-                list, zip(*map(self.linear, self.h + corners @ self.directions), strict=True)
-            )
-            upper, certificate = max(bounds), np.array(multipliers)
+            solved = [self.linear(h) for h in self.h + corners @ self.directions]
+            upper, histories = max(x[0] for x in solved), [x[1] for x in solved]
+            certificate = np.array([x[2] for x in solved])
         d = max(histories, key=self.value)
         for _ in range(20 if len(self.axes) or self.widths.any() or count else 0):
             better = self.linear(self.worst_coefficients(d))[1]
@@ -109,38 +111,54 @@ class CoupledFIR:
         size, (m, n) = float(np.abs(K).sum()), K.shape
         if m + n > MAX_SCALED_SIZE:
             raise InputError(
-                f"This structure takes up to {MAX_SCALED_SIZE} coefficients and uncertain directions together, not {m + n}."
+                f"This structure takes up to {MAX_SCALED_SIZE} coefficients and uncertain directions, not {m + n}."
             )
         rooms = np.maximum(self.rooms[self._limited], 1e-5)  # a wider limit is safe, and keeps the terms in scale
         terms = linalg.block_diag(np.eye(m), np.vstack([np.eye(n), self._changes.toarray() / rooms[:, None]]))
         starts = np.append(np.arange(min(m, len(self.directions) + 2)), np.arange(m, len(terms)))
-        counts = np.diff(starts, append=len(terms))
         constant = np.block([[np.zeros((m, m)), K], [K.T, np.zeros((n, n))]]) / size
-
-        def matrix(w: Array) -> Array:
-            return np.asarray(constant + terms.T @ (np.repeat(w, counts)[:, None] * terms))
-
-        w = checked = np.full(len(starts), 2.0)
-        for weight in 10.0 ** np.arange(12):
-            for _ in range(40):
-                try:
-                    root = linalg.solve_triangular(np.linalg.cholesky(matrix(w)), terms.T, lower=True)
-                    inner = root.T @ root
-                    slope = w * (weight - np.add.reduceat(inner.diagonal(), starts)) - 1
-                    curvature = np.add.reduceat(np.add.reduceat(inner**2, starts), starts, axis=1) * np.outer(w, w)
-                    step = -np.linalg.solve(curvature + np.eye(len(w)), slope)
-                except np.linalg.LinAlgError:
-                    break
-                decrement = math.sqrt(max(-slope @ step, 0.0))
-                w = w * (1 + step / (1 + decrement))  # a damped step on a self-concordant barrier stays feasible
-                if decrement < 0.5:
-                    break
-            if not ((w > 0).all() and is_negative(-matrix(w))):
-                break
-            checked = w
-            if (m + n + len(w)) / weight < 1e-5 * w.sum():
-                break
-        # The inverse is the relaxation's covariance of (u, d); its leading directions are good histories.
-        spread = np.linalg.inv(matrix(checked))
+        # The start is feasible, since the entries of K sum to one.
+        w, spread = _least_sum(constant, terms, starts, np.append(np.full(len(starts) - len(rooms), 2.0), rooms))
         leading = np.linalg.eigh(spread)[1][m:, -3:].T
-        return size * float(checked.sum()) / 2, np.vstack([-spread[0, m:], leading, -leading]), size * checked
+        return size * float(w.sum()) / 2, np.vstack([-spread[0, m:], leading, -leading]), size * w
+
+
+def _least_sum(constant: Array, terms: Array, starts: Array, w: Array) -> tuple[Array, Array]:
+    """Minimise `sum w` while `constant + terms' diag(w) terms > 0`, by a primal-dual interior-point method.
+
+    The rows of `terms` from each of `starts` share a weight. Return the last weights that passed the check, and the
+    dual matrix: it is the relaxation's covariance, whose leading directions are good histories.
+    """
+    counts = np.diff(starts, append=len(terms))
+
+    def weighted(w: Array) -> Array:
+        return np.asarray(terms.T @ (np.repeat(w, counts)[:, None] * terms))
+
+    def longest(matrix: Array, change: Array, vector: Array, step: Array) -> float:
+        fastest = linalg.eigh(-change, matrix, eigvals_only=True, check_finite=False)[-1]
+        return float(0.9 / max(fastest, (-step / vector).max(), 0.9))
+
+    checked, S, length = w, constant + weighted(w), 1.0
+    X, z = np.linalg.inv(S), 1 / w
+    for _ in range(60):
+        gap = (X * S).sum() + z @ w
+        if gap < 1e-6 * w.sum():
+            break
+        target = gap / (len(S) + len(w)) * max(0.1, 1 - length) ** 1.5
+        try:
+            inverse = np.linalg.inv(S)
+            inner = terms @ inverse @ terms.T
+            schur = np.add.reduceat(np.add.reduceat(inner * (terms @ X @ terms.T), starts), starts, axis=1)
+            pull = target * (np.add.reduceat(inner.diagonal(), starts) + 1 / w) - 1
+            dw = w * np.linalg.solve(schur * np.outer(w, w) + np.diag(z * w), w * pull)
+            dS, dz = weighted(dw), (target - z * dw) / w - z
+            dX = target * inverse - X - X @ dS @ inverse
+            dX = (dX + dX.T) / 2
+            primal, dual = longest(S, dS, w, dw), longest(X, dX, z, dz)
+        except np.linalg.LinAlgError:  # out of digits
+            break
+        w, X, z, length = w + primal * dw, X + dual * dX, z + dual * dz, min(primal, dual)
+        S = constant + weighted(w)
+        if (w > 0).all() and w.sum() < checked.sum() and is_negative(-S):
+            checked = w
+    return checked, X

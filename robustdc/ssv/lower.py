@@ -88,7 +88,7 @@ def _starts(M: Array, structure: Structure, D: Array, G: Array, count: int, seed
     for _ in range(count):
         p, w = rng.normal(size=(2, n)) + 1j * rng.normal(size=(2, n))
         yield _power(M, structure, p, w)
-        if structure.real.all():
+        for _ in range(max(1, 24 // n) if structure.real.all() else 0):  # these have many local optima
             yield np.diag(rng.uniform(-1, 1, blocks)[structure.owner] + 0j)
 
 

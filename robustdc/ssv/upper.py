@@ -40,7 +40,15 @@ class UpperBound:
     def _fixed(self) -> UpperBound:
         return UpperBound(self.structure.fixed_part, self.solver)
 
-    def __call__(self, M: Array, *, enough: float = 0.0, rtol: float = 3e-7, balanced: Balanced | None = None) -> Proof:
+    def __call__(
+        self,
+        M: Array,
+        *,
+        enough: float = 0.0,
+        rtol: float = 3e-7,
+        balanced: Balanced | None = None,
+        extreme: bool = True,
+    ) -> Proof:
         """Return one proof for a stack of matrices: the best within about `rtol`, or one well below `enough`."""
         structure, balanced = self.structure, balanced or balance(M, self.structure)
         D, G = self._start(balanced.M)
@@ -49,7 +57,7 @@ class UpperBound:
         proposals = [(least_square(balanced.M, structure, D, G)[0], D, G)]
         target = min(enough / balanced.gain, 1e150) ** 2
         if 0.8 * target < proposals[0][0] < math.inf:
-            for proposal in self._improve(balanced.M, D, G, rtol):
+            for proposal in self._improve(balanced.M, D, G, rtol, extreme):
                 gained = proposals[-1][0] - proposal[0]
                 proposals.append(proposal)
                 if target - proposal[0] > abs(gained) / 3:  # most of the room that can be had
@@ -68,7 +76,8 @@ class UpperBound:
         n, f = self.structure.size, self.structure.fixed
         D, G = np.eye(n, dtype=complex), np.zeros((n, n), complex)
         if f and M[:, :f, :f].any():
-            inner = self._fixed(M[:, :f, :f], enough=0.95)
+            inner = self._fixed(M[:, :f, :f], enough=0.95, extreme=False)
+            inner = inner if inner.value < 1 else self._fixed(M[:, :f, :f], enough=0.95)
             if not inner.value < 1:
                 return D, G
             D[:f, :f], G[:f, :f] = (matrix * f / np.trace(inner.D).real for matrix in inner[1:])
@@ -78,7 +87,9 @@ class UpperBound:
             D[f:, f:] /= max(1.0, 2 * load)
         return D, G
 
-    def _improve(self, M: Array, D: Array, G: Array, rtol: float) -> Iterator[tuple[float, Array, Array]]:
+    def _improve(
+        self, M: Array, D: Array, G: Array, rtol: float, extreme: bool
+    ) -> Iterator[tuple[float, Array, Array]]:
         structure = self.structure
         if self.solver != "newton":
             yield from _bisect(M, structure, D, G, self.solver)
@@ -94,6 +105,9 @@ class UpperBound:
             if stationary:
                 return
         yield from self._barrier.path(M, D, G, rtol)
+        # A matrix that is nearly real may need a G far larger than D, which elsewhere would only lose digits.
+        if extreme and structure.real.any() and 1e-13 < (imaginary := np.abs(M.imag).max() / np.abs(M).max()) < 1e-3:
+            yield from self._barrier.path(M, D, G, rtol, min(0.1 / imaginary, 1e6))
 
 
 def _bisect(M: Array, structure: Structure, D: Array, G: Array, solver: str) -> Iterator[tuple[float, Array, Array]]:

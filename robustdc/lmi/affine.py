@@ -1,0 +1,127 @@
+"""Systems that are affine in many parameters, and one form for those and for listed vertices."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array, finite, frozen_array, store
+from robustdc.errors import InputError
+from robustdc.lmi.polytope import Polytope, Vertex, balance, read_vertices
+
+#: Up to this many parameters the corners are listed, which is exact.
+MAX_LISTED, MAX_PARAMETERS = 6, 500
+
+
+@dataclass(frozen=True, eq=False)
+class AffineSystem:
+    """The systems with matrices `nominal + sum(delta[name] * terms[name])`, each `delta` between -1 and 1.
+
+    Parameters
+    ----------
+    nominal
+        A python-control state-space system, or just the matrix `A` for a question of stability.
+    terms
+        By name, or as a list: each parameter's effect at the end of its range. Each is a state-space system, a
+        dictionary with any of the keys `"A"`, `"B"`, `"C"` and `"D"`, or a matrix that is added to `A`.
+    dt
+        For a `nominal` that is a matrix: zero for continuous time, or the sample time.
+
+    Examples
+    --------
+    >>> import control
+    >>> from robustdc.lmi import gamma
+    >>> bound = gamma(AffineSystem(control.ss(-3, 1, 1, 0), {"decay": [[1.0]], "gain": {"B": [[0.5]]}}))
+    >>> round(bound.upper, 4), bound.witness
+    (0.75, {'decay': 1.0, 'gain': 1.0})
+    """
+
+    nominal: Any
+    terms: Any
+    dt: float = field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        nominal = self.nominal
+        if finite(self.dt, "dt") < 0:
+            raise InputError(f"dt must be zero or a sample time, not {self.dt!r}.")
+        if not hasattr(nominal, "dt"):
+            A = frozen_array(nominal, "nominal", 2)
+            nominal = Vertex(A, np.zeros((len(A), 1)), np.zeros((1, len(A))), np.zeros((1, 1)), self.dt)
+        elif not hasattr(nominal, "A"):
+            raise InputError("nominal must be in state-space form, since the terms refer to its states.")
+        nominal = read_vertices(nominal, "nominal")[0]
+        if self.dt and self.dt != nominal.dt:
+            raise InputError(f"Mixed time bases: dt is {self.dt}, and nominal has dt = {nominal.dt}.")
+        if not isinstance(self.terms, Mapping | list | tuple | np.ndarray) or not 0 < len(self.terms) <= MAX_PARAMETERS:
+            raise InputError(f"terms must be a dictionary or a list of 1 to {MAX_PARAMETERS} terms.")
+        named = self.terms.items() if isinstance(self.terms, Mapping) else enumerate(self.terms)
+        terms = {name: _term(term, f"term {name!r}", nominal) for name, term in named}
+        store(self, nominal=nominal, terms=terms, dt=nominal.dt)
+
+
+def _term(term: Any, what: str, nominal: Vertex) -> Vertex:
+    if hasattr(term, "dt"):
+        term = read_vertices(term, what)[0]
+        if term.dt != nominal.dt:
+            raise InputError(f"Mixed time bases: {what} has dt = {term.dt}, and nominal has {nominal.dt}.")
+        term = dict(zip("ABCD", term, strict=False))
+    given = term if isinstance(term, Mapping) else {"A": term}
+    if not set(given) <= set("ABCD"):
+        raise InputError(f'The keys of {what} must be among "A", "B", "C" and "D", not {list(given)}.')
+    parts: dict[str, Any] = {}
+    for name, model in zip("ABCD", nominal[:4], strict=True):
+        parts[name] = np.atleast_2d(frozen_array(given.get(name, 0 * model), f"{name} of {what}"))
+        if parts[name].shape != model.shape:
+            raise InputError(f"{name} of {what} is shaped {parts[name].shape}, and the nominal one {model.shape}.")
+    return nominal._replace(**parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A balanced set of systems, given by some of its members.
+
+    The members are its vertices, or, for a `cube`, the two ends of each parameter's axis: first every upper end.
+    Anything affine over the set is `shares @ coefficients` at the members. `names` is empty for listed vertices.
+    """
+
+    polytope: Polytope
+    shares: Array
+    names: tuple[Any, ...] = ()
+    cube: bool = False
+
+    def member(self, index: int) -> Polytope:
+        """Return one member."""
+        p, one = self.polytope, slice(index, index + 1)
+        return replace(p, A=p.A[one], B=p.B[one], C=p.C[one], D=p.D[one])
+
+    def at(self, delta: Array) -> Polytope:
+        """Return the system of a cube at these values of the parameters."""
+        p, weights = self.polytope, np.append(delta, -delta)[None] / 2 + 1 / (2 * len(delta))
+        A, B, C, D = (np.tensordot(weights, stack, 1) for stack in (p.A, p.B, p.C, p.D))
+        return replace(p, A=A, B=B, C=C, D=D)
+
+    def label(self, index: int) -> Any:
+        """Return a member as the caller knows it: an index, or the parameters' values."""
+        return self.values(self.shares[index, 1:]) if self.names else index
+
+    def values(self, delta: Array) -> dict[Any, float]:
+        """Return the parameters' values by name."""
+        return dict(zip(self.names, delta.tolist(), strict=True))
+
+
+def read_family(systems: Any) -> Family:
+    """Return a system, a list of vertices or an `AffineSystem` as a family."""
+    if not isinstance(systems, AffineSystem):
+        vertices = read_vertices(systems)
+        return Family(balance(vertices), np.eye(len(vertices), dtype=bool))
+    count = len(systems.terms)
+    corners = itertools.product((-1.0, 1.0), repeat=count)
+    points = np.vstack([np.eye(count), -np.eye(count)]) if count > MAX_LISTED else np.array(list(corners))
+    shares, parts = np.column_stack([np.ones(len(points)), points]), [systems.nominal, *systems.terms.values()]
+    stacks = [np.tensordot(shares, np.stack([part[index] for part in parts]), 1) for index in range(4)]
+    vertices = [Vertex(A, B, C, D, systems.dt) for A, B, C, D in zip(*stacks, strict=True)]
+    return Family(balance(vertices), shares, tuple(systems.terms), count > MAX_LISTED)

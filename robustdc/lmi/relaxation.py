@@ -1,0 +1,160 @@
+"""Inequalities that are affine over a family, so that they need no list of corners, or allow a `P` that moves.
+
+Over a cube, `L0 + sum delta_i L_i < 0` follows from `X_i >= L_i`, `X_i >= -L_i` and `L0 + sum X_i < 0` (Ben-Tal and
+Nemirovski, "On tractable approximations of uncertain linear matrix inequalities affected by interval uncertainty",
+2002). A slack matrix keeps `P` apart from `A`, so that both may be affine in constant parameters (Peaucelle, Arzelier,
+Bachelier and Bernussou, "A new robust D-stability condition for real convex polytopic uncertainty", 2000).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import InputError, SolverError
+from robustdc.lmi.affine import Family
+from robustdc.lmi.solver import is_negative, least_input_weight, minimise, symmetric
+
+MAX_VARIABLES = 12_000
+#: From the variables to stacks of matrices, one for each member, that must be negative definite.
+Forms = Callable[[Array], list[Array]]
+
+
+class _Dissipation:
+    """The form `dV/dt + decay V + |y|^2` at each member, with `|y|^2` by a Schur complement and `d` last."""
+
+    def __init__(self, family: Family, constant: bool, inputs: bool, outputs: bool) -> None:
+        p = family.polytope
+        B, C = p.B[:, :, : None if inputs else 0], p.C[:, : None if outputs else 0]
+        self.system = replace(p, B=B, C=C, D=p.D[:, : C.shape[1], : B.shape[2]])
+        self.shares = family.shares if constant else np.ones((len(B), 1))
+        self.constant, n = constant, p.order
+        self.lyapunov_count = self.shares.shape[1] * n * (n + 1) // 2
+        self.size = n * (1 + (constant or p.step > 0)) + C.shape[1] + B.shape[2]
+        self.count = self.lyapunov_count + constant * self.size * n
+
+    def lyapunov(self, x: Array) -> Array:
+        """Return the coefficients of `P`."""
+        return symmetric(x[: self.lyapunov_count].reshape(self.shares.shape[1], -1), self.system.order)
+
+    def __call__(self, x: Array, decay: float = 0.0) -> Array:
+        p, P = self.system, np.tensordot(self.shares, self.lyapunov(x), 1)
+        n, d = p.order, self.size - p.B.shape[2]
+        y = d - p.C.shape[1]
+        half, motion = np.zeros((len(P), self.size, self.size)), np.zeros((len(P), n, self.size))
+        motion[:, :, :n], motion[:, :, d:] = p.A, p.B
+        half[:, y:d, :n], half[:, y:d, d:], half[:, y:d, y:d] = p.C, p.D, -np.eye(d - y) / 2
+        half[:, :n, :n] = decay / 2 * P
+        if self.constant:  # channels n to 2n are the state's rate, tied to the motion by the slack
+            motion[:, :, n:y], half[:, :n, n:y], half[:, n:y, n:y] = -np.eye(n), P, p.step / 2 * P
+            half += x[self.lyapunov_count : self.count].reshape(-1, n) @ motion
+        else:
+            half[:, :n] += P @ motion
+            if p.step:
+                half[:, n:y] = math.sqrt(p.step) * P @ motion
+                half[:, n:y, n:y] = -P / 2
+        return np.asarray(half + half.mT)
+
+
+class _Enclosure:
+    """Adds the variables `X_i` of a cube after the forms' own `count`, and leaves one more for the objective."""
+
+    def __init__(self, family: Family, forms: Forms, count: int) -> None:
+        self.forms, self.terms = forms, len(family.names) * family.cube
+        self.ends = count + np.cumsum([0, *(self.terms * math.comb(len(x[0]) + 1, 2) for x in forms(np.zeros(count)))])
+        self.cost = np.append(np.zeros(self.ends[-1]), 1.0)
+        if len(self.cost) > MAX_VARIABLES:
+            raise InputError(
+                f"The LMI would have {len(self.cost)} variables; the limit is {MAX_VARIABLES}. Use fewer states or "
+                "parameters or, if the parameters are constant, ssv.uncertain_system."
+            )
+
+    def _parts(self, x: Array) -> list[tuple[Array, Array, Array]]:
+        parts = []
+        for stack, start, end in zip(self.forms(x), self.ends, self.ends[1:], strict=False):
+            X = symmetric(x[start:end].reshape(self.terms, -1), stack.shape[1])
+            parts.append((stack.mean(axis=0), (stack[: self.terms] - stack[self.terms :]) / 2, X))
+        return parts
+
+    def posed(self, x: Array) -> tuple[list[Array], list[Array]]:
+        """Return what stands for each form, and the side conditions."""
+        if not self.terms:
+            return self.forms(x), []
+        parts = self._parts(x)
+        return [(L0 + X.sum(axis=0))[None] for L0, _, X in parts], [np.vstack([L - X, -L - X]) for _, L, X in parts]
+
+    def ceilings(self, x: Array) -> list[Array]:
+        """Return matrices above each form throughout the family, whatever `x` is: each `X_i` is raised as needed."""
+        if not self.terms:
+            return self.forms(x)
+        ceilings = []
+        for L0, L, X in self._parts(x):
+            values = np.linalg.eigvalsh(np.stack([L - X, -L - X]))
+            shift = values.max(axis=(0, 2)).clip(0).sum() + 1e-13 * (np.abs(values).max() + np.abs(L0).max()) * len(X)
+            ceilings.append((L0 + X.sum(axis=0) + shift * np.eye(len(L0)))[None])
+        return ceilings
+
+
+def stabilising(family: Family, constant: bool, solver: str) -> Array | None:
+    """Return the coefficients of a checked `P` under which every member of the family decays, if one is found."""
+    form = _Dissipation(family, constant, inputs=False, outputs=False)
+    enclosure = _Enclosure(family, lambda x: [form(x)], form.count)
+
+    def inequalities(x: Array) -> list[Array]:  # the margin -x[-1] is maximised, so these are always feasible
+        (main,), sides = enclosure.posed(x)
+        mean = np.tensordot(form.shares.mean(axis=0), form.lyapunov(x), 1)
+        return [main - x[-1] * np.eye(form.size), mean - np.eye(len(mean)), -mean, *sides]
+
+    x = minimise(enclosure.cost, inequalities, solver)
+    return form.lyapunov(x) if is_negative(enclosure.ceilings(x)[0]) and _is_positive(form, x) else None
+
+
+def _is_positive(form: _Dissipation, x: Array) -> bool:
+    """Check `P` at the members. Where the form is negative `P` cannot turn singular, so it is positive throughout."""
+    return is_negative(-np.tensordot(form.shares, form.lyapunov(x), 1))
+
+
+def _least(family: Family, form: _Dissipation, forms: Forms, last: int, solver: str) -> tuple[float, Array] | None:
+    """Return the least checked weight on the `last` channels of the last form that makes all negative, and `P`."""
+    enclosure = _Enclosure(family, forms, form.count)
+    for margin in (1e-7, 1e-5, 1e-3):
+
+        def inequalities(x: Array, margin: float = margin) -> list[Array]:
+            mains, sides = enclosure.posed(x)
+            mains = [main + margin * np.eye(main.shape[1]) for main in mains]
+            mains[-1][:, -last:, -last:] -= x[-1] * np.eye(last)
+            return mains + sides
+
+        try:
+            x = minimise(enclosure.cost, inequalities, solver)
+        except SolverError:  # told apart from a failure by the caller, which asks whether stability can be proved
+            return None
+        *others, main = enclosure.ceilings(x)
+        weight = least_input_weight(main, main.shape[1] - last)
+        if math.isfinite(weight) and all(map(is_negative, others)) and _is_positive(form, x):
+            return weight, form.lyapunov(x)
+    return None
+
+
+def rms_bound(family: Family, constant: bool, solver: str) -> tuple[float, Array] | None:
+    """Return a checked RMS gain of the balanced family, and the coefficients of its `P`."""
+    form = _Dissipation(family, constant, inputs=True, outputs=True)
+    found = _least(family, form, lambda x: [form(x)], family.polytope.B.shape[2], solver)
+    return found and (math.sqrt(found[0]), found[1])
+
+
+def ellipsoid_bound(family: Family, alpha: float, solver: str) -> tuple[float, Array] | None:
+    """Return a checked peak of `|C x|` over a cube, and the `P` of the ellipsoid `x'Px <= 1` that holds the state."""
+    form, p = _Dissipation(family, constant=False, inputs=True, outputs=False), family.polytope
+    on_inputs = np.diag(np.arange(form.size) >= form.size - p.B.shape[2])
+
+    def forms(x: Array) -> list[Array]:
+        P = np.broadcast_to(form.lyapunov(x), p.A.shape)
+        return [form(x, alpha) / alpha - on_inputs, np.block([[-P, p.C.mT], [p.C, 0 * p.C @ p.C.mT]])]
+
+    found = _least(family, form, forms, p.C.shape[1], solver)
+    return found and (math.sqrt(found[0]), found[1][0])
