@@ -16,8 +16,12 @@ from robustdc.errors import InputError, ModelError, suggest
 if TYPE_CHECKING:
     from robustdc import Problem
 
+_METHODS = "gamma, peak, mu, mu-sim, pse, pse-trust, pse-stochastic, dynopt or sequential"
+
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A shipped name, or file.py[:name].")]
-MethodName = Annotated[str, typer.Option("--method", metavar="M", help="auto, gamma, peak, mu or mu-sim.")]
+MethodName = Annotated[str, typer.Option("--method", metavar="M", help=f"auto, {_METHODS}.")]
+Repair = Annotated[bool, typer.Option(help="Back off and solve again if the attack breaks a limit.")]
+Starts = Annotated[int, typer.Option(metavar="N", help="Searches from different starting points.")]
 At = Annotated[
     list[str] | None,
     typer.Option(

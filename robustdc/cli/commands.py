@@ -7,7 +7,20 @@ from typing import Annotated
 import typer
 
 import robustdc as rdc
-from robustdc.cli.arguments import At, Case, Debug, Json, MethodName, MoreAt, Report, Seed, load_case, read_design
+from robustdc.cli.arguments import (
+    At,
+    Case,
+    Debug,
+    Json,
+    MethodName,
+    MoreAt,
+    Repair,
+    Report,
+    Seed,
+    Starts,
+    load_case,
+    read_design,
+)
 from robustdc.cli.running import Run
 
 app = typer.Typer(
@@ -44,8 +57,8 @@ def list_cases(json: Json = None, report: Report = None, debug: Debug = False) -
 def design(
     case: Case,
     method: MethodName = "auto",
-    repair: Annotated[bool, typer.Option(help="Back off and solve again if the attack breaks a limit.")] = True,
-    starts: Annotated[int, typer.Option(metavar="N", help="Searches from different starting points.")] = 1,
+    repair: Repair = True,
+    starts: Starts = 1,
     seed: Seed = 0,
     json: Json = None,
     report: Report = None,
@@ -86,6 +99,26 @@ def verify(
     """Attack a fixed design on the nonlinear plant."""
     with Run(json, report, debug) as run:
         run.finish(rdc.verify(load_case(case), read_design(at, more), seed=seed))
+
+
+@app.command()
+def compare(
+    case: Case,
+    methods: Annotated[
+        str | None, typer.Option(metavar="M,M,...", help="By default the usual ones for the disturbances.")
+    ] = None,
+    repair: Repair = True,
+    starts: Starts = 1,
+    seed: Seed = 0,
+    json: Json = None,
+    report: Report = None,
+    debug: Debug = False,
+) -> None:
+    """Design by several methods, verify each design in the same way, and show one table."""
+    with Run(json, report, debug) as run:
+        problem = load_case(case)
+        comparison = rdc.compare(problem, methods, repair=repair, starts=starts, seed=seed, progress=run.progress)
+        run.finish_comparison(comparison)
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from robustdc._files import check_writable, write_atomically
 from robustdc.errors import InputError, RobustDCError
 
 if TYPE_CHECKING:
-    from robustdc import Iteration, Result
+    from robustdc import Comparison, Iteration, Result
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -94,6 +94,13 @@ class Run:
 
         good = result.status in ("verified", "unverified")
         self.deliver(terminal.summary(result), result.to_json(), lambda: html.page(result), good=good)
+
+    def finish_comparison(self, comparison: Comparison) -> None:
+        """Show and write a comparison. It is good if every method gave a verified design."""
+        from robustdc.report import html, terminal
+
+        summary, good = terminal.side_by_side(comparison), all(result.verified for result in comparison)
+        self.deliver(summary, comparison.to_json(), lambda: html.comparison_page(comparison), good=good)
 
     def finish_listing(self, cases: Mapping[str, str]) -> None:
         """Show and write the list of cases."""

@@ -6,23 +6,44 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from robustdc._files import write_atomically
+from robustdc.report import comparing
 from robustdc.report.tables import MEANINGS, number, remarks, tables
 
 if TYPE_CHECKING:
+    from robustdc.study.comparison import Comparison
     from robustdc.study.result import Result
 
 
-def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+def write_report(result: Result | Comparison, path: str | os.PathLike[str]) -> None:
     """Write a self-contained HTML report.
 
     Parameters
     ----------
     result
-        From `design`, `analyze` or `verify`.
+        From `design`, `analyze`, `verify` or `compare`.
     path
         The file, which is replaced atomically.
     """
-    write_atomically(path, page(result))
+    from robustdc.study.comparison import Comparison
+
+    write_atomically(path, comparison_page(result) if isinstance(result, Comparison) else page(result))
+
+
+def comparison_page(comparison: Comparison) -> str:
+    """Return the report of a comparison."""
+    from robustdc.report import plots
+
+    results = comparing.labelled(comparison)
+    designed = {label: result for label, result in results.items() if result.signals}
+    return render(
+        "comparison.html",
+        problem=comparison[0].problem,
+        tables=comparing.tables(comparison),
+        remarks=comparing.remarks(comparison),
+        overview=plots.overview(designed),
+        envelopes=plots.envelopes_side_by_side(designed),
+        notes={label: result.notes for label, result in results.items()},
+    )
 
 
 def page(result: Result) -> str:

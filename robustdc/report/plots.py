@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -53,26 +53,68 @@ def envelopes(result: Result) -> str:
     with figure(0.5 + 0.62 * len(result.signals)) as drawing:
         panels = drawing.subplots(len(result.signals), squeeze=False)[:, 0]
         for axes, (name, signal) in zip(panels, result.signals.items(), strict=True):
-            _envelope(axes, name, signal)
-        entries = {
-            label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-        }
-        drawing.legend(list(entries.values()), list(entries), loc="outside upper right", ncols=4, frameon=False)
-        return data_uri(drawing)
+            _envelopes(axes, {name: signal})
+        return _with_legend(drawing)
 
 
-def _envelope(axes: Any, name: str, signal: SignalResult) -> None:
-    low, high = signal.envelope
-    axes.barh(0, high - low, 0.8, low, color=PALE, label="envelope")
-    if signal.worst_found:
-        axes.plot(signal.worst_found, [0, 0], "|-", color=BLUE, markersize=9, label="worst found")
-    axes.plot(signal.nominal, [0, 0], "o-", color=GREY, markersize=3, linewidth=3, label="at rest")
+def envelopes_side_by_side(results: Mapping[str, Result]) -> str:
+    """Draw for each signal the envelope at each method's design."""
+    names = list(next(iter(results.values())).signals) if results else []
+    if not names:
+        return ""
+    with figure(0.5 + (0.6 + 0.22 * len(results)) * len(names)) as drawing:
+        for axes, name in zip(drawing.subplots(len(names), squeeze=False)[:, 0], names, strict=True):
+            _envelopes(axes, {label: result.signals[name] for label, result in results.items()})
+            axes.set_title(name, loc="left", fontweight="bold", fontsize=10)
+        return _with_legend(drawing)
+
+
+def overview(results: Mapping[str, Result]) -> str:
+    """Draw each method's cost before and after repair, the looseness of its envelope, and its simulations."""
+    if not results:
+        return ""
+    with figure(1.2 + 0.35 * len(results)) as drawing:
+        costs, looseness, work = drawing.subplots(1, 3, sharey=True, width_ratios=[2, 1, 1])
+        for row, result in enumerate(results.values()):
+            if np.isfinite(result.cost):
+                colour, label = (PALE, "verified") if result.verified else ("#e8b4ae", "not verified")
+                costs.barh(row, result.cost, 0.6, color=colour, label=label)
+            if own := result.published:
+                costs.plot(own.cost, row, "d", color=BLUE, label="as published")
+                if own.looseness:
+                    looseness.plot(own.looseness, [row, row], "o-", color=BLUE, markersize=4)
+            work.barh(row, result.simulations, 0.6, color=GREY)
+        looseness.axvline(1, color=RED, linewidth=1)
+        looseness.set_xlim(min(looseness.get_xlim()[0], 0.9), max(looseness.get_xlim()[1], 1.1))
+        costs.set_yticks(range(len(results)), list(results))
+        costs.invert_yaxis()
+        for axes, label in ((costs, "cost"), (looseness, "envelope / found"), (work, "simulations")):
+            axes.set_xlabel(label)
+        return _with_legend(drawing)
+
+
+def _with_legend(drawing: Figure) -> str:
+    entries = {
+        label: handle for axes in drawing.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    drawing.legend(list(entries.values()), list(entries), loc="outside upper right", ncols=4, frameon=False)
+    return data_uri(drawing)
+
+
+def _envelopes(axes: Any, signals: Mapping[str, SignalResult]) -> None:
+    """Draw one row for each version of one signal."""
+    for row, signal in enumerate(signals.values()):
+        low, high = signal.envelope
+        axes.barh(row, high - low, 0.8, low, color=PALE, label="envelope")
+        if signal.worst_found:
+            axes.plot(signal.worst_found, [row, row], "|-", color=BLUE, markersize=9, label="worst found")
+        axes.plot(signal.nominal, [row, row], "o-", color=GREY, markersize=3, linewidth=3, label="at rest")
     for limit in signal.limits:
         if limit is not None:
             axes.axvline(limit, color=RED, linewidth=2, label="limit")
     axes.use_sticky_edges = False
-    axes.set_ylim(-0.7, 0.7)
-    axes.set_yticks([0], [name])
+    axes.set_ylim(len(signals) - 0.3, -0.7)
+    axes.set_yticks(range(len(signals)), list(signals))
     axes.tick_params(axis="y", length=0, labelsize=10)
     axes.spines["left"].set_visible(False)
 
@@ -94,10 +136,10 @@ def witnesses(result: Result) -> list[tuple[str, str]]:
 
 
 def _witness(name: str, witness: Witness, limit: float | None) -> str:
-    """The moves that matter crowd towards the end, so time runs as a logarithmic countdown."""
+    """The moves of an attack crowd towards its end, so time runs as a logarithmic countdown. A given run's do not."""
     end = witness.times[-1]
     lags = end - np.array(witness.times)
-    linear = max(lags[lags > 0].min(), 1e-4 * end)
+    linear = end if witness.origin in ("given profile", "worst random run") else max(lags[lags > 0].min(), 1e-4 * end)
     with figure(1.7 + 0.75 * len(witness.disturbances), 4.3) as drawing:
         ratios = [1] * len(witness.disturbances) + [2]
         *upper, lower = drawing.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]

@@ -13,7 +13,7 @@ MEANINGS = {
     "verified": "A search on the nonlinear plant found no violation. That is evidence, not proof.",
     "violated": "A search on the nonlinear plant broke this design.",
     "infeasible": "The method's envelope does not fit inside the limits.",
-    "stopped": "The run ended before the design was verified.",
+    "stopped": "The run ended before the design was verified, or its evidence settles nothing.",
     "unverified": "The method's envelope fits inside the limits. The design has not been attacked.",
 }
 
@@ -45,11 +45,13 @@ def tables(result: Result) -> list[Table]:
         [str(x), number(x.value), number(x.found), f"{x.margin:.3g}", _state(x), assignments(x.parameters)]
         for x in result.limits
     ]
+    coverage = [[x.limit, x.statistic, number(x.asked), number(x.estimate), _span(x.interval)] for x in result.coverage]
     found = [
         Table("Decisions", ["name", "value"], [[name, number(x)] for name, x in result.decisions.items()]),
         Table("Cost", ["part", "value"], [[name, number(x)] for name, x in parts.items()]),
         Table("Signals", ["name", "at rest", "envelope", "worst found"], signals),
         Table("Limits", ["limit", "envelope", "worst found", "margin", "", "worst at"], limits),
+        Table("Fresh draws", ["limit", "statistic", "asked", "found", "95 % interval"], coverage),
     ]
     return [table for table in found if table.rows]
 

@@ -10,12 +10,21 @@ from rich.console import Group
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from robustdc.report import comparing
 from robustdc.report.tables import MEANINGS, Table, number, remarks, tables
 
 if TYPE_CHECKING:
+    from robustdc.study.comparison import Comparison
     from robustdc.study.result import Result
 
-_COLOURS = {"verified": "green", "violated": "red", "infeasible": "red", "binds": "yellow", "EXCEEDED": "red"}
+_COLOURS = {
+    "verified": "green",
+    "violated": "red",
+    "infeasible": "red",
+    "failed": "red",
+    "binds": "yellow",
+    "EXCEEDED": "red",
+}
 
 
 def summary(result: Result) -> Any:
@@ -25,6 +34,11 @@ def summary(result: Result) -> Any:
     return Group(
         *map(table, tables(result)), *map(_text, remarks(result)), Text(), verdict, Text(MEANINGS[result.status])
     )
+
+
+def side_by_side(comparison: Comparison) -> Any:
+    """Return the tables and remarks of a comparison."""
+    return Group(*map(table, comparing.tables(comparison)), *map(_text, comparing.remarks(comparison)))
 
 
 def listing(cases: Mapping[str, str]) -> Any:

@@ -55,6 +55,7 @@ class BackOffSearch(Search):
     accuracy: float
     radius: str | None = None
     growth: float = 3.0
+    analytical: bool = False
     #: The share of `box` that a shrinking box begins with.
     opening: float = 1.0
 
@@ -111,7 +112,7 @@ class _Walk:
             expansion = differences.expansion(order, settings.cross_terms)
             self._size = max(self._size, abs(point.cost), self._sensitivity(expansion))
             size = max(abs(point.cost), self._sensitivity(expansion)) or 1.0
-            gauge = Gauge(self._program, expansion, steps, caps, size, settings.accuracy)
+            gauge = Gauge(self._program, expansion, steps, caps, size, settings.accuracy, settings.analytical)
             if settings.radius:
                 radii, accurate = gauge.joint() if settings.radius == "joint" else gauge.stepwise(settings.growth)
             elif settings.order or order == MAX_ORDER:

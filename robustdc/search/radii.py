@@ -24,13 +24,16 @@ class Gauge:
     caps: Array
     cost_size: float
     accuracy: float
+    #: Whether the program's `nearby` only follows derivatives, and so cannot test an expansion.
+    extrapolated: bool
 
     def holds(self, groups: list[list[Array]]) -> list[bool]:
         """Say for each group of steps whether the expansion is accurate over them. They run as one batch."""
         point = self.expansion.point
         moves = [[np.clip(point.x + step, 0, 1) for step in group] for group in groups]
         moves = [[x for x in group if (x != point.x).any()] for group in moves]
-        trials = iter(self.program.evaluate([x for group in moves for x in group], point))
+        evaluate = self.program.evaluate if self.extrapolated else self.program.nearby
+        trials = iter(evaluate([x for group in moves for x in group], point))
         found = [[next(trials) for _ in group] for group in moves]
         return [not group or self.expansion.errors(group, self.cost_size) <= self.accuracy for group in found]
 

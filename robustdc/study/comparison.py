@@ -70,7 +70,7 @@ class Comparison:
 
 def compare(
     problem: Problem,
-    methods: Sequence[str | Method] | None = None,
+    methods: Sequence[str | Method] | str | None = None,
     *,
     repair: bool = True,
     starts: int = 1,
@@ -86,7 +86,7 @@ def compare(
     problem, repair, starts, seed, progress
         As for `design`.
     methods
-        Names or objects; by default the usual ones for the problem's kind of disturbance.
+        Names or objects, or names joined by commas; by default the usual ones for the problem's kind of disturbance.
     """
     whole(starts, "starts", most=1000)
     whole(seed, "seed", least=0)

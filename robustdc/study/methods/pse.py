@@ -133,6 +133,9 @@ class PSE(_Expanding):
             return ProfileEnvelope(self.peaks == "frozen", derivatives)
         return super()._envelope(problem)
 
+    def _search(self, problem: Problem) -> BackOffSearch:
+        return dataclasses.replace(super()._search(problem), analytical=self.sensitivities == "analytical")
+
 
 @dataclass(frozen=True, kw_only=True)
 class PSETrust(PSE):
