@@ -16,6 +16,9 @@ MAX_ORDER = 4
 _SHORTENINGS = 8
 _RESTORATIONS = 10
 _QUIET_STEPS = 3
+_PAUSE = 6
+#: A step that adds this much scaled violation, unforeseen, has crossed a cliff.
+_CLIFF = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ class _Walk:
         self._last = np.zeros(len(start.x))
         self._costs: list[float] = []
         self._violations: list[float] = []
-        self._size, self._quiet = abs(start.cost), 0
+        self._size, self._quiet, self._pause = abs(start.cost), 0, 0
         self._rng = np.random.default_rng(0)
 
     def finish(self) -> Outcome:
@@ -107,33 +110,37 @@ class _Walk:
         settings, point = self._settings, self._point
         lengths = settings.magnitudes.at(point.x)
         steps, radii = settings.step * lengths, self._boxes * lengths
-        differences, caps = Differences(self._program, point, steps), radii
+        differences, tried = Differences(self._program, point, steps), []
+        self._pause -= 1
         for order in range(settings.order or 1, MAX_ORDER + 1):
-            expansion = differences.expansion(order, settings.cross_terms)
-            self._size = max(self._size, abs(point.cost), self._sensitivity(expansion))
-            size = max(abs(point.cost), self._sensitivity(expansion)) or 1.0
-            gauge = Gauge(self._program, expansion, steps, caps, size, settings.accuracy, settings.analytical)
+            expansion, found = differences.expansion(order, settings.cross_terms), radii
+            size = max(abs(point.cost), self._sensitivity(expansion))
+            self._size = max(self._size, size)
+            gauge = Gauge(self._program, expansion, steps, radii, size or 1.0, settings.accuracy, settings.analytical)
             if settings.radius:
-                radii, accurate = gauge.joint() if settings.radius == "joint" else gauge.stepwise(settings.growth)
-            elif settings.order or order == MAX_ORDER:
-                break
+                found, accurate = gauge.joint() if settings.radius == "joint" else gauge.stepwise(settings.growth)
+            elif settings.order:
+                accurate = True
             else:
                 accurate = gauge.holds([list(self._rng.uniform(-radii, radii, (2 * len(radii), len(radii))))])[0]
-            if accurate:
-                break
-        return expansion, radii
+            if accurate or (self._pause > 0 and order > 1):
+                return expansion, found
+            tried.append((expansion, found))
+        # No order helps at a kink, and high ones swing wildly there. Go on with a low one, and do not retry at once.
+        self._pause = _PAUSE
+        return tried[0 if settings.order else 1]
 
     def _sensitivity(self, expansion: Expansion) -> float:
         point = expansion.point
         return float(np.abs(expansion.terms[0, np.argmax(point.costs)]) @ self._settings.magnitudes.at(point.x))
 
     def _move(self, expansion: Expansion, radii: Array) -> bool:
-        """Take the subproblem's step, shortened until the loop works there. There is no other test of acceptance."""
+        """Take the subproblem's step, shortened until the loop works and, in a shrinking box, no cliff is crossed."""
         settings, point = self._settings, self._point
         for halvings in range(_SHORTENINGS):
             step = best_step(expansion, radii / 2**halvings, self._penalty)
             trial = self._program.evaluate([np.clip(point.x + step, 0, 1)], point)[0] if step.any() else point
-            if isinstance(trial, Point):
+            if isinstance(trial, Point) and (not settings.shrink or trial.violation < 2 * point.violation + _CLIFF):
                 break
         else:
             return False
@@ -178,7 +185,8 @@ class _Walk:
         settings = self._settings
         for attempt in range(_RESTORATIONS):
             point, lengths = self._point, settings.magnitudes.at(self._point.x)
-            expansion = Differences(self._program, point, settings.step * lengths).expansion(2, False)
+            differences = Differences(self._program, point, settings.step * lengths)
+            expansion = differences.expansion(min(settings.order or 2, 2), False)
             depth = (2**attempt - 1) * MARGIN + 0.1 * attempt * min(point.violation, 0.01)
             for share in 2.0 ** np.arange(-12, 1):
                 step = best_step(expansion, share * settings.box * lengths, self._penalty, depth)

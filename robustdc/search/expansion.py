@@ -11,9 +11,12 @@ import numpy as np
 from scipy import optimize
 
 from robustdc._values import Array
+from robustdc.errors import OperatingError
 from robustdc.search.program import MARGIN, Point, Program, Trial
 
 _MILD = 30.0
+#: The error in a scaled limit that stays this far from binding cannot mislead a step.
+_FAR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,9 @@ class Expansion:
         if len(points) < len(trials):
             return np.inf
         least = np.where(np.arange(len(self.point.values)) < len(self.point.costs), cost_size, 1.0)
-        misses = [(x.values - self.values(x.x - self.point.x)) / np.maximum(np.abs(x.values), least) for x in points]
+        true, expected = np.array([(x.values, self.values(x.x - self.point.x)) for x in points]).swapaxes(0, 1)
+        misses = (true - expected) / np.maximum(np.abs(true), least)
+        misses[:, len(self.point.costs) :] *= (np.maximum(true, expected) > -_FAR)[:, len(self.point.costs) :]
         return float(np.sqrt(np.mean(np.square(misses), axis=0)).max())
 
 
@@ -60,6 +65,7 @@ class Differences:
         for _ in range(3):
             wanted = [self._stencil(index, count) for index in range(n)]
             self._run([self._offset({index: k}) for index in range(n) for k in wanted[index]])
+            self._drop_cliffs()
             good = [[k for k in wanted[index] if self._change({index: k}) is not None] for index in range(n)]
             if good == wanted:
                 break
@@ -81,6 +87,19 @@ class Differences:
                     break
                 usable.append(k)
         return sorted(usable, key=abs)[:count]
+
+    def _drop_cliffs(self) -> None:
+        """Count as failed a point where a limit leaps, though it hardly moves on the other side.
+
+        A polynomial through such a point has a deep false minimum next to the centre.
+        """
+        first = len(self._point.costs)
+        for offset, trial in self._known.items():
+            other = self._known.get(tuple(-k for k in offset))
+            if isinstance(trial, Point) and isinstance(other, Point):
+                here, there = (np.abs(x.values - self._point.values)[first:] for x in (trial, other))
+                if (here > 5 * there + _FAR).any() and not (there > 5 * here + _FAR).any():
+                    self._known[offset] = OperatingError("a limit leaps here.")
 
     def _cross(self, good: list[list[int]]) -> Array:
         n = len(good)

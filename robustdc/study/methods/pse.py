@@ -184,7 +184,8 @@ class PSEStochastic(_Expanding):
     _kinds = ("random",)
     tolerance: float = 5e-3
     window: int = 5
-    step: float = 0.02
+    order: int | str = 1
+    step: float = 0.01
     box: float = 0.2
     samples: int = 64
     max_samples: int = 4096
