@@ -17,6 +17,7 @@ from robustdc.study.screening import worse_scenarios
 
 _EXCHANGES = 4
 _NUDGE = 0.02
+_AS_A_START = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Beginning:
     search: Search | None = None
 
 
-def steady_optimum(bench: Bench, *, nominal: bool, seed: int) -> tuple[DesignProgram, Point]:
+def steady_optimum(bench: Bench, *, nominal: bool, seed: int, tolerance: float = 1e-8) -> tuple[DesignProgram, Point]:
     """Minimise the cost over the steady states, from the start values. Raises `OperatingError` if those do not work.
 
     The tunings do not enter, and keep their start values.
@@ -43,7 +44,7 @@ def steady_optimum(bench: Bench, *, nominal: bool, seed: int) -> tuple[DesignPro
         start = program.evaluate([x])[0]
         if isinstance(start, OperatingError):
             raise start
-        point = SQP(tolerance=1e-5).run(program, start).point
+        point = SQP(tolerance=tolerance).run(program, start).point
         x, settled = point.x, nominal or not point.feasible
         worse = [] if settled else worse_scenarios(bench, envelope, bench.design_at(x), scenarios, seed)
         if not worse:
@@ -58,7 +59,7 @@ def begin(bench: Bench, start: str, seed: int) -> Beginning:
         if kind == "multi-scenario" and bench.problem._kind == "random":  # a distribution has no worst value
             continue
         try:
-            point = steady_optimum(bench, nominal=kind == "nominal", seed=seed)[1]
+            point = steady_optimum(bench, nominal=kind == "nominal", seed=seed, tolerance=_AS_A_START)[1]
         except OperatingError:
             continue
         if point.feasible:
