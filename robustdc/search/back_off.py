@@ -9,6 +9,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.search.expansion import Differences, Expansion, best_step
+from robustdc.search.hopping import with_hops
 from robustdc.search.program import MARGIN, Ending, Outcome, Point, Program, Search
 from robustdc.search.radii import Gauge
 
@@ -59,12 +60,16 @@ class BackOffSearch(Search):
     radius: str | None = None
     growth: float = 3.0
     analytical: bool = False
+    hop: bool = False
     #: The share of `box` that a shrinking box begins with.
     opening: float = 1.0
 
     def run(self, program: Program, start: Point) -> Outcome:
-        program.visited(start)
-        return _Walk(self, program, start).finish() if len(start.x) else Outcome(start, Ending.CONVERGED)
+        def walk(point: Point) -> Outcome:
+            program.visited(point)
+            return _Walk(self, program, point).finish() if len(point.x) else Outcome(point, Ending.CONVERGED)
+
+        return with_hops(program, start, walk, self.magnitudes.at) if self.hop else walk(start)
 
 
 def floating_change(series: list[float], window: int) -> float:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.search.back_off import Magnitudes
+from robustdc.search.hopping import with_hops
 from robustdc.search.program import Ending, Outcome, Point, Program, Search, Trial
 
 _ROUNDS = 4
@@ -19,8 +21,15 @@ class Restarted(Search):
 
     search: Search
     tolerance: float
+    #: If given, long moves of these sizes look beyond the local optimum.
+    magnitudes: Magnitudes | None = None
 
     def run(self, program: Program, start: Point) -> Outcome:
+        if self.magnitudes is None:
+            return self._repeated(program, start)
+        return with_hops(program, start, lambda point: self._repeated(program, point), self.magnitudes.at)
+
+    def _repeated(self, program: Program, start: Point) -> Outcome:
         outcome = self.search.run(program, start)
         for _ in range(_ROUNDS):
             before, outcome = outcome.point, self.search.run(program, outcome.point)

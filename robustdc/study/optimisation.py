@@ -60,7 +60,7 @@ class Optimiser:
         self._method = method
         #: On the size of the Monte Carlo sample, once that is settled.
         self.notes: list[str] = []
-        self._steering = SQP(method.iterations, method.tolerance / 3)
+        self._steering = SQP(method.iterations, min(method.tolerance, SQP.tolerance) / 3)
         self.scenarios = dict.fromkeys(bench.uncertainty.initial(), BackOff())
         self.history: list[Iteration] = []
         self.stage = "search"

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from robustdc._values import positive, whole
 from robustdc.envelopes.base import Envelope
 from robustdc.envelopes.profiles import ProfileEnvelope
 from robustdc.envelopes.simulated import SimulatedEnvelope
-from robustdc.errors import InputError
+from robustdc.errors import InputError, suggest
 from robustdc.model.problem import Problem
+from robustdc.search.back_off import Magnitudes
 from robustdc.search.program import Search
 from robustdc.search.sqp import SQP
 from robustdc.study import sizing
@@ -64,6 +69,23 @@ class Method(ABC):
 
     def _settings(self) -> dict[str, object]:
         return dataclasses.asdict(self)
+
+
+def magnitudes(problem: Problem, scales: Mapping[str, float]) -> Magnitudes:
+    """Return the size of each free decision in the unit box: its entry in `scales`, or else its magnitude."""
+    for name in scales.keys() - problem.decisions.keys():
+        raise InputError(f'scales has "{name}", which is not a decision. {suggest(name, problem.decisions)}')
+    rows = []
+    for name, item in problem.decisions.items():
+        span = item.high - item.low
+        if not span:
+            continue
+        unit = abs(math.log(item.high / item.low)) if item._logarithmic else span
+        if name in scales:  # on a logarithmic scale, it holds at the start value
+            rows.append([0, *[scales[name] / unit / (abs(item.start) if item._logarithmic else 1)] * 2])
+        else:
+            rows.append([0, 1 / unit, 1 / unit] if item._logarithmic else [item.low / span, 0.1, 1])
+    return Magnitudes(*np.reshape(rows, (-1, 3)).T)
 
 
 def one_of(value: object, what: str, *allowed: str) -> None:

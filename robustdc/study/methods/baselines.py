@@ -13,10 +13,11 @@ from robustdc.errors import InputError, suggest
 from robustdc.model.namespace import named
 from robustdc.model.problem import Problem
 from robustdc.search.program import Search
+from robustdc.search.sqp import SQP
 from robustdc.search.staged import Restarted, Staged
 from robustdc.study import sizing
 from robustdc.study.bench import Bench
-from robustdc.study.methods.base import Simulating
+from robustdc.study.methods.base import Simulating, magnitudes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,8 @@ class DynOpt(Simulating):
     _kinds = ("bounded", "profile", "random")
 
     def _search(self, problem: Problem) -> Search:
-        return Restarted(super()._search(problem), 3 * self.tolerance)
+        sizes = magnitudes(problem, {}) if problem._kind == "profile" else None
+        return Restarted(super()._search(problem), 3 * self.tolerance, sizes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,5 +73,7 @@ class Sequential(DynOpt):
             beginning,
             x=bench.position_of(design),
             notes=[*beginning.notes, f"Tuned after the sizing: {names or 'nothing'}."],
-            search=Staged(self._search(bench.problem), tunings, resize=not self.overdesign),
+            search=Staged(
+                Restarted(SQP(self.iterations, self.tolerance), 3 * self.tolerance), tunings, resize=not self.overdesign
+            ),
         )

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from robustdc._values import finite, positive, store, whole
 from robustdc.envelopes.base import Envelope
 from robustdc.envelopes.profiles import ProfileEnvelope
-from robustdc.errors import InputError, suggest
+from robustdc.errors import InputError
 from robustdc.model.namespace import named
 from robustdc.model.problem import Problem
-from robustdc.search.back_off import MAX_ORDER, BackOffSearch, Magnitudes
-from robustdc.study.methods.base import Simulating, one_of
+from robustdc.search.back_off import MAX_ORDER, BackOffSearch
+from robustdc.study.methods.base import Simulating, magnitudes, one_of
 from robustdc.study.sampling import Sampling
 
 
@@ -71,7 +68,7 @@ class _Expanding(Simulating):
 
     def _search(self, problem: Problem) -> BackOffSearch:
         return BackOffSearch(
-            self._magnitudes(problem),
+            magnitudes(problem, self.scales),
             self.iterations,
             self.tolerance,
             0 if self.order == "auto" else int(self.order),
@@ -83,21 +80,6 @@ class _Expanding(Simulating):
             self.window,
             self.accuracy,
         )
-
-    def _magnitudes(self, problem: Problem) -> Magnitudes:
-        for name in self.scales.keys() - problem.decisions.keys():
-            raise InputError(f'scales has "{name}", which is not a decision. {suggest(name, problem.decisions)}')
-        rows = []
-        for name, item in problem.decisions.items():
-            span = item.high - item.low
-            if not span:
-                continue
-            unit = abs(math.log(item.high / item.low)) if item._logarithmic else span
-            if name in self.scales:  # on a logarithmic scale, it holds at the start value
-                rows.append([0, *[self.scales[name] / unit / (abs(item.start) if item._logarithmic else 1)] * 2])
-            else:
-                rows.append([0, 1 / unit, 1 / unit] if item._logarithmic else [item.low / span, 0.1, 1])
-        return Magnitudes(*np.reshape(rows, (-1, 3)).T)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +116,8 @@ class PSE(_Expanding):
         return super()._envelope(problem)
 
     def _search(self, problem: Problem) -> BackOffSearch:
-        return dataclasses.replace(super()._search(problem), analytical=self.sensitivities == "analytical")
+        hop = self.shrink and problem._kind == "profile"
+        return dataclasses.replace(super()._search(problem), analytical=self.sensitivities == "analytical", hop=hop)
 
 
 @dataclass(frozen=True, kw_only=True)
