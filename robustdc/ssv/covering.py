@@ -58,7 +58,7 @@ class Covering:
         M, self._searched, self._searches = self.response(omega), self.level, self._searches + 1
         proof = self.upper_bound(M, rtol=1e-4)
         family, unit = self.response.near(omega) if 0 < omega < math.inf else (None, 0.0)
-        blur = min(math.ulp(omega) / unit, 1e-7) if unit else 0.0
+        blur = min(self.response.error(omega).max() / (np.abs(M).max() or 1.0), 1e-7)
         found = lower_bound(M[0], self.structure, proof, starts=1, seed=self.seed, family=family, blur=blur)
         if found.value > self.witness.value:
             self.witness, self.witness_at = found, omega + unit * found.shift
@@ -69,7 +69,9 @@ class Covering:
     def _prove(self, omegas: list[float]) -> Proof:
         """Return scalings for these frequencies, having raised the level to leave them room."""
         enough = self.level / (1 + self.rtol)
-        proof = self.upper_bound(self.response(omegas), enough=enough, rtol=self.rtol / 30)
+        proof = self.upper_bound(
+            self.response(omegas), enough=enough, rtol=self.rtol / 30, error=self.response.error(omegas)
+        )
         if proof.value * (1 + self.rtol / 2) > self.level:
             self.level, self.peak_at = proof.value * (1 + self.rtol), omegas[0]
         return proof
@@ -139,7 +141,7 @@ class Covering:
             for first in range(0, len(run), 8):
                 some = run[first : first + 8]
                 stack, between = self.response(some), ~np.isin(some, marks)
-                passed = holds(stack, self.structure, *line.at(some), self.level)
+                passed = holds(stack, self.structure, *line.at(some), self.level, self.response.error(some))
                 # A middle stands for its whole stretch only at the level whose crossings bound the stretch.
                 passed[between] &= holds(stack[between], self.structure, *line.at(some[between]), inner)
                 for point, ok in zip(some, passed, strict=True):

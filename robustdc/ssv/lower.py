@@ -45,7 +45,7 @@ def lower_bound(
 ) -> Witness:
     """Return the best witness found. With a `family`, of which `M` is the member at zero, that is searched too.
 
-    `blur` is the relative change in `M` between neighbouring floating-point frequencies.
+    `blur` is the relative rounding in `M`.
     """
     balanced, best = balanced or balance(M[None], structure), Witness(0.0, None)
     factors = (balanced.scale / structure.weights(balanced.gain))[:, None] / balanced.scale

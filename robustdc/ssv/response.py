@@ -63,8 +63,10 @@ class Response:
             self.stable = bool((np.abs(poles) < 1 - 1e-14).all())
         else:
             self.stable = bool((poles.real < -1e-14 * np.abs(poles) - 2e-16 * np.abs(poles).max(initial=0)).all())
+        self._blur = np.zeros((n, n))  # the rounding of the bilinear map, in units of the machine's precision
         if self.dt and self.stable:
             inverse = np.linalg.inv(A + np.eye(n))
+            self._blur = np.abs(inverse) @ np.abs(A - np.eye(n))
             A, B, C, self.D = inverse @ (A - np.eye(n)), inverse @ B, 2 * C @ inverse, self.D - C @ inverse @ B
             poles = (poles - 1) / (poles + 1)
         self.A, self.B, self.C, self.poles = A, B, C, poles
@@ -85,6 +87,18 @@ class Response:
         finite, stack = np.isfinite(omegas), np.repeat(self.D[None] + 0j, len(omegas), axis=0)
         stack[finite] += self.C @ np.linalg.solve(self._pencil(omegas[finite, None, None]), self.B[None])
         return stack
+
+    def error(self, omegas: Any) -> Array:
+        """Return the size of the rounding in each entry of the response, by a first-order backward error analysis.
+
+        Beside a sharp resonance it is far above the machine's precision, and a large `G` magnifies it.
+        """
+        omegas = np.atleast_1d(omegas)
+        finite, stack = np.isfinite(omegas), np.repeat(np.abs(self.D)[None], len(omegas), axis=0)
+        pencil = self._pencil(omegas[finite, None, None])
+        inverse = np.linalg.inv(pencil)
+        stack[finite] += np.abs(self.C @ inverse) @ (np.abs(pencil) + self._blur) @ np.abs(inverse @ self.B)
+        return 4 * np.finfo(float).eps * stack
 
     def _pencil(self, omega: Any) -> Array:
         return np.asarray(1j * omega * np.eye(len(self.A)) - self.A)

@@ -15,6 +15,9 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.ssv.blocks import Structure
 
+#: Added in turn to a squared bound, as a share of it, until it passes its check.
+_MARGINS = np.concatenate([[1e-12, 1e-10, 1e-8], 10.0 ** np.arange(-7, 9)])
+
 
 @dataclass(frozen=True, eq=False)
 class Scalings:
@@ -65,11 +68,19 @@ def form(M: Array, D: Array, G: Array) -> Array:
     return np.asarray(half + adjoint(half))
 
 
-def holds(M: Array, structure: Structure, D: Array, G: Array, bound: float) -> Array:
-    """Say for each matrix whether the scalings prove `bound`, by more than the rounding in forming the inequality."""
+def holds(M: Array, structure: Structure, D: Array, G: Array, bound: float, error: Array | None = None) -> Array:
+    """Say for each matrix whether the scalings prove `bound`, by more than the rounding in forming the inequality.
+
+    With `error`, they must prove it for every matrix whose entries are that close to those of `M`.
+    """
     ceiling = structure.weights(bound**2)[:, None] * D
     half = (np.abs(M).mT @ np.abs(D) / 2 + np.abs(G)) @ np.abs(M)
-    return _is_positive(ceiling - form(M, D, G), np.abs(ceiling) + half + half.mT) & _is_positive(D, np.abs(D))
+    room, sizes = ceiling - form(M, D, G), np.abs(ceiling) + half + half.mT
+    if error is not None:  # a diagonal matrix that dominates the change in the form
+        change = (np.abs(adjoint(M) @ D + 1j * G) + error.mT @ np.abs(D) / 2) @ error
+        scale = np.sqrt(np.maximum(np.abs(np.diagonal(room, axis1=-2, axis2=-1)), 1e-300))[..., None]
+        room = room - np.eye(structure.size) * scale * ((change + change.mT) @ (1 / scale))
+    return _is_positive(room, sizes) & _is_positive(D, np.abs(D))
 
 
 def _is_positive(matrices: Array, magnitudes: Array) -> Array:
@@ -97,14 +108,14 @@ def least_square(M: Array, structure: Structure, D: Array, G: Array) -> tuple[fl
     return float(values[worst, -1]), adjoint(root) @ np.concatenate([lift[worst] @ top, top])
 
 
-def prove(M: Array, structure: Structure, D: Array, G: Array) -> Proof:
+def prove(M: Array, structure: Structure, D: Array, G: Array, error: Array | None = None) -> Proof:
     """Return the least bound for which the scalings pass their check; infinite if they never do."""
     square = least_square(M, structure, D, G)[0]
     if math.isfinite(square):
         unit = abs(square) or 1e-16 * float(np.abs(M[:, structure.scaled]).max()) ** 2 or 1e-100
-        for margin in 10.0 ** np.arange(-12, 9):
+        for margin in _MARGINS:
             bound = math.sqrt(max(square + margin * unit, 0.0))
-            if holds(M, structure, D, G, bound).all():
+            if holds(M, structure, D, G, bound, error).all():
                 return Proof(bound, D, G)
     return Proof(math.inf, D, G)
 

@@ -48,8 +48,12 @@ class UpperBound:
         rtol: float = 3e-7,
         balanced: Balanced | None = None,
         extreme: bool = True,
+        error: Array | None = None,
     ) -> Proof:
-        """Return one proof for a stack of matrices: the best within about `rtol`, or one well below `enough`."""
+        """Return one proof for a stack of matrices: the best within about `rtol`, or one well below `enough`.
+
+        `balanced` saves balancing again, `extreme` allows a very large `G`, and `error` is as for `holds`.
+        """
         structure, balanced = self.structure, balanced or balance(M, self.structure)
         D, G = self._start(balanced.M)
         if not M.any():
@@ -67,7 +71,7 @@ class UpperBound:
         for square, D, G in sorted(proposals, key=lambda proposal: proposal[0]):
             if best.value <= balanced.gain * math.sqrt(max(square, 0.0)) * (1 + 1e-9) < math.inf:
                 break
-            proof = prove(M, structure, *balanced.original(structure, D, G))
+            proof = prove(M, structure, *balanced.original(structure, D, G), error)
             best = proof if proof.value < best.value else best
         return best
 
