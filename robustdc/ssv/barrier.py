@@ -49,7 +49,8 @@ class Barrier:
         if not 0 < square < math.inf:
             return
         self._g_weight = 1e-4 / reach**2
-        x = np.append(self.basis.coordinates(D, G) * len(D) / np.trace(D).real, square)
+        size = max(np.trace(D).real / len(D), math.sqrt(self._g_weight / len(D)) * np.linalg.norm(G))
+        x = np.append(self.basis.coordinates(D, G) / size, square)
         U, weight = np.concatenate([M, np.broadcast_to(np.eye(len(D)), M.shape)], axis=1), 3 * len(D) * len(M) / square
         for _ in range(_STAGES):
             x, centred = self._centre(M, U, x, weight)

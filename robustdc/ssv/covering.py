@@ -41,7 +41,8 @@ class Covering:
         landmarks = self.response.landmarks()
         rough = np.array([self.upper_bound(M[None], enough=math.inf).value for M in self.response(landmarks)])
         # Real mu can be zero almost everywhere, and a strict inequality needs a level above zero.
-        self.level = 1e-6 * rough[np.isfinite(rough)].max(initial=0.0) or 1e-100
+        usable = rough[np.isfinite(rough) & (rough > 0)]
+        self.level = 1e-6 * float(np.quantile(usable, 0.5, method="lower")) if len(usable) else 1e-100
         for index in np.argsort(-rough):
             if rough[index] > self.level:
                 self._prove([landmarks[index]])

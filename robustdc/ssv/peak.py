@@ -208,7 +208,7 @@ def worst_case_gain(system: Any, blocks: Any = None, *, rtol: float = 1e-4, seed
             "outputs, and at least one of each must remain for performance."
         )
     structure = Structure(listed, [FullBlock(inputs - rows, outputs - columns)])
-    found = _peak(plant, structure, named, rtol, seed)
+    found = _peak(plant, structure, named, rtol, seed, performance=True)
     if found.certified or not listed or not found._response.stable:
         return found
     loop = _peak(_corner(plant, structure.fixed_part), structure.fixed_part, named, rtol, seed)
@@ -264,12 +264,19 @@ def _corner(plant: Vertex, structure: Structure) -> Vertex:
     return Vertex(plant.A, plant.B[:, :inputs], plant.C[:outputs], plant.D[:outputs, :inputs], plant.dt)
 
 
-def _peak(plant: Vertex, structure: Structure, named: UncertainSystem | None, rtol: float, seed: int) -> PeakBound:
+def _peak(
+    plant: Vertex,
+    structure: Structure,
+    named: UncertainSystem | None,
+    rtol: float,
+    seed: int,
+    performance: bool = False,
+) -> PeakBound:
     if not 1e-7 <= finite(rtol, "rtol") <= 1:
         raise InputError(f"rtol must be from 1e-7 to 1, not {rtol!r}.")
     response, seed = Response(plant, structure), whole(seed, "seed", least=0)
     # The performance block of a worst-case gain is no part of the witness.
-    kept = structure.blocks[:-1] if structure.fixed else structure.blocks
+    kept = structure.blocks[:-1] if performance else structure.blocks
     rows, columns = (sum(block.shape[axis] for block in kept) for axis in (0, 1))
     if not response.stable:
         zero = np.zeros((rows, columns))

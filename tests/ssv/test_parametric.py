@@ -47,6 +47,12 @@ def test_the_margin_names_the_gain_at_which_stability_is_lost():
     assert 1.4997 < margin.lower <= 1.5 and "Robustly stable" in str(margin) and "gain = 8" in str(margin)
 
 
+def test_a_parameter_that_moves_a_resonance_with_a_damping_of_a_millionth():
+    system = ssv.uncertain_system(lambda p: ([[0, 1], [-p.k, -2e-6]], [[0], [1]], [[1, 0]], 0), {"k": (0.8, 1.2)})
+    found = ssv.worst_case_gain(system)
+    assert (found.lower, found.upper) == pytest.approx([1 / (2e-6 * math.sqrt(0.8))] * 2, rel=1e-3)
+
+
 def test_a_worst_case_inside_the_range_in_discrete_time():
     found = ssv.worst_case_gain(ssv.uncertain_system(lambda p: (0.9 - p.x**2, 1, 1, 0), {"x": (-0.3, 0.7)}, dt=1))
     assert found.parameters["x"] == pytest.approx(0, abs=1e-3) and 10 <= found.upper <= 10.01

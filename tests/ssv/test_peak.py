@@ -106,6 +106,20 @@ def test_the_bands_hold_throughout_and_the_witness_is_singular(blocks, dt):
     assert np.linalg.norm(found.witness, 2) == pytest.approx(1 / found.lower) and found.lower > 0.8 * found.upper
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jump_at_a_sharp_resonance_in_dense_coordinates(seed):
+    # The response is then known to about eight digits only, and a large G magnifies the rest.
+    rng = np.random.default_rng(seed)
+    turn, A = rng.normal(size=(4, 4)), linalg.block_diag([[-1e-6, 1], [-1, -1e-6]], [[-1, 2], [-2, -1]])
+    B, C = rng.normal(size=(4, 1)), rng.normal(size=(1, 4))
+    system = control.ss(turn @ A @ np.linalg.inv(turn), turn @ B, C @ np.linalg.inv(turn), 0)
+    # Near the pole the response is the circle residue / (1e-6 + jx), which meets the real axis at Re(residue) / 1e-6.
+    exact = abs(C[0, :2] @ B[:2, 0]) / 2 / 1e-6
+    found = ssv.peak_mu(system, REAL)
+    check_bands(system, found)
+    assert (found.lower, found.upper) == pytest.approx((exact, exact), rel=1e-3)
+
+
 @pytest.mark.parametrize(("time", "gain", "unit"), [(1e6, 1, 1), (1e-6, 1e6, 1), (1, 1e-6, 1e6)])
 def test_units_change_nothing(time, gain, unit):
     system, blocks, states = random_system(1, 2, 2, 0), REAL + ONE, np.geomspace(1, unit, 6)
