@@ -39,7 +39,11 @@ def test_a_rate_limit_with_a_hold_and_an_off_centre_rest():
 def test_a_rate_limit_on_a_discrete_plant(structure):
     # y[k] = d[k - 1] - d[k - 2], so it moves by the rate times the sample time, and by 2 without a limit.
     system = control.ss([[0, 0], [1, 0]], [[1], [0]], [[1, -1]], 0, 0.5, inputs="d", outputs="y")
-    problem = lag(plant=system, disturbances={"d": rdc.Bounded(-1, 1, hold=0.5, rate=0.6)}, limits={"y": (-1, 1)})
+    problem = lag(
+        plant=rdc.Plant.from_control(system),
+        disturbances={"d": rdc.Bounded(-1, 1, hold=0.5, rate=0.6)},
+        limits={"y": (-1, 1)},
+    )
     assert envelope(problem, "y", structure=structure) == pytest.approx((-0.3, 0.3), rel=5e-3)
 
 
