@@ -43,7 +43,8 @@ class Tracer:
                 traced = Traced(self.arguments, column(part(*self._symbolic_values(at_rest))))
             if refusals.errors:
                 raise refusals.errors[0]
-            if all(self._agree(traced, plain, point) for point in self._points):
+            usual = np.abs(np.nan_to_num(plain(*self._points[0]), posinf=0, neginf=0))
+            if all(self._agree(traced, plain, point, usual) for point in self._points):
                 return traced
             obstacle = "its trace gave other values than the function itself"
         except Exception as error:  # whatever stops the trace, the plain function decides whether the model is wrong
@@ -68,14 +69,15 @@ class Tracer:
         return self._equations.values(z, d, p, at_rest=at_rest, actuated=actuated, settled=settled)
 
     @staticmethod
-    def _agree(traced: Traced, plain: Plain, point: tuple[Array, Array, Array]) -> bool:
+    def _agree(traced: Traced, plain: Plain, point: tuple[Array, Array, Array], usual: Array) -> bool:
         try:
             expected = plain(*point)
         except ModelError:  # the point is made up, and may lie outside the model's range
             return True
         value, jacobian = traced.linearise(*point, np.empty(0))
-        # Terms that cancel leave rounding of their own size, which the Jacobian measures.
-        terms = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(np.concatenate(point[:2]))
+        # Terms that cancel leave rounding of their own size, which the Jacobian measures. Constants that cancel have no
+        # slope, so the value at the first guesses stands in for them.
+        terms = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(np.concatenate(point[:2])) + 1e-4 * usual
         known = np.isfinite(expected)
         return bool(np.all(np.abs(value[known] - expected[known]) <= 1e-9 * (np.abs(expected) + terms)[known]))
 
