@@ -14,7 +14,7 @@ from robustdc.errors import SolverError
 from robustdc.model.disturbances import Bounded
 from robustdc.simulation.waveform import Waveform, distinct, on_multiples
 
-_ALL_HOLDS = 1500  # up to this many holds, a grid has every one
+ALL_HOLDS = 1500  # up to this many holds, a grid has every one
 
 
 def with_holds(times: Array, items: list[Bounded]) -> Array:
@@ -24,7 +24,7 @@ def with_holds(times: Array, items: list[Bounded]) -> Array:
         if item.hold is None:
             instants.append(times)
         else:
-            counts = np.arange(end / item.hold) if end / item.hold <= _ALL_HOLDS else np.round(times / item.hold)
+            counts = np.arange(end / item.hold) if end / item.hold <= ALL_HOLDS else np.round(times / item.hold)
             instants.append(counts[counts * item.hold < end] * item.hold)
     return distinct(np.concatenate(instants))
 
@@ -49,8 +49,9 @@ def linear_reach(item: Bounded, times: Array, weights: Array) -> Array:
         best = [[extreme(item, times, sign * column) for column in weights.T] for sign in (-1, 1)]
         levels = np.array([[(w.start + w.end)[:, 0] / 2 - item.nominal for w in side] for side in best])
         return np.abs((levels * weights.T).sum(axis=2))
-    grouped = weights if item.hold is None else np.add.reduceat(weights, moves(item, times))
-    rising, falling = np.maximum(grouped, 0).sum(axis=0), np.maximum(-grouped, 0).sum(axis=0)
+    cells = moves(item, times)
+    grouped = np.ascontiguousarray((weights if len(cells) == len(weights) else np.add.reduceat(weights, cells)).T)
+    rising, falling = np.maximum(grouped, 0).sum(axis=1), -np.minimum(grouped, 0).sum(axis=1)
     up, down = item.high - _rest(item), _rest(item) - item.low
     return np.array([rising * down + falling * up, rising * up + falling * down])
 

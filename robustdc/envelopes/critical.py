@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -72,21 +73,35 @@ class LinearWorstCase:
 
     def _responses(self) -> list[PulseResponse]:
         linear = self.point.linear
-        lags = linear.lags
-        if not linear.period:
-            weights = np.diff(linear.step_response(lags, self.rows), axis=0)
-            lags = distinct(np.append(lags, admissible.crossings(lags, weights.reshape(len(weights), -1))))
-        hold = max((item.hold or 0 for item in self._seen), default=0)
-        ends = np.array([linear.horizon])
-        if hold:
-            phases = _PHASES if hold > 0.2 * linear.quickest and not linear.period else np.ones(1)
-            ends = (math.ceil(linear.horizon / hold) + phases) * hold
-        responses = []
-        for end in ends:
-            times = admissible.with_holds(np.append(0, end - lags[lags < end][::-1]), self._seen)
-            steps = linear.step_response((end - times)[::-1], self.rows)
-            responses.append(PulseResponse(times, np.diff(steps, axis=0)[::-1]))
-        return responses
+        holds = {item.hold or 0.0 for item in self._seen}
+        hold = max(holds, default=0.0)
+        if not hold:
+            return [self._ending_at(linear.horizon)]
+        phases = _PHASES if hold > 0.2 * linear.quickest and not linear.period else np.ones(1)
+        count = math.ceil(linear.horizon / hold)
+        if len(holds) > 1:
+            return [self._ending_at(end) for end in (count + phases) * hold]
+        # With one hold, the phases differ only in the length of the last cell, and share the rest of the work.
+        starts = np.arange(count + 1) * hold
+        if count > admissible.ALL_HOLDS:
+            starts = np.unique(np.append(0, count - np.round(self._lags / hold).clip(max=count))) * hold
+        steps = linear.step_responses((count * hold - starts)[::-1], self.rows, phases * hold)
+        weights = np.diff(steps, axis=0, prepend=0.0)[::-1]
+        return [PulseResponse(np.append(starts, (count + x) * hold), weights[:, i]) for i, x in enumerate(phases)]
+
+    @cached_property
+    def _lags(self) -> Array:
+        """The loop's graded lags, with those at which an impulse response changes sign."""
+        linear = self.point.linear
+        if linear.period:
+            return linear.lags
+        weights = np.diff(linear.step_response(linear.lags, self.rows), axis=0)
+        return distinct(np.append(linear.lags, admissible.crossings(linear.lags, weights.reshape(len(weights), -1))))
+
+    def _ending_at(self, end: float) -> PulseResponse:
+        times = admissible.with_holds(np.append(0, end - self._lags[self._lags < end][::-1]), self._seen)
+        steps = self.point.linear.step_response((end - times)[::-1], self.rows)
+        return PulseResponse(times, np.diff(steps, axis=0)[::-1])
 
     def _reach(self, response: PulseResponse) -> Array:
         reach = np.zeros((2, len(self.rows)))

@@ -16,6 +16,8 @@ DECAY = 12.0
 MAX_CELLS = 60_000
 _GROWTH = 0.15
 _PHASE = 0.4  # radians in one cell
+_GONE = 36.0  # a mode that has decayed by exp(-_GONE) is below rounding
+_BLOCK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +92,38 @@ class LinearLoop:
 
     def step_response(self, lags: Array, rows: Array) -> Array:
         """Return signals `rows` at rising `lags`, shaped (lags, signals, disturbances); zero at lag 0."""
+        return self.step_responses(lags, rows, np.zeros(1))[:, 0]
+
+    def step_responses(self, lags: Array, rows: Array, shifts: Array) -> Array:
+        """Return `step_response` at `lags` plus each of `shifts`, shaped (lags, shifts, signals, disturbances)."""
         if self._modal:
-            seen, driven = self._modal
-            residues = (seen[rows].T[:, :, None] * driven[:, None, :]).reshape(len(self.A), -1)
-            response = (np.expm1(np.outer(lags, self.poles)) @ residues).real.reshape(len(lags), *self.D[rows].shape)
+            response = self._sum_of_modes(*self._modal, lags, rows, shifts)
         else:
-            response = self.C[rows] @ (self._final - self._remainders(lags))
-        return response + (lags > 0)[:, None, None] * self.D[rows]
+            first = np.hstack([self.transition(shift) @ self._final if shift else self._final for shift in shifts])
+            left = self._remainders(lags, first).reshape(len(lags), len(self.A), len(shifts), -1).swapaxes(1, 2)
+            response = self.C[rows] @ (self._final - left)
+        if self.D[rows].any():
+            response += (lags[:, None] + shifts > 0)[:, :, None, None] * self.D[rows]
+        return response
+
+    def _sum_of_modes(self, seen: Array, driven: Array, lags: Array, rows: Array, shifts: Array) -> Array:
+        """Sum the modes, with one of each conjugate pair, and each only for as long as it is above rounding."""
+        values = self._eigen[0]
+        modes = np.flatnonzero(values.imag >= 0)
+        modes = modes[np.argsort(-self.poles.real[modes])]
+        poles, counted = self.poles[modes], driven[modes] * np.where(values.imag[modes] > 0, 2, 1)[:, None]
+        residues = (seen[rows][:, modes].T[:, :, None] * counted[:, None, :]).reshape(len(modes), 1, -1)
+        # exp(a + b) - 1 = (exp(a) - 1) exp(b) + (exp(b) - 1), which stays accurate where a and b are small.
+        moved = np.expm1(np.outer(poles, shifts))[:, :, None] * residues
+        weights, offset = (moved + residues).reshape(len(modes), -1), moved.real.sum(axis=0).ravel()
+        response = np.empty((len(lags), len(offset)))
+        for first in range(0, len(lags), _BLOCK):
+            block = lags[first : first + _BLOCK]
+            alive = np.count_nonzero(poles.real * block[0] > -_GONE)
+            factors = np.expm1(np.outer(block, poles[:alive]))
+            constant = offset - weights[alive:].real.sum(axis=0)
+            response[first : first + _BLOCK] = (factors @ weights[:alive]).real + constant
+        return response.reshape(len(lags), len(shifts), *self.D[rows].shape)
 
     def tail(self, lag: float, rows: Array) -> Array:
         """Bound the total variation of the step response after `lag`, shaped (signals, disturbances)."""
@@ -106,7 +133,7 @@ class LinearLoop:
             return (np.abs(seen[rows]) * travel) @ np.abs(driven)
         # Cauchy-Schwarz against a weight that decays at half the slowest rate.
         rate, identity = -self.poles.real.max() / 2, np.eye(len(self.A))
-        kicks = (self.A - bool(self.period) * identity) @ self._remainders(np.array([lag]))[0]
+        kicks = (self.A - bool(self.period) * identity) @ self._remainders(np.array([lag]), self._final)[0]
         bound = np.empty_like(self.D[rows])
         for channel, kick in enumerate(kicks.T):
             if self.period:
@@ -134,10 +161,10 @@ class LinearLoop:
     def _final(self) -> Array:
         return np.linalg.solve(bool(self.period) * np.eye(len(self.A)) - self.A, self.B)
 
-    def _remainders(self, lags: Array) -> Array:
-        """Return how far the state still has to go at each lag of a step response."""
-        remainders = np.empty((len(lags), *self.B.shape))
-        remainder, last, carry = self._final, 0.0, np.eye(len(self.A))
+    def _remainders(self, lags: Array, remainder: Array) -> Array:
+        """Return how far the state still has to go at each lag of a step response, given how far at lag zero."""
+        remainders = np.empty((len(lags), *remainder.shape))
+        last, carry = 0.0, np.eye(len(self.A))
         for index, stride in enumerate(np.diff(lags, prepend=0.0)):
             if abs(stride - last) > 1e-10 * stride:
                 last, carry = stride, self.transition(stride)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from robustdc.errors import InputError
 from robustdc.model.equations import Block
 from robustdc.model.problem import Problem
 from robustdc.simulation.functions import Traced
+from robustdc.simulation.native import CompilerError, NativeStepper, worth_compiling
 from robustdc.simulation.steppers import CasadiStepper, ScipyStepper
 from robustdc.simulation.tracing import Tracer
 
@@ -57,6 +59,14 @@ class ClosedLoop:
         #: Whether every derivative is exact.
         self.exact = all(isinstance(function, Traced) for function in (self.flow, self.signals, *self.jumps))
         self.note = f"The model runs untraced, which is slower: {tracer.obstacle}." if tracer.obstacle else ""
+        #: Gives the signals for each row of `z` and `d`.
+        self.read: Callable[[Array, Array, Array], Array] = self.signals.many
+        if isinstance(self.flow, Traced) and isinstance(self.signals, Traced) and worth_compiling(self.flow):
+            try:
+                self.stepper = native = NativeStepper(self.flow, self.jumps, self.signals)
+                self.read = native.read
+            except CompilerError as error:
+                self.note = f"{self.note} The model runs uncompiled, which is slower: {error}.".strip()
 
 
 def _check_points(problem: Problem) -> list[tuple[Array, Array, Array]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
+from robustdc.simulation.native import NativeStepper
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.steppers import Frame
 from robustdc.simulation.waveform import Waveform, interleave, on_multiples
@@ -58,7 +59,7 @@ def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKI
             np.vstack([starts[:done], ends[:done]]),
             np.vstack([waveform.start[:done], waveform.end[:done]]),
         )
-        start, end = np.split(loop.signals.many(states, values, point.parameters), 2)
+        start, end = np.split(loop.read(states, values, point.parameters), 2)
         done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
     run = Run(waveform.times[: done + 1], start[:done], end[:done], ends[:done])
     if done < len(segments):
@@ -74,12 +75,20 @@ def gradient(point: OperatingPoint, waveform: Waveform, row: int, tolerance: flo
     """Return the derivative of the final value of signal `row` by a shift of each segment, (segments, disturbances)."""
     loop, frame, n = point.loop, point.frame(tolerance), len(point.state)
     fine, segments = _segments(point, waveform)
-    _, ends, pieces = _forward(point, segments, frame, None)
+    tape = None
+    if isinstance(loop.stepper, NativeStepper) and not loop.periods:  # one run serves both directions
+        loop.simulations += 1
+        ends, tape = loop.stepper.record(point.state, segments, frame)
+        pieces: list[Any] = []
+    else:
+        _, ends, pieces = _forward(point, segments, frame, None)
     if not np.isfinite(ends).all():
         raise DivergedError("the simulation breaks down: a state runs away, or the model gives NaN.")
     seen = loop.signals.linearise(ends[-1], fine.end[-1], point.parameters, frame.sizes)[1][row]
     weight, result = seen[:n], np.zeros_like(fine.start)
     result[-1] = seen[n:]
+    if tape is not None:
+        result += tape.pull_back(weight)
     for piece, z, jumped in reversed(pieces):
         weight, shifts = loop.stepper.pull_back(z, segments[piece], frame, weight)
         result[piece] += shifts

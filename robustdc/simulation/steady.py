@@ -108,16 +108,17 @@ def _continue(loop: ClosedLoop, d: Array, p: Array) -> Array | None:
     equations = loop.equations
     d0, p0, guess = equations.nominal_disturbances, equations.first_parameters, equations.guess
     z = _newton(_residual(loop, d0, p0), guess, guess)
-    done, stride = 0.0, 0.25
+    done, stride, trend = 0.0, 0.25, np.zeros(len(guess))
     for _ in range(60):
         if z is None or done == 1 or stride < 2e-3:
             break
         share = min(done + stride, 1.0)
-        found = _newton(_residual(loop, d0 + share * (d - d0), p0 + share * (p - p0)), z, guess, iterations=12)
+        residual = _residual(loop, d0 + share * (d - d0), p0 + share * (p - p0))
+        found = _newton(residual, z + (share - done) * trend, guess, iterations=12)
         if found is None:
             stride /= 3
         else:
-            z, done, stride = found, share, 1.5 * stride
+            z, done, stride, trend = found, share, 2 * stride, (found - z) / (share - done)
     return z if done == 1 else None
 
 

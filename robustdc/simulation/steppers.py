@@ -20,7 +20,7 @@ from scipy.linalg import expm
 from robustdc._values import Array
 from robustdc.simulation.functions import Function, Traced, chunks, evaluate
 
-_MAX_STEPS = 100_000  # for one segment
+MAX_STEPS = 100_000  # for one segment
 _RK4_STEPS = 100  # a segment; past this the stiff integrator is cheaper
 
 
@@ -165,7 +165,7 @@ class CasadiStepper:
                 x = x + (k1 + 2 * k2 + 2 * k3 + rate(x + k3, share + 0.5) / 2) / 6
             return ca.Function("rk4", [xi, row, fixed], [ca.densify(x), ca.densify(start)], {"cse": True})
         ode = {"x": xi, "t": clock, "p": ca.vertcat(row, fixed), "ode": ca.densify(rate(xi, clock))}
-        options = {"reltol": scheme, "abstol": scheme, "max_num_steps": _MAX_STEPS, "show_eval_warnings": False}
+        options = {"reltol": scheme, "abstol": scheme, "max_num_steps": MAX_STEPS, "show_eval_warnings": False}
         integrator = ca.integrator("stiff", "rosenbrock", ode, 0, 1, options)
         inputs = [ca.MX.sym(f"i{i}", x.numel()) for i, x in enumerate((xi, row, fixed))]
         jumped = ca.Function("jump", [xi, row, fixed], [ca.densify(start)])(*inputs)
@@ -212,7 +212,7 @@ class ScipyStepper:
                 rtol=tolerance,
                 atol=tolerance,
                 tcrit=[1.0],
-                mxstep=_MAX_STEPS // 10,
+                mxstep=MAX_STEPS // 10,
                 full_output=True,
             )
         if info["message"] != "Integration successful.":

@@ -1,0 +1,263 @@
+/* A stiff integrator and its adjoint, compiled together with one model by native.py.
+
+   The method is Rodas5P: G. Steinebach, BIT Numerical Mathematics 63 (2023) 27. States are deviations from rest in
+   units of their swing. A segment is a row [duration, d at its start, d at its end, flags], as in steppers.py.
+
+   model.h gives N states, M disturbances, SIGNALS, the WIDTH of a row, and the ENTRIES of the Jacobian by (z, d) with
+   their ROW and COLUMN. Nothing here is static and writable, so threads may share the library. */
+
+#include <math.h>
+#include <string.h>
+
+#include "model.h"
+
+#define STAGES 8
+#define TAPE_WIDTH (2 + M + N) /* segment, length, then d and the state half-way */
+#define EACH(i) for (int i = 0; i < N; i++)
+
+typedef long long Index;
+typedef int Generated(const double **, double **, Index *, double *, int);
+Generated flow, slopes, jump, signals;
+
+static const double GAMMA = 0.21193756319429014;
+static const double NODE[STAGES] = {0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
+                                    1, 1, 1};
+static const double DRIFT[STAGES] = {0.21193756319429014, -0.42387512638858027, -0.3384627126235924,
+                                     1.8046452872882734, 2.325825639765069};
+#define SIXTH -7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946
+static const double A[STAGES][STAGES] = {
+    {0},
+    {3},
+    {2.849394379747939, 0.45842242204463923},
+    {-6.954028509809101, 2.489845061869568, -10.358996098473584},
+    {2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641},
+    {SIXTH},
+    {SIXTH, 1},
+    {SIXTH, 1, 1}};
+static const double C[STAGES][STAGES] = {
+    {0},
+    {-14.155112264123755},
+    {-17.97296035885952, -2.859693295451294},
+    {147.12150275711716, -1.41221402718213, 71.68940251302358},
+    {165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306},
+    {24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471},
+    {30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662},
+    {37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627}};
+static const double DENSE[3][STAGES] = {
+    {25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204, 0.524948541321073,
+     1.1241088310450404, 0.4272876194431874, -0.17202221070155493},
+    {-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796, 20.176138334709044,
+     15.98066361424651, -6.789040303419874, -6.710236069923372},
+    {11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643, -52.072871366152654,
+     -59.78993625266729, -0.15582684282751913, 4.883087185713722}};
+
+/* (exp(z) - 1) / z is close to the sum of PHI[k] / (1 - POLE z)^(k + 1): of order five, and L-stable. */
+static const double POLE = 0.278053841136452;
+static const double PHI[5] = {0.278053841136452, -0.2539944435619, 2.2583089107, -1.66506274078, 0.3826944325055};
+
+typedef struct {
+    const double *rest, *swing, *p;
+} Frame;
+
+typedef struct {
+    double column[N][N];
+    int pivot[N];
+} Factors;
+
+typedef struct {
+    double from[N], to[N], bend[3][N];
+} Step;
+
+static void call(Generated *function, const double *z, const double *d, const double *p, double *result) {
+    const double *arguments[3] = {z, d, p};
+    function(arguments, &result, 0, 0, 0);
+}
+
+static void scaled(Generated *function, const Frame *frame, const double *x, const double *d, double *result) {
+    double z[N];
+    EACH(i) z[i] = frame->rest[i] + frame->swing[i] * x[i];
+    call(function, z, d, frame->p, result);
+}
+
+static void rate(const Frame *frame, const double *x, const double *d, double *result) {
+    scaled(flow, frame, x, d, result);
+    EACH(i) result[i] /= frame->swing[i];
+}
+
+static void jacobian(const Frame *frame, const double *x, const double *d, double *entries) {
+    double shrink[N];
+    scaled(slopes, frame, x, d, entries);
+    EACH(i) shrink[i] = 1 / frame->swing[i];
+    for (int e = 0; e < ENTRIES; e++) entries[e] *= shrink[ROW[e]] * (COLUMN[e] < N ? frame->swing[COLUMN[e]] : 1);
+}
+
+static inline void subtract(double *restrict target, const double *restrict source, double factor, int from, int to) {
+    for (int i = from; i < to; i++) target[i] -= factor * source[i];
+}
+
+/* Factor shift - J, or its transpose. A pivot stays on the diagonal unless it is small, which keeps the zeros. */
+static void factor(Factors *lu, const double *entries, double shift, int transposed) {
+    memset(lu->column, 0, sizeof lu->column);
+    for (int e = 0; e < ENTRIES && COLUMN[e] < N; e++)
+        *(transposed ? &lu->column[ROW[e]][COLUMN[e]] : &lu->column[COLUMN[e]][ROW[e]]) = -entries[e];
+    EACH(i) lu->column[i][i] += shift;
+    EACH(k) {
+        double *own = lu->column[k], largest = 100 * fabs(own[k]);
+        int pivot = k;
+        for (int i = k + 1; i < N; i++)
+            if (fabs(own[i]) > largest) largest = fabs(own[pivot = i]);
+        lu->pivot[k] = pivot;
+        for (int j = k; j < N && pivot != k; j++) {
+            double kept = lu->column[j][k];
+            lu->column[j][k] = lu->column[j][pivot];
+            lu->column[j][pivot] = kept;
+        }
+        double inverse = own[k] = 1 / own[k];
+        for (int i = k + 1; i < N; i++) own[i] *= inverse;
+        for (int j = k + 1; j < N; j++)
+            if (lu->column[j][k] != 0) subtract(lu->column[j], own, lu->column[j][k], k + 1, N);
+    }
+}
+
+static void solve(const Factors *lu, double *x) {
+    EACH(k) {
+        double value = x[lu->pivot[k]];
+        x[lu->pivot[k]] = x[k];
+        x[k] = value;
+        subtract(x, lu->column[k], value, k + 1, N);
+    }
+    for (int k = N - 1; k >= 0; k--) subtract(x, lu->column[k], x[k] *= lu->column[k][k], 0, k);
+}
+
+/* The root mean square of an error, against one swing plus the state's own size. */
+static double norm(const Step *step, const double *error) {
+    double sum = 0;
+    EACH(i) {
+        double share = error[i] / (1 + fabs(step->to[i]));
+        sum += share * share;
+    }
+    return sqrt(sum / N);
+}
+
+/* Take a step of length h from step->from, while d moves at the given speed. Return its estimated error. */
+static double attempt(const Frame *frame, Step *step, const double *entries, const double *d, const double *speed,
+                      double h) {
+    double k[STAGES][N], drift[N] = {0}, now[M + 1];
+    Factors lu;
+    factor(&lu, entries, 1 / (h * GAMMA), 0);
+    for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--) drift[ROW[e]] += entries[e] * speed[COLUMN[e] - N];
+    for (int s = 0; s < STAGES; s++) {
+        memcpy(step->to, step->from, sizeof step->to);
+        for (int j = 0; j < s; j++) subtract(step->to, k[j], -A[s][j], 0, N);
+        for (int c = 0; c < M; c++) now[c] = d[c] + NODE[s] * h * speed[c];
+        rate(frame, step->to, now, k[s]);
+        for (int j = 0; j < s; j++) subtract(k[s], k[j], -C[s][j] / h, 0, N);
+        subtract(k[s], drift, -h * DRIFT[s], 0, N);
+        solve(&lu, k[s]);
+    }
+    EACH(i) step->to[i] += k[STAGES - 1][i];
+    memset(step->bend, 0, sizeof step->bend);
+    for (int r = 0; r < 3; r++)
+        for (int s = 0; s < STAGES; s++) subtract(step->bend[r], k[s], -DENSE[r][s], 0, N);
+    return norm(step, k[STAGES - 1]);
+}
+
+static void interpolate(const Step *step, double share, double *x) {
+    EACH(i) {
+        double bend = step->bend[0][i] + share * (step->bend[1][i] + share * step->bend[2][i]);
+        x[i] = (1 - share) * step->from[i] + share * (step->to[i] + (1 - share) * bend);
+    }
+}
+
+/* Integrate from x. Stretch s holds the segments first[s] to first[s + 1], over which d follows one straight line, so
+   steps may cross their ends. Fill starts and ends as far as the run gets, and the tape as far as it has room.
+   Return the rows that the tape needs. */
+Index advance(const double *x, const double *segments, const Index *first, Index stretches, const double *fixed,
+              double tolerance, double fastest, Index budget, double *starts, double *ends, double *tape, Index room) {
+    Frame frame = {fixed, fixed + N, fixed + 2 * N};
+    Step step;
+    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], opening = 1 / fastest, loose = pow(tolerance, 0.8);
+    Index taped = 0;
+    memcpy(step.from, x, sizeof step.from);
+    for (Index stretch = 0; stretch < stretches; stretch++) {
+        Index segment = first[stretch], last = first[stretch + 1] - 1;
+        const double *row = segments + segment * WIDTH;
+        double total = 0, t = 0, due = row[0];
+        for (Index k = segment; k <= last; k++) total += segments[k * WIDTH];
+        for (int c = 0; c < M; c++) speed[c] = (segments[last * WIDTH + 1 + M + c] - row[1 + c]) / total;
+        if (WIDTH > 1 + 2 * M) {
+            scaled(jump, &frame, step.from, row, step.to);
+            EACH(i) step.from[i] = (step.to[i] - frame.rest[i]) / frame.swing[i];
+        }
+        memcpy(starts + segment * N, step.from, sizeof step.from);
+        /* A long first step could pass over a fast transient, which the readings inside it would then miss. */
+        double h = fmin(2 * opening, 4 / fastest);
+        for (Index tries = 0, failed = 0; segment <= last; tries++) {
+            if (tries > budget || !(h > 1e-14 * fmax(t, 1 / fastest))) return taped;
+            int closing = t + 1.05 * h >= total;
+            double length = closing ? total - t : h, until = closing ? total : t + h;
+            for (int c = 0; c < M; c++) d[c] = row[1 + c] + t * speed[c];
+            if (!failed) jacobian(&frame, step.from, d, entries);
+            double error = attempt(&frame, &step, entries, d, speed, length) / tolerance;
+            /* A stiff state can be right at both ends of a step and wrong between them, where it is to be read. */
+            if (segment < last && due < until && error <= 1) error = fmax(error, norm(&step, step.bend[2]) / 128 / loose);
+            double growth = error == error ? fmax(0.2, 0.85 * pow(error + 1e-10, -0.2)) : 0.2;
+            if (!(error <= 1)) {
+                h = length * growth, failed = 1;
+                continue;
+            }
+            if (t == 0) opening = closing ? h : length;
+            for (double at = t; segment <= last;) {
+                double stop = fmin(due, until);
+                if (taped++ < room) {
+                    double *note = tape + (taped - 1) * TAPE_WIDTH, middle = (at + stop) / 2;
+                    note[0] = segment, note[1] = stop - at;
+                    for (int c = 0; c < M; c++) note[2 + c] = row[1 + c] + middle * speed[c];
+                    interpolate(&step, (middle - t) / length, note + 2 + M);
+                }
+                if (due > until) break;
+                interpolate(&step, (due - t) / length, ends + segment * N);
+                if (++segment > last) break;
+                memcpy(starts + segment * N, ends + (segment - 1) * N, sizeof step.to);
+                at = due, due += segments[segment * WIDTH];
+            }
+            memcpy(step.from, step.to, sizeof step.to);
+            t = until, h = length * fmin(growth, failed ? 1 : 5), failed = 0;
+        }
+    }
+    return taped;
+}
+
+/* Carry the gradient `weight` by the final state back along a tape, with the Jacobian frozen over each of its rows.
+   Add the gradient by a shift of each segment's disturbances to `shifts`. */
+void pull_back(const double *tape, Index rows, const double *fixed, double fastest, double *weight, double *shifts) {
+    Frame frame = {fixed, fixed + N, fixed + 2 * N};
+    Factors lu;
+    double entries[ENTRIES + 1], lag = 0;
+    for (Index r = rows - 1; r >= 0; r--) {
+        const double *note = tape + r * TAPE_WIDTH;
+        jacobian(&frame, note + 2 + M, note + 2, entries);
+        /* The adjoint has a transient of its own at the end of the run, so its steps grow from there. */
+        for (double left = note[1], h; left > 0; left -= h, lag += h) {
+            double power[N], before[N], area[N] = {0};
+            h = fmin(left, 0.5 * lag + 1 / fastest);
+            factor(&lu, entries, 1 / (POLE * h), 1);
+            memcpy(power, weight, sizeof power);
+            for (int k = 0; k < 5; k++) {
+                memcpy(before, power, sizeof power);
+                EACH(i) power[i] /= POLE * h;
+                solve(&lu, power);
+                EACH(i) area[i] += h * PHI[k] * power[i], weight[i] += PHI[k] / POLE * (power[i] - before[i]);
+            }
+            for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--)
+                shifts[(Index)note[0] * M + COLUMN[e] - N] += entries[e] * area[ROW[e]];
+        }
+    }
+}
+
+/* Evaluate the signals for each row of z and d. */
+void read_signals(const double *z, const double *d, const double *p, Index rows, double *values) {
+    for (Index r = 0; r < rows; r++) call(signals, z + r * N, d + r * M, p, values + r * SIGNALS);
+}

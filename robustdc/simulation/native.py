@@ -1,0 +1,187 @@
+"""Large traced models, compiled to machine code with the integrator in `native.c` where there is a C compiler.
+
+The compiler is the one that `CC` names, or else `cc`. It works in a temporary directory, once for each model in a process.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.simulation.functions import Function, Traced
+from robustdc.simulation.steppers import MAX_STEPS, CasadiStepper, Frame
+
+# A smaller model does not repay the compiler's seconds. A larger one outgrows the dense factors, kept on the stack.
+_STATES, _OPERATIONS = range(30, 201), range(1000, 20_001)
+_COMPILER_SECONDS = 600
+_VECTOR = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")
+_INDICES = np.ctypeslib.ndpointer(np.int64, flags="C_CONTIGUOUS")
+_COUNT, _NUMBER = ctypes.c_longlong, ctypes.c_double
+
+
+class CompilerError(RuntimeError):
+    """The model could not be compiled. It then runs uncompiled."""
+
+
+def worth_compiling(flow: Traced) -> bool:
+    """Say whether a model is of a size that gains from `NativeStepper`."""
+    return flow.function.numel_in(0) in _STATES and flow.function.n_instructions() in _OPERATIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """The steps of one run, along which a gradient can be carried back."""
+
+    library: Any
+    rows: Array
+    frame: Frame
+    order: Array
+    shape: tuple[int, int]
+
+    def pull_back(self, weight: Array) -> Array:
+        """Return the gradient of `weight @ final state` by a shift of each segment's disturbances.
+
+        The Jacobian is frozen over each step, so this is of second order in the step and not exact.
+        """
+        shifts, frame = np.zeros(self.shape), self.frame
+        scaled = (weight * frame.swing)[self.order]
+        self.library.pull_back(self.rows, len(self.rows), _fixed(frame, self.order), _fastest(frame), scaled, shifts)
+        return shifts
+
+
+class NativeStepper(CasadiStepper):
+    """A Rosenbrock method that restarts only where a disturbance has a corner or a sampled block runs.
+
+    Gradients through sampled blocks are left to `CasadiStepper`. Raises `CompilerError` if it cannot be built.
+    """
+
+    def __init__(self, flow: Traced, jumps: Sequence[Function], signals: Traced) -> None:
+        super().__init__(flow, jumps)
+        pattern = np.array(ca.DM(flow.function.jac_sparsity(0, 0), 1))
+        #: The states as the library holds them. Eliminating the loosely coupled ones first keeps the factors sparse.
+        self._order = np.argsort(pattern.sum(axis=0) * pattern.sum(axis=1), kind="stable")
+        self._signals = signals.function.numel_out(0)
+        self._library = _build(os.environ.get("CC") or "cc", *self._sources(signals))
+
+    def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
+        return self._run(z, segments, frame, 0)[:2]
+
+    def record(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Tape]:
+        """Return the state at the end of each segment, and the tape of a run without sampled blocks."""
+        _, ends, rows, needed = self._run(z, segments, frame, len(segments) + 20_000)
+        if needed > len(rows) and np.isfinite(ends).all():
+            _, ends, rows, _ = self._run(z, segments, frame, needed)
+        return ends, Tape(self._library, rows[:needed], frame, self._order, (len(segments), self._channels))
+
+    def read(self, z: Array, d: Array, p: Array) -> Array:
+        """Return the signals for each row of `z` and `d`."""
+        values = np.empty((len(z), self._signals))
+        self._library.read_signals(*(np.ascontiguousarray(x, dtype=float) for x in (z, d, p)), len(z), values)
+        return values
+
+    def _run(self, z: Array, segments: Array, frame: Frame, room: int) -> tuple[Array, Array, Array, int]:
+        first, order = _stretches(segments, self._channels), self._order
+        path = np.full((2, len(segments), len(z)), np.nan)
+        rows = np.empty((room, 2 + self._channels + len(z)))
+        needed = self._library.advance(
+            ((z - frame.rest) / frame.swing)[order],
+            np.ascontiguousarray(segments, dtype=float),
+            first,
+            len(first) - 1,
+            _fixed(frame, order),
+            frame.tolerance,
+            _fastest(frame),
+            MAX_STEPS,
+            *path,
+            rows,
+            room,
+        )
+        starts, ends = frame.rest + frame.swing * path.take(np.argsort(order), axis=2)
+        return starts, ends, rows, needed
+
+    def _sources(self, signals: Traced) -> tuple[str, str]:
+        """Return the model's C code, and the header that describes it."""
+        n, m, order = self._states, self._channels, self._order.tolist()
+        x, d, p = ca.SX.sym("x", n), ca.SX.sym("d", m), ca.SX.sym("p", self._parameters)
+        row = ca.SX.sym("row", 1 + 2 * m + len(self._jumps))
+        z = after = x[np.argsort(order).tolist()]
+        for index, jump in enumerate(self._jumps):
+            if isinstance(jump, Traced):
+                after = ca.if_else(row[1 + 2 * m + index], jump.function(after, row[1 : 1 + m, 0], p), after)
+        rates = self._flow(z, d, p)[order]
+        slopes = ca.jacobian(rates, ca.vertcat(x, d))
+        generator = ca.CodeGenerator("model")
+        for name, arguments, value in (
+            ("flow", [x, d, p], ca.densify(rates)),
+            ("slopes", [x, d, p], slopes),
+            ("jump", [x, row, p], ca.densify(after[order])),
+            ("signals", [x, d, p], ca.densify(signals.function(x, d, p))),
+        ):
+            generator.add(ca.Function(name, arguments, [value], {"cse": True}))
+        sizes = {"N": n, "M": m, "SIGNALS": self._signals, "WIDTH": row.numel(), "ENTRIES": slopes.nnz()}
+        header = [f"#define {name} {size}" for name, size in sizes.items()] + [
+            f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
+            for name, indices in zip(("ROW", "COLUMN"), slopes.sparsity().get_triplet(), strict=True)
+        ]
+        return generator.dump(), "\n".join([*header, ""])
+
+
+def _fixed(frame: Frame, order: Array) -> Array:
+    return np.concatenate([frame.rest[order], frame.swing[order], frame.parameters])
+
+
+def _fastest(frame: Frame) -> float:
+    return frame.fastest or 1e-30  # zero if only sampled blocks hold the loop
+
+
+def _stretches(segments: Array, channels: int) -> Array:
+    """Return the first segment of each stretch that has no corner and no sampled block inside, then the count."""
+    start, end = segments[:, 1 : 1 + channels], segments[:, 1 + channels : 1 + 2 * channels]
+    speed = (end - start) / segments[:, :1]
+    straight = (start[1:] == end[:-1]) & (np.abs(np.diff(speed, axis=0)) <= 1e-10 * np.abs(speed[1:]))
+    corners = ~straight.all(axis=1) | segments[1:, 1 + 2 * channels :].any(axis=1)
+    return np.concatenate([[0], np.flatnonzero(corners) + 1, [len(segments)]]).astype(np.int64)
+
+
+@functools.lru_cache(maxsize=16)
+def _build(compiler: str, model: str, header: str) -> Any:
+    integrator = resources.files(__package__).joinpath("native.c").read_text("utf-8")
+    try:
+        with tempfile.TemporaryDirectory(prefix="robustdc-", ignore_cleanup_errors=True) as name:
+            folder = Path(name)
+            for file, text in (("model.c", model), ("model.h", header), ("native.c", integrator)):
+                (folder / file).write_text(text, "utf-8")
+
+            def run(*arguments: str) -> None:
+                # Without fused multiply-adds the rounding is the same whichever instructions the processor has.
+                command = [*shlex.split(compiler), "-fPIC", "-ffp-contract=off", *arguments]
+                subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=_COMPILER_SECONDS)
+
+            run("-O1", "-c", "model.c")
+            link = ("-O3", "-shared", "native.c", "model.o", "-o", "native.so", "-lm")
+            try:
+                run("-march=native", *link)
+            except subprocess.CalledProcessError:  # not every compiler knows that option
+                run(*link)
+            library = ctypes.CDLL(str(folder / "native.so"))
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
+        raise CompilerError(f'the C compiler "{compiler}" is missing or failed; CC may name another') from error
+    inputs = [_VECTOR, _VECTOR, _INDICES, _COUNT, _VECTOR, _NUMBER, _NUMBER, _COUNT]
+    library.advance.argtypes, library.advance.restype = [*inputs, _VECTOR, _VECTOR, _VECTOR, _COUNT], _COUNT
+    library.pull_back.argtypes = [_VECTOR, _COUNT, _VECTOR, _NUMBER, _VECTOR, _VECTOR]
+    library.read_signals.argtypes = [_VECTOR, _VECTOR, _VECTOR, _COUNT, _VECTOR]
+    library.pull_back.restype = library.read_signals.restype = None
+    return library
