@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -13,12 +14,12 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.envelopes import probes
 from robustdc.envelopes.base import SIGNS
-from robustdc.envelopes.climb import BreakdownError, climb
+from robustdc.envelopes.climb import BreakdownError, climb, final_deviation, is_large
 from robustdc.envelopes.critical import LinearWorstCase
 from robustdc.errors import SimulationError
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TIGHT, DivergedError, Run, simulate
-from robustdc.simulation.waveform import Waveform
+from robustdc.simulation.waveform import SAME_INSTANT, Waveform
 
 #: (side, column among the rows)
 Side = tuple[int, int]
@@ -26,6 +27,7 @@ Side = tuple[int, int]
 _CLIMB_STEPS = 25
 _MAX_LOOKS = 200_000
 _EXTENSIONS = 6
+_CRITICAL = "linear critical profile"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,14 @@ class Finding:
 class Attack:
     """Collects the worst that any history has done to each side of signals `rows`.
 
-    Its methods raise `BreakdownError` for an admissible history that the plant does not survive.
+    Its methods raise `BreakdownError` for an admissible history that the plant does not survive. `tolerance` is that
+    of a first look at a history.
     """
 
-    def __init__(self, point: OperatingPoint, rows: Array, seed: int, known: Mapping[Side, Finding]) -> None:
-        self.point, self.rows = point, rows
+    def __init__(
+        self, point: OperatingPoint, rows: Array, seed: int, known: Mapping[Side, Finding], tolerance: float = ROUGH / 3
+    ) -> None:
+        self.point, self.rows, self._tolerance = point, rows, tolerance
         self.tried: Counter[str] = Counter()
         self._rng = np.random.default_rng(seed)
         self._items = list(point.loop.problem.disturbances.values())
@@ -75,12 +80,22 @@ class Attack:
     def replay(self, sides: Iterable[Side]) -> None:
         """Run the linear critical profile of each side."""
         for side in sides if self._items else ():
-            self.look(self._linear.profile(*side), "linear critical profile", between=False)
+            self.look(self._linear.profile(*side), _CRITICAL, between=is_large(self.point))
 
     def step(self) -> None:
         """Run long steps to the corners of the disturbances' box."""
         for waveform in probes.long_steps(self.point, self._rng) if self._items else ():
             self.look(waveform, "long step")
+
+    def sweep(self) -> None:
+        """Run square waves over a range of periods."""
+        for waveform in probes.square_waves(self.point, self._rng) if self._items else ():
+            self.look(waveform, "square wave")
+
+    def starts(self, side: Side, count: int) -> list[Finding]:
+        """Return the best findings for one side, each of another origin and with room before it for a climb."""
+        ranked = sorted(self._findings[side].values(), key=lambda finding: -finding.deviation)
+        return [dataclasses.replace(x, waveform=self._with_lead_in(x.waveform)) for x in ranked[:count]]
 
     def probe(self) -> None:
         """Run the histories that aim at no particular signal."""
@@ -92,6 +107,7 @@ class Attack:
         self.look(probes.staircase(self.point, self._rng), "level inside the range")
         for waveform in probes.resonances(self.point, self._rng):
             self.look(waveform, "resonant square wave")
+        self.sweep()
         for waveform in probes.random_switching(self.point, self._rng, 5):
             self.look(waveform, "random switching")
 
@@ -101,10 +117,16 @@ class Attack:
             return
         self.probe()
         row, sign = self.rows[side[1]], SIGNS[side[0]]
-        ranked = sorted(self._findings[side].values(), key=lambda finding: -finding.deviation)
-        others = [finding.waveform for finding in ranked if finding.origin != "linear critical profile"]
-        for start in [self._linear.profile(*side), *map(self._with_lead_in, others[:2])]:
-            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, self.deviation[side]))
+        profile, ranked = self._linear.profile(*side), self.starts(side, len(self._findings[side]))
+        starts = [finding.waveform for finding in ranked if finding.origin != _CRITICAL][:2]
+        # Far from linear, a critical profile does its worst before its end, or does it to another side.
+        replayed = [finding for finding in ranked if finding.origin == _CRITICAL]
+        if replayed and replayed[0].deviation > 1.05 * max(final_deviation(self.point, profile, row, sign), 0):
+            starts.append(replayed[0].waveform)
+        for start in [*starts, profile]:
+            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, self.deviation[side], scouting=True))
+        if is_large(self.point) and (scouted := self.best(side)):
+            self._climb(side, *climb(self.point, self._with_lead_in(scouted.waveform), row, sign, _CLIMB_STEPS))
         # The peak may come before or after the end of the history, or between two samples. If so, climb on from there.
         for _ in range(4):
             before = self.best(side)
@@ -119,7 +141,7 @@ class Attack:
     def look(self, waveform: Waveform, origin: str, *, between: bool = True) -> Run:
         """Run one history and note what it does to every side, also `between` its instants."""
         self.tried[origin] += 1
-        return self._note(waveform, self._run(dense(self.point, waveform) if between else waveform, ROUGH / 3), origin)
+        return self._note(waveform, self._run(dense(self.point, waveform) if between else waveform, self._tolerance), origin)
 
     def _climb(self, side: Side, waveform: Waveform, deviation: float) -> None:
         self.tried["gradient climb"] += 1
@@ -135,7 +157,12 @@ class Attack:
         run = self._run(grid, TIGHT)
         peak = int(np.argmax(SIGNS[side[0]] * run.end[:, row]))
         around = run.times[peak], run.times[min(peak + 2, len(run.times) - 1)]
-        zoomed = self._run(waveform.until(around[1]).split(np.linspace(*around, 41)), TIGHT)
+        close = waveform.until(around[1]).split(np.linspace(*around, 41))
+        if peak and not linear.period:  # without sampling instants to keep in step, a run can resume anywhere
+            close = close.on(close.times[close.times >= around[0] * (1 - SAME_INSTANT)])
+            zoomed = self._run(close, TIGHT, run.states[peak - 1], waveform)
+        else:
+            zoomed = self._run(close, TIGHT)
         for looked in (run, zoomed):
             self._note(waveform, looked, finding.origin)
 
@@ -167,10 +194,14 @@ class Attack:
             missing = math.ceil(missing / max(units)) * max(units)
         return waveform.delayed(missing, self.point.disturbances) if missing > 0 else waveform
 
-    def _run(self, waveform: Waveform, tolerance: float) -> Run:
+    def _run(
+        self, waveform: Waveform, tolerance: float, state: Array | None = None, whole: Waveform | None = None
+    ) -> Run:
+        """Run a history from rest, or from `state` the part of `whole` that `waveform` covers."""
         try:
-            return simulate(self.point, waveform, tolerance)
+            return simulate(self.point, waveform, tolerance, state)
         except DivergedError as error:
+            waveform = whole or waveform
             if error.partial is not None and len(error.partial.end):
                 self._note(waveform, error.partial, "breakdown")
             raise BreakdownError(error, waveform) from None

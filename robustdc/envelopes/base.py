@@ -44,6 +44,10 @@ class Envelope(ABC):
     def reach(self, point: OperatingPoint, rows: Array, wanted: Array, frozen: Any = None) -> Reach:
         """Return the reach. Sides that the mask `wanted` leaves out may get a cheap estimate."""
 
+    def resume(self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Any) -> Reach:
+        """Like `reach`, but free to build on the choices `earlier` that were `frozen` at another design."""
+        return self.reach(point, rows, wanted)
+
     def guide(self, point: OperatingPoint, rows: Array) -> Array:
         """Return a cheap, smooth estimate of `reach(...).deviation`, made without simulation."""
         raise NotImplementedError

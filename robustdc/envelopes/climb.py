@@ -7,11 +7,12 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.envelopes import admissible
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import DivergedError, gradient, simulate
+from robustdc.simulation.runs import ROUGH, SCOUTING, WORKING, DivergedError, Recording, simulate
 from robustdc.simulation.waveform import Waveform, distinct
 
 _GAIN = 3e-5  # a step that promises less than this share of the deviation is not worth a run
 _SHORTENINGS = 5
+_LARGE = 30  # states
 
 
 class BreakdownError(DivergedError):
@@ -22,50 +23,91 @@ class BreakdownError(DivergedError):
         self.waveform = waveform
 
 
+def is_large(point: OperatingPoint) -> bool:
+    """Say whether runs are dear enough for it to pay to compare histories roughly before refining the best."""
+    return len(point.state) >= _LARGE
+
+
 def final_deviation(point: OperatingPoint, waveform: Waveform, row: int, sign: float) -> float:
     """Return how far signal `row` has moved in the direction `sign` at the end of the history."""
-    try:
-        return float(sign * (simulate(point, waveform).end[-1, row] - point.nominal[row]))
-    except DivergedError as error:
-        raise BreakdownError(error, waveform) from None
+    return _Attempt(point, waveform, row, sign, ROUGH if is_large(point) else WORKING).value
 
 
 def climb(
-    point: OperatingPoint, waveform: Waveform, row: int, sign: float, steps: int, rival: float = 0.0
+    point: OperatingPoint,
+    waveform: Waveform,
+    row: int,
+    sign: float,
+    steps: int,
+    rival: float = 0.0,
+    *,
+    scouting: bool = False,
 ) -> tuple[Waveform, float]:
     """Return a history that moves the signal further at its end, with that deviation.
 
     This is the conditional-gradient method: each step heads for the admissible history that is best for the present
     gradient. The admissible set is convex, so a shortened step stays in it, and finds optima inside the range.
     The climb is given up once its pace cannot bring it to the deviation `rival` that another history has reached.
+    With `scouting`, a large model takes its steps at a loose tolerance and stops sooner; the answer is still accurate.
     """
-    items, value = list(point.loop.problem.disturbances.values()), final_deviation(point, waveform, row, sign)
-    lags = point.linear.lags
+    items, scouting = list(point.loop.problem.disturbances.values()), scouting and is_large(point)
+    tolerance = SCOUTING if scouting else ROUGH if is_large(point) else WORKING
+    least, lags = max(_GAIN, 3 * tolerance), point.linear.lags
     grid = admissible.with_holds(np.append(0, waveform.duration - lags[lags < waveform.duration][::-1]), items)
+    best, share = _Attempt(point, waveform, row, sign, tolerance, grid), 1.0
     for step in range(steps):
-        current = waveform.split(grid)
-        try:
-            weights = sign * gradient(point, current, row)
-        except DivergedError as error:
-            raise BreakdownError(error, waveform) from None
-        times, weights = _with_crossings(current.times, weights, [item.hold is None for item in items])
+        current, value = best.waveform.split(grid), best.value
+        times, weights = _with_crossings(current.times, best.gradient(current), [item.hold is None for item in items])
+        # Switching in the distant past costs as much to simulate as any other, and gains nothing.
+        forgotten = np.cumsum(np.abs(weights) @ [item.high - item.low for item in items]) < least / 10 * abs(value)
+        weights[forgotten] = 0
         target = Waveform.stack([admissible.extreme(item, times, w) for item, w in zip(items, weights.T, strict=True)])
         current = current.on(times)
         promise = float((weights * (target.start + target.end - current.start - current.end)).sum() / 2)
-        if not promise > _GAIN * abs(value):
+        if not promise > least * abs(value):
             break
-        share = 1.0
+        share = min(3 * share, 1.0) if step % 3 and is_large(point) else 1.0
         for _ in range(_SHORTENINGS):
-            trial = (target if share == 1 else current.towards(target, share)).merged()
-            gain = final_deviation(point, trial, row, sign) - value
-            if gain > 0 or promise * share < 10 * _GAIN * abs(value):
+            blend = (target if share == 1 else current.towards(target, share)).merged()
+            trial = _Attempt(point, blend, row, sign, tolerance, grid)
+            gain = trial.value - value
+            if gain > 0 or promise * share < 10 * least * abs(value):
                 break
             share *= max(0.1, promise * share / (2 * (promise * share - gain)))  # the top of the fitted parabola
         if gain > 0:
-            waveform, value = trial, value + gain
-        if gain <= _GAIN * abs(value) or (step >= 2 and value + gain * (steps - step) / 2 < rival):
+            best = trial
+        if gain <= least * abs(best.value) or (step >= 2 and best.value + gain * (steps - step) / 2 < rival):
             break
-    return waveform, value
+    return best.waveform, final_deviation(point, best.waveform, row, sign) if scouting else best.value
+
+
+class _Attempt:
+    """One history with its deviation. `grid` has the instants on which its gradient may be asked for."""
+
+    def __init__(
+        self,
+        point: OperatingPoint,
+        waveform: Waveform,
+        row: int,
+        sign: float,
+        tolerance: float,
+        grid: Array | None = None,
+    ) -> None:
+        self.waveform, self._point, self._row, self._sign = waveform, point, row, sign
+        self._recording = None
+        try:
+            if grid is not None and point.loop.compiled:  # there, further instants cost no further steps
+                self._recording = Recording(point, waveform.split(grid), tolerance)
+            final = self._recording.final if self._recording else simulate(point, waveform, tolerance).end[-1]
+        except DivergedError as error:
+            raise BreakdownError(error, waveform) from None
+        self.value = float(sign * (final[row] - point.nominal[row]))
+
+    def gradient(self, on_grid: Waveform) -> Array:
+        try:
+            return self._sign * (self._recording or Recording(self._point, on_grid, ROUGH)).gradient(self._row)
+        except DivergedError as error:
+            raise BreakdownError(error, self.waveform) from None
 
 
 def _with_crossings(times: Array, weights: Array, free: list[bool]) -> tuple[Array, Array]:

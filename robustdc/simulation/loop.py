@@ -59,12 +59,14 @@ class ClosedLoop:
         #: Whether every derivative is exact.
         self.exact = all(isinstance(function, Traced) for function in (self.flow, self.signals, *self.jumps))
         self.note = f"The model runs untraced, which is slower: {tracer.obstacle}." if tracer.obstacle else ""
+        #: Whether the loop runs as machine code.
+        self.compiled = False
         #: Gives the signals for each row of `z` and `d`.
         self.read: Callable[[Array, Array, Array], Array] = self.signals.many
         if isinstance(self.flow, Traced) and isinstance(self.signals, Traced) and worth_compiling(self.flow):
             try:
                 self.stepper = native = NativeStepper(self.flow, self.jumps, self.signals)
-                self.read = native.read
+                self.read, self.compiled = native.read, True
             except CompilerError as error:
                 self.note = f"{self.note} The model runs uncompiled, which is slower: {error}.".strip()
 

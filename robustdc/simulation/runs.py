@@ -16,7 +16,7 @@ from robustdc.simulation.steppers import Frame
 from robustdc.simulation.waveform import Waveform, interleave, on_multiples
 
 #: Integration tolerances, as shares of each state's swing.
-ROUGH, WORKING, TIGHT = 1e-5, 1e-6, 1e-8
+SCOUTING, ROUGH, WORKING, TIGHT = 1e-4, 1e-5, 1e-6, 1e-8
 MAX_SEGMENTS = 2_000_000
 
 
@@ -71,35 +71,51 @@ def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKI
     return run
 
 
+class Recording:
+    """One run from rest, kept so that the gradient of a final value needs no second run."""
+
+    def __init__(self, point: OperatingPoint, waveform: Waveform, tolerance: float) -> None:
+        self._point, self._times, self._frame = point, waveform.times, point.frame(tolerance)
+        self._fine, self._segments = _segments(point, waveform)
+        loop, self._tape = point.loop, None
+        self._pieces: list[tuple[slice, Array, list[tuple[int, Array]]]] = []
+        if isinstance(loop.stepper, NativeStepper) and not loop.periods:
+            loop.simulations += 1
+            ends, self._tape = loop.stepper.record(point.state, self._segments, self._frame)
+        else:
+            _, ends, self._pieces = _forward(point, self._segments, self._frame, None)
+        if not np.isfinite(ends).all():
+            raise DivergedError("the simulation breaks down: a state runs away, or the model gives NaN.")
+        self._last = ends[-1], self._fine.end[-1], point.parameters
+
+    @property
+    def final(self) -> Array:
+        """Every signal at the end."""
+        return self._point.loop.signals(*self._last)
+
+    def gradient(self, row: int) -> Array:
+        """Return the derivative of signal `row` at the end by a shift of each segment, (segments, disturbances)."""
+        point, fine, frame = self._point, self._fine, self._frame
+        loop, n = point.loop, len(point.state)
+        seen = loop.signals.linearise(*self._last, frame.sizes)[1][row]
+        weight = seen[:n]
+        result = np.zeros_like(fine.start) if self._tape is None else self._tape.pull_back(weight)
+        result[-1] += seen[n:]
+        for piece, z, jumped in reversed(self._pieces):
+            weight, shifts = loop.stepper.pull_back(z, self._segments[piece], frame, weight)
+            result[piece] += shifts
+            for index, before in reversed(jumped):
+                slopes = loop.jumps[index].linearise(before, fine.start[piece.start], point.parameters, frame.sizes)[1]
+                both = weight @ slopes
+                weight = both[:n]
+                result[piece.start] += both[n:]
+        first = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, self._times[:-1])
+        return np.add.reduceat(np.nan_to_num(result, posinf=0, neginf=0), first)
+
+
 def gradient(point: OperatingPoint, waveform: Waveform, row: int, tolerance: float = ROUGH) -> Array:
     """Return the derivative of the final value of signal `row` by a shift of each segment, (segments, disturbances)."""
-    loop, frame, n = point.loop, point.frame(tolerance), len(point.state)
-    fine, segments = _segments(point, waveform)
-    tape = None
-    if isinstance(loop.stepper, NativeStepper) and not loop.periods:  # one run serves both directions
-        loop.simulations += 1
-        ends, tape = loop.stepper.record(point.state, segments, frame)
-        pieces: list[Any] = []
-    else:
-        _, ends, pieces = _forward(point, segments, frame, None)
-    if not np.isfinite(ends).all():
-        raise DivergedError("the simulation breaks down: a state runs away, or the model gives NaN.")
-    seen = loop.signals.linearise(ends[-1], fine.end[-1], point.parameters, frame.sizes)[1][row]
-    weight, result = seen[:n], np.zeros_like(fine.start)
-    result[-1] = seen[n:]
-    if tape is not None:
-        result += tape.pull_back(weight)
-    for piece, z, jumped in reversed(pieces):
-        weight, shifts = loop.stepper.pull_back(z, segments[piece], frame, weight)
-        result[piece] += shifts
-        for index, before in reversed(jumped):
-            both = (
-                weight @ loop.jumps[index].linearise(before, fine.start[piece.start], point.parameters, frame.sizes)[1]
-            )
-            weight = both[:n]
-            result[piece.start] += both[n:]
-    first = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, waveform.times[:-1])
-    return np.add.reduceat(np.nan_to_num(result, posinf=0, neginf=0), first)
+    return Recording(point, waveform, tolerance).gradient(row)
 
 
 def _leading(flags: Any) -> int:
