@@ -141,7 +141,9 @@ class Attack:
     def look(self, waveform: Waveform, origin: str, *, between: bool = True) -> Run:
         """Run one history and note what it does to every side, also `between` its instants."""
         self.tried[origin] += 1
-        return self._note(waveform, self._run(dense(self.point, waveform) if between else waveform, self._tolerance), origin)
+        return self._note(
+            waveform, self._run(dense(self.point, waveform) if between else waveform, self._tolerance), origin
+        )
 
     def _climb(self, side: Side, waveform: Waveform, deviation: float) -> None:
         self.tried["gradient climb"] += 1

@@ -1,6 +1,6 @@
 """Large traced models, compiled to machine code with the integrator in `native.c` where there is a C compiler.
 
-The compiler is the one that `CC` names, or else `cc`. It works in a temporary directory, once for each model in a process.
+The compiler is the one that `CC` names, or else `cc`. It works in a temporary directory, once a process for each model.
 """
 
 from __future__ import annotations
