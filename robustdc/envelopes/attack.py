@@ -27,7 +27,7 @@ Side = tuple[int, int]
 _CLIMB_STEPS = 25
 _MAX_LOOKS = 200_000
 _EXTENSIONS = 6
-_CRITICAL = "linear critical profile"
+CRITICAL = "linear critical profile"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Attack:
     def replay(self, sides: Iterable[Side]) -> None:
         """Run the linear critical profile of each side."""
         for side in sides if self._items else ():
-            self.look(self._linear.profile(*side), _CRITICAL, between=is_large(self.point))
+            self.look(self._linear.profile(*side), CRITICAL, between=is_large(self.point))
 
     def step(self) -> None:
         """Run long steps to the corners of the disturbances' box."""
@@ -111,21 +111,24 @@ class Attack:
         for waveform in probes.random_switching(self.point, self._rng, 5):
             self.look(waveform, "random switching")
 
-    def press(self, side: Side) -> None:
-        """Climb from the linear critical profile and from the best other starts, then look closely at the result."""
+    def press(self, side: Side, harmless: float = 0.0) -> None:
+        """Climb from the linear critical profile and from the best other starts, then look closely at the result.
+
+        In a large model, the last digits of a deviation are pursued only once it is above `harmless`.
+        """
         if not self._items:
             return
         self.probe()
         row, sign = self.rows[side[1]], SIGNS[side[0]]
         profile, ranked = self._linear.profile(*side), self.starts(side, len(self._findings[side]))
-        starts = [finding.waveform for finding in ranked if finding.origin != _CRITICAL][:2]
+        starts = [finding.waveform for finding in ranked if finding.origin != CRITICAL][:2]
         # Far from linear, a critical profile does its worst before its end, or does it to another side.
-        replayed = [finding for finding in ranked if finding.origin == _CRITICAL]
+        replayed = [finding for finding in ranked if finding.origin == CRITICAL]
         if replayed and replayed[0].deviation > 1.05 * max(final_deviation(self.point, profile, row, sign), 0):
             starts.append(replayed[0].waveform)
         for start in [*starts, profile]:
             self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, self.deviation[side], scouting=True))
-        if is_large(self.point) and (scouted := self.best(side)):
+        if is_large(self.point) and self.deviation[side] >= harmless and (scouted := self.best(side)):
             self._climb(side, *climb(self.point, self._with_lead_in(scouted.waveform), row, sign, _CLIMB_STEPS))
         # The peak may come before or after the end of the history, or between two samples. If so, climb on from there.
         for _ in range(4):
@@ -133,10 +136,11 @@ class Attack:
             if before is None:
                 break
             self._look_closely(side, before)
-            after = self.best(side)
-            if after is None or after.deviation <= before.deviation + 1e-4 * abs(before.deviation):
+            after, rough = self.best(side), is_large(self.point) and bool(self.deviation[side] < harmless)
+            if after is None or after.deviation <= before.deviation + (1e-2 if rough else 1e-4) * abs(before.deviation):
                 break
-            self._climb(side, *climb(self.point, self._with_lead_in(after.waveform), row, sign, _CLIMB_STEPS))
+            start = self._with_lead_in(after.waveform)
+            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, scouting=rough))
 
     def look(self, waveform: Waveform, origin: str, *, between: bool = True) -> Run:
         """Run one history and note what it does to every side, also `between` its instants."""

@@ -52,7 +52,7 @@ def climb(
     """
     items, scouting = list(point.loop.problem.disturbances.values()), scouting and is_large(point)
     tolerance = SCOUTING if scouting else ROUGH if is_large(point) else WORKING
-    least, lags = max(_GAIN, 3 * tolerance), point.linear.lags
+    least, lags = max(_GAIN, 10 * tolerance), point.linear.lags
     grid = admissible.with_holds(np.append(0, waveform.duration - lags[lags < waveform.duration][::-1]), items)
     best, share = _Attempt(point, waveform, row, sign, tolerance, grid), 1.0
     for step in range(steps):

@@ -7,7 +7,7 @@ the guide's error in slope and the model is corrected for it, so the search ends
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -98,7 +98,7 @@ def descend(
         point = model.point
         proposal = proposer.propose(model, radius, penalty, 0 * point.values)
         penalty, length = proposal.penalty, float(np.abs(proposal.expected.x - point.x).max())
-        promise = _merit(point, penalty) - _merit(proposal.expected, penalty) - proposal.curvature
+        promise = merit(point, penalty) - merit(proposal.expected, penalty) - proposal.curvature
         enough = tolerance * cost_unit(point, model.slopes)
         if not point.feasible:  # then the penalty may dwarf the cost
             enough = max(enough, tolerance * penalty * point.violation)
@@ -114,7 +114,7 @@ def descend(
         trial = _try(model, proposer, proposal, radius, promise)
         if isinstance(trial, Point):
             best = min(best, trial, key=lambda candidate: candidate.rank)
-        gain = _merit(point, penalty) - _merit(trial, penalty) if isinstance(trial, Point) else -np.inf
+        gain = merit(point, penalty) - merit(trial, penalty) if isinstance(trial, Point) else -np.inf
         if isinstance(trial, Point) and gain > 0.05 * promise:
             new = Model(program, trial, model.bend)
             program.visited(trial)
@@ -126,11 +126,15 @@ def descend(
         elif gain > 0.6 * promise:
             radius = min(max(radius, 2 * length), 1.0)
     if not model.point.feasible and (not best.feasible or model.point.cost < best.cost):
-        best = min(best, _restore(model), key=lambda candidate: candidate.rank)
+        restored = restore(model.slopes, model.point, program.evaluate)
+        if restored.feasible:
+            program.visited(restored)
+        best = min(best, restored, key=lambda candidate: candidate.rank)
     return Outcome(best, ending, penalty)
 
 
-def _merit(point: Point, penalty: float) -> float:
+def merit(point: Point, penalty: float) -> float:
+    """Return what a search lowers."""
     return point.cost + penalty * point.violation
 
 
@@ -143,32 +147,31 @@ def _try(model: Model, proposer: Proposer, proposal: Proposal, radius: float, pr
         if not (isinstance(trial, Point) and isinstance(best, Point)):
             break
         spoilt = penalty * (trial.violation - proposal.expected.violation)
-        if _merit(point, penalty) - _merit(best, penalty) > 0.6 * promise or spoilt < 0.2 * promise:
+        if merit(point, penalty) - merit(best, penalty) > 0.6 * promise or spoilt < 0.2 * promise:
             break
         shift = shift + trial.values - proposal.expected.values
         proposal = proposer.propose(model, radius, penalty, shift)
-        if _merit(proposal.expected, penalty) > min(_merit(point, penalty), _merit(best, penalty)):
+        if merit(proposal.expected, penalty) > min(merit(point, penalty), merit(best, penalty)):
             break
         trial = model.program.evaluate([proposal.expected.x], point)[0]
-        if isinstance(trial, Point) and _merit(trial, penalty) < _merit(best, penalty):
+        if isinstance(trial, Point) and merit(trial, penalty) < merit(best, penalty):
             best = trial
     return best
 
 
-def _restore(model: Model) -> Point:
+def restore(slopes: Array, point: Point, evaluate: Callable[[Sequence[Array], Point], list[Trial]]) -> Point:
     """Take the shortest steps back inside the limits, aiming deeper each time in case the values are noisy."""
-    point, slopes, k = model.point, model.slopes.copy(), len(model.point.costs)
+    slopes, k = slopes.copy(), len(point.costs)
     slopes[:k], best = 0, point
     for attempt in range(_RESTORATIONS):
         aim = Point(point.x, np.zeros(k), point.excess + (2**attempt - 1) * MARGIN)
         found = quadratic_step(aim, slopes, np.eye(len(point.x)), 0.1, 1e4)
         if found.violation > 0.5 * aim.violation:
             break
-        trial = model.program.evaluate([np.clip(point.x + found.step, 0, 1)], point)[0]
+        trial = evaluate([np.clip(point.x + found.step, 0, 1)], point)[0]
         if not isinstance(trial, Point):
             break
         point, best = trial, min(best, trial, key=lambda candidate: candidate.rank)
         if point.feasible:
-            model.program.visited(point)
             break
     return best

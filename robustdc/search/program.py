@@ -80,6 +80,14 @@ class Program(ABC):
         """Return the values of a cheap, smooth model that agrees with the truth at `point`."""
         raise NotImplementedError
 
+    def rough(self, point: Point) -> bool:
+        """Say whether the values at `point` are lower estimates, which what is learnt elsewhere may raise."""
+        return False
+
+    def revisit(self, point: Point, other: Point) -> Point:
+        """Return `point` with its values raised by what was learnt at `other`, or `point` itself if none is."""
+        return point
+
     def visited(self, point: Point) -> None:  # noqa: B027 - optional
         """Hear of each design that the search moves to."""
 

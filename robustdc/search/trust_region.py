@@ -10,8 +10,12 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.search.descent import GUIDE_DIFFERENCE, Model, Proposal, Proposer, descend
 from robustdc.search.program import Outcome, Point, Program, Search, Trial
+from robustdc.search.rough import descend_roughly
 from robustdc.search.sqp import QuadraticProposer
 from robustdc.search.subproblem import cost_unit, steered_step
+
+#: How much looser the tolerance is where the true values are only estimates.
+_ROUGHNESS = 5
 
 
 @dataclass(frozen=True)
@@ -23,14 +27,21 @@ class TrustRegion(Search):
     corrections: int = 6
 
     def run(self, program: Program, start: Point) -> Outcome:
-        return descend(
-            program,
-            start,
-            _GuideProposer(self.tolerance / 3) if program.guided else QuadraticProposer(),
-            iterations=self.iterations,
-            tolerance=self.tolerance,
-            corrections=self.corrections,
-        )
+        if not (program.rough(start) and len(start.x)):
+            outcome = descend(
+                program,
+                start,
+                _GuideProposer(self.tolerance / 3, 15) if program.guided else QuadraticProposer(),
+                iterations=self.iterations,
+                tolerance=self.tolerance,
+                corrections=self.corrections,
+            )
+            start = outcome.point
+            if not (program.rough(start) and len(start.x)):
+                return outcome
+        tolerance = _ROUGHNESS * self.tolerance
+        proposer = _GuideProposer(tolerance / 3, 4)
+        return descend_roughly(program, start, proposer, iterations=self.iterations, tolerance=tolerance)
 
 
 class _Region(Program):
@@ -48,14 +59,17 @@ class _Region(Program):
 
 
 class _GuideProposer(Proposer):
-    def __init__(self, tolerance: float) -> None:
-        self._tolerance = tolerance
+    def __init__(self, tolerance: float, iterations: int) -> None:
+        self._tolerance, self._iterations = tolerance, iterations
 
     def propose(self, model: Model, radius: float, penalty: float, shift: Array) -> Proposal:
         region, point = _Region(model, radius, shift), model.point
         start = point.moved((point.x - region.low) / region.width, point.values + shift)
         tolerance = self._tolerance / max(region.width.max(), 0.03)
-        found = descend(region, start, QuadraticProposer(), iterations=15, tolerance=tolerance, radius=0.5).point
+        inner = descend(
+            region, start, QuadraticProposer(), iterations=self._iterations, tolerance=tolerance, radius=0.5
+        )
+        found = inner.point
         if not shift.any():
             flat = 1e-3 * cost_unit(point, model.slopes) * np.eye(len(point.x))
             penalty = steered_step(point, model.slopes, flat, radius, penalty)[1]

@@ -53,6 +53,18 @@ static const double DENSE[3][STAGES] = {
     {11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643, -52.072871366152654,
      -59.78993625266729, -0.15582684282751913, 4.883087185713722}};
 
+/* Dormand and Prince's pair, for the short stretches between the samples of a fast controller. */
+static const double EXPLICIT_NODE[7] = {0, 0.2, 0.3, 0.8, 8. / 9, 1, 1};
+static const double EXPLICIT[7][6] = {{0},
+                                      {0.2},
+                                      {3. / 40, 9. / 40},
+                                      {44. / 45, -56. / 15, 32. / 9},
+                                      {19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729},
+                                      {9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656},
+                                      {35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84}};
+static const double EXPLICIT_ERROR[7] = {71. / 57600,      0,         -71. / 16695, 71. / 1920,
+                                         -17253. / 339200, 22. / 525, -1. / 40};
+
 /* (exp(z) - 1) / z is close to the sum of PHI[k] / (1 - POLE z)^(k + 1): of order five, and L-stable. */
 static const double POLE = 0.278053841136452;
 static const double PHI[5] = {0.278053841136452, -0.2539944435619, 2.2583089107, -1.66506274078, 0.3826944325055};
@@ -164,6 +176,27 @@ static double attempt(const Frame *frame, Step *step, const double *entries, con
     return norm(step, k[STAGES - 1]);
 }
 
+/* Cross a stretch that is short against the quickest mode by equal explicit steps. Say whether all were accurate. */
+static int hop(const Frame *frame, Step *step, const double *d, const double *speed, double total, int count,
+               double tolerance) {
+    double k[7][N], x[N], error[N], now[M + 1], h = total / count;
+    memcpy(x, step->from, sizeof x);
+    for (int done = 0; done < count; done++) {
+        if (done) memcpy(k[0], k[6], sizeof x);
+        for (int s = done > 0; s < 7; s++) {
+            memcpy(step->to, x, sizeof x);
+            for (int j = 0; j < s; j++) subtract(step->to, k[j], -h * EXPLICIT[s][j], 0, N);
+            for (int c = 0; c < M; c++) now[c] = d[c] + (done + EXPLICIT_NODE[s]) * h * speed[c];
+            rate(frame, step->to, now, k[s]);
+        }
+        memset(error, 0, sizeof error);
+        for (int s = 0; s < 7; s++) subtract(error, k[s], h * EXPLICIT_ERROR[s], 0, N);
+        if (!(norm(step, error) <= tolerance)) return 0;
+        memcpy(x, step->to, sizeof x);
+    }
+    return 1;
+}
+
 static void interpolate(const Step *step, double share, double *x) {
     EACH(i) {
         double bend = step->bend[0][i] + share * (step->bend[1][i] + share * step->bend[2][i]);
@@ -192,6 +225,14 @@ Index advance(const double *x, const double *segments, const Index *first, Index
             EACH(i) step.from[i] = (step.to[i] - frame.rest[i]) / frame.swing[i];
         }
         memcpy(starts + segment * N, step.from, sizeof step.from);
+        int hopped = 0;
+        for (int count = 1; count <= 4 && !hopped && !room && segment == last && total * fastest < 2; count *= 2)
+            hopped = hop(&frame, &step, row + 1, speed, total, count, tolerance);
+        if (hopped) {
+            memcpy(ends + segment * N, step.to, sizeof step.to);
+            memcpy(step.from, step.to, sizeof step.to);
+            continue;
+        }
         /* A long first step could pass over a fast transient, which the readings inside it would then miss. */
         double h = fmin(2 * opening, 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
@@ -202,7 +243,8 @@ Index advance(const double *x, const double *segments, const Index *first, Index
             if (!failed) jacobian(&frame, step.from, d, entries);
             double error = attempt(&frame, &step, entries, d, speed, length) / tolerance;
             /* A stiff state can be right at both ends of a step and wrong between them, where it is to be read. */
-            if (segment < last && due < until && error <= 1) error = fmax(error, norm(&step, step.bend[2]) / 128 / loose);
+            if (segment < last && due < until && error <= 1)
+                error = fmax(error, norm(&step, step.bend[2]) / 128 / loose);
             double growth = error == error ? fmax(0.2, 0.85 * pow(error + 1e-10, -0.2)) : 0.2;
             if (!(error <= 1)) {
                 h = length * growth, failed = 1;

@@ -120,7 +120,10 @@ class NativeStepper(CasadiStepper):
         z = after = x[np.argsort(order).tolist()]
         for index, jump in enumerate(self._jumps):
             if isinstance(jump, Traced):
-                after = ca.if_else(row[1 + 2 * m + index], jump.function(after, row[1 : 1 + m, 0], p), after)
+                # What a block leaves alone stays the same expression, so that the blocks share their common terms.
+                pairs = zip(jump.function(after, row[1 : 1 + m, 0], p).elements(), after.elements(), strict=True)
+                due = row[1 + 2 * m + index]
+                after = ca.vertcat(*(old if ca.is_equal(new, old) else ca.if_else(due, new, old) for new, old in pairs))
         rates = self._flow(z, d, p)[order]
         slopes = ca.jacobian(rates, ca.vertcat(x, d))
         generator = ca.CodeGenerator("model")

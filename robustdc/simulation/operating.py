@@ -65,13 +65,16 @@ class OperatingPoint:
         generator = np.vstack([self._flow, 0 * identity[n:]]) * sizes / sizes[:, None]
         if not np.isfinite(generator).all():
             return self._flow
-        total = identity
-        for tick, stride in zip(ticks[:-1], np.diff(ticks), strict=True):
-            for jump, period in zip(jumps, loop.periods, strict=True):
-                if on_multiples(tick, period):
-                    total = np.vstack([jump, identity[n:]]) @ total
-            with np.errstate(all="ignore"):
-                total = (linalg.expm(generator * stride) / sizes * sizes[:, None]) @ total
+        total, steps = identity, {}
+        due = np.transpose([on_multiples(ticks[:-1], period) for period in loop.periods])
+        with np.errstate(all="ignore"):
+            for running, stride in zip(due, np.diff(ticks), strict=True):
+                kind = (running.tobytes(), f"{stride:.9e}")  # most ticks of a cycle are alike
+                if kind not in steps:
+                    steps[kind] = linalg.expm(generator * stride) / sizes * sizes[:, None]
+                    for index in np.flatnonzero(running)[::-1]:
+                        steps[kind] = steps[kind] @ np.vstack([jumps[index], identity[n:]])
+                total = steps[kind] @ total
         return total[:n]
 
     def balanced(self, states: Array) -> Array:

@@ -18,6 +18,8 @@ from robustdc.simulation.waveform import Waveform, interleave, on_multiples
 #: Integration tolerances, as shares of each state's swing.
 SCOUTING, ROUGH, WORKING, TIGHT = 1e-4, 1e-5, 1e-6, 1e-8
 MAX_SEGMENTS = 2_000_000
+_MAX_KEPT, _BLOCK = 5_000_000, 8192  # segments times signals; segments
+_PICKS = (np.argmin, np.argmax)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +50,52 @@ class DivergedError(SimulationError):
 
 
 def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKING, state: Array | None = None) -> Run:
-    """Run the loop from rest, or from `state`, and read it at the waveform's instants and at the sampling instants."""
-    loop = point.loop
-    waveform, segments = _segments(point, waveform)
-    starts, ends, _ = _forward(point, segments, point.frame(tolerance), state)
-    done = _leading(np.isfinite(ends).all(axis=1))
-    start = end = np.empty((0, len(point.nominal)))
-    if done:
-        states, values = (
-            np.vstack([starts[:done], ends[:done]]),
-            np.vstack([waveform.start[:done], waveform.end[:done]]),
-        )
-        start, end = np.split(loop.read(states, values, point.parameters), 2)
-        done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
-    run = Run(waveform.times[: done + 1], start[:done], end[:done], ends[:done])
+    """Run the loop from rest, or from `state`, and read it at the waveform's instants and at the sampling instants.
+
+    If those are too many to keep, the sampling instants are thinned to the ones at which some signal has an extreme.
+    """
+    fine, segments = _segments(point, waveform)
+    point.loop.simulations += 1
+    frame, thin = point.frame(tolerance), bool(point.loop.periods) and len(segments) * len(point.nominal) > _MAX_KEPT
+    size, parts, done = _BLOCK if thin else len(segments), [], 0
+    for first in range(0, len(segments), size):
+        part = _read(point, fine.times[first : first + size + 1], segments[first : first + size], frame, state)
+        done += len(part.end)
+        parts.append(_thinned(part, waveform.times) if thin and len(part.end) else part)
+        if done < min(first + size, len(segments)):
+            break
+        state = part.states[-1]
+    run = Run(
+        np.concatenate([fine.times[:1], *(part.times[1:] for part in parts)]),
+        *(np.concatenate([getattr(part, name) for part in parts]) for name in ("start", "end", "states")),
+    )
     if done < len(segments):
         raise DivergedError(
-            f"the simulation breaks down between t = {waveform.times[done]:.6g} and {waveform.times[done + 1]:.6g}: "
+            f"the simulation breaks down between t = {fine.times[done]:.6g} and {fine.times[done + 1]:.6g}: "
             "a state runs away, or the model gives NaN.",
             run,
         )
     return run
+
+
+def _read(point: OperatingPoint, times: Array, segments: Array, frame: Frame, state: Array | None) -> Run:
+    """Return the run over these segments, as far as it gets."""
+    starts, ends, _ = _forward(point, segments, frame, state)
+    done, m = _leading(np.isfinite(ends).all(axis=1)), len(point.disturbances)
+    start = end = np.empty((0, len(point.nominal)))
+    if done:
+        values = np.vstack([segments[:done, 1 : 1 + m], segments[:done, 1 + m : 1 + 2 * m]])
+        start, end = np.split(point.loop.read(np.vstack([starts[:done], ends[:done]]), values, point.parameters), 2)
+        done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
+    return Run(times[: done + 1], start[:done], end[:done], ends[:done])
+
+
+def _thinned(run: Run, asked: Array) -> Run:
+    """Join segments, keeping the instants `asked` for and those of each signal's lowest and highest value."""
+    extremes = [pick(values, axis=0) + shift for shift, values in enumerate((run.start, run.end)) for pick in _PICKS]
+    nearest = np.searchsorted((run.times[:-1] + run.times[1:]) / 2, asked)
+    kept = np.unique(np.concatenate([[0, len(run.end)], nearest, *extremes]))
+    return Run(run.times[kept], run.start[kept[:-1]], run.end[kept[1:] - 1], run.states[kept[1:] - 1])
 
 
 class Recording:
@@ -79,8 +106,8 @@ class Recording:
         self._fine, self._segments = _segments(point, waveform)
         loop, self._tape = point.loop, None
         self._pieces: list[tuple[slice, Array, list[tuple[int, Array]]]] = []
+        loop.simulations += 1
         if isinstance(loop.stepper, NativeStepper) and not loop.periods:
-            loop.simulations += 1
             ends, self._tape = loop.stepper.record(point.state, self._segments, self._frame)
         else:
             _, ends, self._pieces = _forward(point, self._segments, self._frame, None)
@@ -124,13 +151,13 @@ def _leading(flags: Any) -> int:
 
 def _segments(point: OperatingPoint, waveform: Waveform) -> tuple[Waveform, Array]:
     periods = point.loop.periods
-    count = len(waveform.start) + sum(waveform.duration / period for period in periods)
+    count = len(waveform.start) + sum(waveform.duration / period for period in set(periods))
     if count > MAX_SEGMENTS:
         raise SimulationError(
             f"the run needs {count:.3g} samples and the limit is {MAX_SEGMENTS}: the loop is too slow for its sampling."
         )
     if periods:
-        waveform = waveform.split(np.concatenate([np.arange(0, waveform.duration / t) * t for t in periods]))
+        waveform = waveform.split(np.concatenate([np.arange(0, waveform.duration / t) * t for t in set(periods)]))
     flags = [on_multiples(waveform.times[:-1], period) for period in periods]
     return waveform, np.column_stack([np.diff(waveform.times), waveform.start, waveform.end, *flags])
 
@@ -143,7 +170,6 @@ def _forward(
     Returns the states at each segment's start and end, and for each piece its first state and the jumps made before it.
     """
     loop, m = point.loop, len(point.disturbances)
-    loop.simulations += 1
     flags = segments[:, 1 + 2 * m :]
     cuts = np.flatnonzero(flags[:, ~loop.stepper.fused].any(axis=1))
     starts, ends = np.full((2, len(segments), len(point.state)), np.nan)

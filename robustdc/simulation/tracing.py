@@ -31,6 +31,7 @@ class Tracer:
         self.arguments = [ca.SX.sym(name, len(x)) for name, x in zip("zdp", points[0], strict=True)]
         #: Why a part was left untraced, the first time that happened.
         self.obstacle = ""
+        self._swept: dict[bool, tuple[dict[str, Any], dict[str, Any]]] = {}
 
     def function(self, part: Part, size: int, *, at_rest: bool = False, trace: bool = True) -> Function:
         """Return `part` traced if that works and agrees with the plain function, and otherwise the plain function."""
@@ -40,7 +41,7 @@ class Tracer:
         refusals.errors.clear()
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                traced = Traced(self.arguments, column(part(*self._symbolic_values(at_rest))))
+                traced = Traced(self.arguments, column(part(*map(_copied, self._symbolic_values(at_rest)))))
             if refusals.errors:
                 raise refusals.errors[0]
             usual = np.abs(np.nan_to_num(plain(*self._points[0]), posinf=0, neginf=0))
@@ -58,6 +59,8 @@ class Tracer:
         return plain
 
     def _symbolic_values(self, at_rest: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+        if at_rest in self._swept:
+            return self._swept[at_rest]
         layout = Layout(self._equations.actuated)
         unknown = ca.SX.sym("u", len(layout.labels))
 
@@ -66,7 +69,10 @@ class Tracer:
 
         z, d, p = map(symbols, self.arguments)
         actuated = layout.unpack(symbols(unknown))
-        return self._equations.values(z, d, p, at_rest=at_rest, actuated=actuated, settled=settled)
+        values = self._equations.values(z, d, p, at_rest=at_rest, actuated=actuated, settled=settled)
+        if not refusals.errors:
+            self._swept[at_rest] = values
+        return values
 
     @staticmethod
     def _agree(traced: Traced, plain: Plain, point: tuple[Array, Array, Array], usual: Array) -> bool:
@@ -80,6 +86,11 @@ class Tracer:
         terms = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(np.concatenate(point[:2])) + 1e-4 * usual
         known = np.isfinite(expected)
         return bool(np.all(np.abs(value[known] - expected[known]) <= 1e-9 * (np.abs(expected) + terms)[known]))
+
+
+def _copied(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return values that a part may change in place, although all parts start from one sweep."""
+    return {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in values.items()}
 
 
 def _describe(error: BaseException) -> str:

@@ -13,7 +13,7 @@ class Formula(Program):
     difference = 1e-6
 
     def __init__(self, function, low, high, guide=None):
-        self.function, self.low, self.width, self.rough = function, np.array(low), np.subtract(high, low), guide
+        self.function, self.low, self.width, self.cheap = function, np.array(low), np.subtract(high, low), guide
         self.guided = guide is not None
 
     def point(self, function, x):
@@ -24,8 +24,8 @@ class Formula(Program):
         return [self.point(self.function, x) for x in xs]
 
     def guide(self, xs, point):
-        offset = point.values - self.point(self.rough, point.x).values
-        return [point.moved(x, self.point(self.rough, x).values + offset) for x in xs]
+        offset = point.values - self.point(self.cheap, point.x).values
+        return [point.moved(x, self.point(self.cheap, x).values + offset) for x in xs]
 
     def solve(self, search, start):
         return search.run(self, self.evaluate([(np.array(start) - self.low) / self.width])[0]).point
@@ -63,3 +63,35 @@ def test_an_infeasible_problem_ends_at_the_least_violation():
     found = Formula(lambda x: (100 * x[0], [1 + (x[0] - 0.3) ** 2]), [0], [1]).solve(SQP(), [0.9])
     assert not found.feasible
     assert found.x[0] == pytest.approx(0.3, abs=0.03)
+
+
+class Learning(Program):
+    """Minimise -x0 - x1 in the unit disc, known only as tangents: each evaluation turns its tangent part of the way."""
+
+    guided = True
+
+    def rough(self, point):
+        return True
+
+    def at(self, x, angle):
+        return Point(x, np.array([-x.sum()]), np.array([x @ [np.cos(angle), np.sin(angle)] - 1]), angle)
+
+    def evaluate(self, xs, near=None):
+        return [self.at(x, 0.8 * np.arctan2(x[1], x[0]) + 0.2 * (near.data if near else 0)) for x in xs]
+
+    def nearby(self, xs, point):
+        return [self.at(x, point.data) for x in xs]
+
+    def guide(self, xs, point):
+        return [point.moved(x, point.values + np.array([[-1, -1], [1, 0]]) @ (x - point.x)) for x in xs]
+
+    def revisit(self, point, other):
+        return max(point, self.at(point.x, other.data), key=lambda candidate: candidate.excess[0])
+
+
+def test_values_that_are_only_lower_estimates():
+    program = Learning()
+    found = TrustRegion().run(program, program.evaluate([np.array([0.9, 0.05])])[0]).point
+    assert found.feasible
+    assert found.cost == pytest.approx(-np.sqrt(2), rel=5e-3)
+    assert np.hypot(*found.x) < 1.002

@@ -115,6 +115,12 @@ def reactor_ab() -> rdc.Problem:
     return _bounded("te-reactor-ab", REACTOR, with_B=True)
 
 
+def reactor_uncertain() -> rdc.Problem:
+    """Scenario I-ABω: as I-AB, with the rate of the second reaction known only to within a factor of exp(±0.4)."""
+    shifts = rdc.Weighted([0.0, -0.4, -0.2, 0.2, 0.4])
+    return _bounded("te-reactor-uncertain", REACTOR, with_B=True, uncertain={"H_rate_shift": shifts})
+
+
 def tuning_only() -> rdc.Problem:
     """Scenario I-AB in the original reactor: only set points and tunings move."""
     return _bounded("te-tuning-only", _OPERATION, with_B=True)

@@ -116,9 +116,10 @@ def closed_loop(*, sampled: bool = False) -> tuple[rdc.Plant, list[Any]]:
     scanned = {name: LOOPS[name] for name in names if name not in slow}
     guesses = {loop.output: plant.inputs.get(loop.output, loop.bias) for loop in scanned.values()}
     return controlled, [
+        # These two loops sample just before their analyser reports, which costs them one more period.
+        *(_pi(name, LOOPS[name], _GAS_ANALYSER) for name in slow),
         _analyser({"A_share_reading": 63.0, "AC_reading": 51.0}, _GAS_ANALYSER),
         _analyser({"G_reading": 53.8}, _PRODUCT_ANALYSER),
-        *(_pi(name, LOOPS[name], _GAS_ANALYSER) for name in slow),
         rdc.Controller(lambda v: {name: v[f"{name}_next"] for name in guesses}, guesses, period=_SCAN),
         *(
             _pi(name, loop._replace(output=f"{loop.output}_next", bias=float(guesses[loop.output])), _SCAN)
