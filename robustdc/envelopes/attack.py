@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,7 @@ Side = tuple[int, int]
 _CLIMB_STEPS = 25
 _MAX_LOOKS = 200_000
 _EXTENSIONS = 6
+_CLEARLY = 1.002  # a ratio of deviations that no integration error explains
 CRITICAL = "linear critical profile"
 
 
@@ -111,10 +112,36 @@ class Attack:
         for waveform in probes.random_switching(self.point, self._rng, 5):
             self.look(waveform, "random switching")
 
-    def press(self, side: Side, harmless: float = 0.0) -> None:
+    def press_all(self, sides: Collection[Side], rooms: Array, priced: Collection[Side]) -> None:
+        """Press `sides`. `rooms` are the deviations that reach each limit; the cost or a constraint reads `priced`.
+
+        A large model takes the tightest side first, and stops at a broken limit, since that settles the verdict.
+        """
+        if not is_large(self.point):
+            for side in sorted(sides):
+                self.press(side)
+            return
+        if sides:
+            self.probe()
+        for side in sorted(set(sides) & set(priced)):
+            self.press(side)
+        reached = {side: -np.inf for side in sorted(sides) if side not in priced}
+        for _ in range(2 * len(reached)):
+            found = self.deviation
+            if (found > _CLEARLY * rooms).any():
+                return
+            # A history that was climbed for one side can open a higher hill for another, which is then pressed again.
+            due = [s for s, old in reached.items() if old < 0 or found[s] > max(_CLEARLY * old, rooms[s] / 2)]
+            if not due:
+                return
+            side = max(due, key=lambda s: found[s] / (rooms[s] or 1.0))
+            self.press(side, (rooms[side] / 2, _CLEARLY * rooms[side]))
+            reached[side] = self.deviation[side]
+
+    def press(self, side: Side, close: tuple[float, float] = (0.0, np.inf)) -> None:
         """Climb from the linear critical profile and from the best other starts, then look closely at the result.
 
-        In a large model, the last digits of a deviation are pursued only once it is above `harmless`.
+        The last digits of a deviation are pursued only while it lies in the range `close`.
         """
         if not self._items:
             return
@@ -128,16 +155,19 @@ class Attack:
             starts.append(replayed[0].waveform)
         for start in [*starts, profile]:
             self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, self.deviation[side], scouting=True))
-        if is_large(self.point) and self.deviation[side] >= harmless and (scouted := self.best(side)):
+        if is_large(self.point) and close[0] <= self.deviation[side] <= close[1] and (scouted := self.best(side)):
             self._climb(side, *climb(self.point, self._with_lead_in(scouted.waveform), row, sign, _CLIMB_STEPS))
         # The peak may come before or after the end of the history, or between two samples. If so, climb on from there.
+        least = 1e-3 if is_large(self.point) else 1e-4
         for _ in range(4):
             before = self.best(side)
             if before is None:
                 break
             self._look_closely(side, before)
-            after, rough = self.best(side), is_large(self.point) and bool(self.deviation[side] < harmless)
-            if after is None or after.deviation <= before.deviation + (1e-2 if rough else 1e-4) * abs(before.deviation):
+            after, rough = self.best(side), not close[0] <= self.deviation[side] <= close[1]
+            if after is None or after.deviation <= before.deviation + (1e-2 if rough else least) * abs(
+                before.deviation
+            ):
                 break
             start = self._with_lead_in(after.waveform)
             self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, scouting=rough))

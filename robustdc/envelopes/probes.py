@@ -16,7 +16,7 @@ from robustdc.simulation.waveform import Waveform
 
 _MAX_CORNERS = 8
 _MAX_HALF_PERIODS = 400
-_SWEEP, _SWEEP_RATIO = 40, 1.3  # the longest period of the square waves over the shortest, and over the next
+_SWEEP, _SWEEP_RATIO = 20, 1.25  # the longest period of the square waves over the shortest, and over the next
 
 
 def corners(items: list[Bounded], rng: np.random.Generator) -> Array:
@@ -77,7 +77,7 @@ def resonances(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform
 
 
 def square_waves(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
-    """Return short bursts between opposite corners, over a sweep of periods.
+    """Return bursts between opposite corners, over a sweep of periods.
 
     A valve that saturates gives the loop resonances that its linearisation does not have.
     """
@@ -85,8 +85,12 @@ def square_waves(point: OperatingPoint, rng: np.random.Generator) -> list[Wavefo
     shortest = min(max(point.linear.quickest, min(item.hold or 0 for item in items), longest / _SWEEP), longest)
     halves = longest / _SWEEP_RATIO ** np.arange(1 + math.log(longest / shortest, _SWEEP_RATIO))
     levels = corners(items, rng)
-    pairs = [np.tile([levels[index], levels[-1 - index]], (4, 1)) for index in range(len(levels) // 2)]
-    return [history(items, np.full(len(pair), half), pair) for half in halves for pair in pairs]
+    cycles = np.clip(np.round(2 * longest / halves), 2, 8).astype(int)  # such a resonance can take long to build up
+    return [
+        history(items, np.full(2 * count, half), np.tile([levels[index], levels[-1 - index]], (count, 1)))
+        for half, count in zip(halves, cycles, strict=True)
+        for index in range(len(levels) // 2)
+    ]
 
 
 def _relay(point: OperatingPoint, pair: Array, direction: Array, half: float, count: int) -> Array:
