@@ -125,18 +125,22 @@ class Attack:
             self.probe()
         for side in sorted(set(sides) & set(priced)):
             self.press(side)
-        reached = {side: -np.inf for side in sorted(sides) if side not in priced}
+        reached: dict[Side, list[float]] = {side: [] for side in sorted(sides) if side not in priced}
         for _ in range(2 * len(reached)):
             found = self.deviation
-            if (found > _CLEARLY * rooms).any():
+            noise = 1e-5 * found.sum(axis=0) + 1e-9 * np.abs(self.point.nominal[self.rows])
+            if (found > _CLEARLY * np.maximum(rooms, 0) + noise).any():
                 return
             # A history that was climbed for one side can open a higher hill for another, which is then pressed again.
-            due = [s for s, old in reached.items() if old < 0 or found[s] > max(_CLEARLY * old, rooms[s] / 2)]
+            risen = [
+                s for s, old in reached.items() if len(old) == 1 and found[s] > max(_CLEARLY * old[0], rooms[s] / 2)
+            ]
+            due = [*risen, *(s for s, old in reached.items() if not old)]
             if not due:
                 return
             side = max(due, key=lambda s: found[s] / (rooms[s] or 1.0))
             self.press(side, (rooms[side] / 2, _CLEARLY * rooms[side]))
-            reached[side] = self.deviation[side]
+            reached[side].append(self.deviation[side])
 
     def press(self, side: Side, close: tuple[float, float] = (0.0, np.inf)) -> None:
         """Climb from the linear critical profile and from the best other starts, then look closely at the result.

@@ -182,7 +182,7 @@ def _build(compiler: str, model: str, header: str) -> Any:
             library = ctypes.CDLL(str(folder / "native.so"))
     except (OSError, ValueError, subprocess.SubprocessError) as error:
         raise CompilerError(f'the C compiler "{compiler}" is missing or failed; CC may name another') from error
-    inputs = [_VECTOR, _VECTOR, _INDICES, _COUNT, _VECTOR, _NUMBER, _NUMBER, _COUNT]
+    inputs: list[Any] = [_VECTOR, _VECTOR, _INDICES, _COUNT, _VECTOR, _NUMBER, _NUMBER, _COUNT]
     library.advance.argtypes, library.advance.restype = [*inputs, _VECTOR, _VECTOR, _VECTOR, _COUNT], _COUNT
     library.pull_back.argtypes = [_VECTOR, _COUNT, _VECTOR, _NUMBER, _VECTOR, _VECTOR]
     library.read_signals.argtypes = [_VECTOR, _VECTOR, _VECTOR, _COUNT, _VECTOR]

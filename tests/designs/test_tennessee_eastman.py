@@ -10,6 +10,10 @@ import pytest
 import robustdc as rdc
 from robustdc.designs import tennessee_eastman as te
 from robustdc.designs.tennessee_eastman import economics, flowsheet
+from robustdc.envelopes.climb import final_deviation
+from robustdc.envelopes.critical import LinearWorstCase
+from robustdc.envelopes.pool import ALLOWANCE
+from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.model.equations import Layout
 from robustdc.model.namespace import Namespace
 from robustdc.study.bench import Bench
@@ -108,6 +112,35 @@ def test_published_operating_costs(whole_plant, table):
     assert 8760 * at_rest(whole_plant, design.decisions)[1]["operating_cost"] == pytest.approx(
         design.operating, rel=2e-3
     )
+
+
+def test_the_worst_dip_is_found_where_the_linear_critical_profile_shows_none(whole_plant):
+    point, rows = at_rest(whole_plant, {})[0], whole_plant.targets.rows
+    side, linear = (0, whole_plant.targets.names.index("H_flow")), LinearWorstCase(point, rows)
+    assert linear.deviation[side] == pytest.approx(194, abs=1)
+    assert final_deviation(point, linear.profile(*side), rows[side[1]], -1) < 20  # a valve shuts on the way
+    wanted = np.zeros((2, len(rows)), dtype=bool)
+    wanted[side] = True
+    reach = SimulatedEnvelope(3).reach(point, rows, wanted)
+    history = reach.frozen.histories[side][0]
+    assert np.abs(history.start - 0.485).max() <= 0.01 + 1e-12
+    assert history.times[:-1] / 0.2 == pytest.approx(np.round(history.times[:-1] / 0.2))
+    times, values = history.table()
+    run = rdc.simulate(whole_plant.problem, times=times, disturbances={"feed_A": values[:, 0]})
+    dip = run["H_flow"][0] - run["H_flow"][-1]
+    assert dip > 150
+    assert reach.deviation[side] == pytest.approx(ALLOWANCE * dip, rel=1e-3)
+
+
+def test_a_short_study_finds_the_least_production_that_meets_the_demand():
+    problem = rdc.designs.load("te-steps-reactor")
+    problem = problem.replace(decisions={"production_sp": problem.decisions["production_sp"]})
+    result = rdc.design(problem, "pse-trust")
+    assert result.verified
+    assert result.cost_parts["capital"] == pytest.approx(105_967, abs=1)
+    lowest = min(result.signals[name].worst_found[0] for name in ("G_flow", "H_flow"))
+    assert 7038 <= lowest < 7040
+    assert rdc.verify(problem, {"production_sp": result.decisions["production_sp"] - 0.01}).status == "violated"
 
 
 def upset():
