@@ -53,7 +53,8 @@ class RandomPlant:
 
     def run(self, at, profiles, k, duration):
         """Return y after each Runge-Kutta step, shaped (steps, profiles), for one value of k per profile."""
-        gain, h = at.get("gain", 0.0), duration / CELLS / 2
+        gain, steps = at.get("gain", 0.0), round(duration / 12)
+        h = duration / CELLS / steps
 
         def closed(z, d):
             y = z[:, :-1] @ self.c
@@ -61,7 +62,7 @@ class RandomPlant:
             return np.column_stack([self.rates(z[:, :-1], d[:, None], u[:, None], k[:, None], at["size"]), y])
 
         z, seen = np.zeros((len(profiles), self.order + 1)), []
-        for d in profiles.T.repeat(2, axis=0):
+        for d in profiles.T.repeat(steps, axis=0):
             k1 = closed(z, d)
             k2 = closed(z + h / 2 * k1, d)
             k3 = closed(z + h / 2 * k2, d)
@@ -69,7 +70,7 @@ class RandomPlant:
             seen.append(z[:, :-1] @ self.c)
         return np.array(seen)
 
-    def brute_force(self, at, seed, duration=24.0):
+    def brute_force(self, at, seed, duration):
         """Return the largest |y| from random switching, then from flipping every cell of a profile in turn."""
         rng = np.random.default_rng(seed)
         flips = rng.random((400, CELLS)) < np.geomspace(0.01, 0.5, 400)[:, None]
@@ -90,7 +91,8 @@ def design_and_attack(seed):
     plant = RandomPlant(seed)
     result = rdc.design(plant.problem(), ("mu-sim", "mu")[seed // 6 % 2], seed=seed)
     assert result.verified
-    reached = plant.brute_force(result.decisions, seed)
+    durations = (24, 72) if plant.controlled else (24,)  # integral action can leave a slow tail
+    reached = max(plant.brute_force(result.decisions, seed, duration) for duration in durations)
     assert reached <= LIMIT * (1 + 2e-4)  # the allowance is for this file's fixed-step integration
     # The attack must be strong enough to mean something.
     assert reached >= 0.9 * np.abs(result.signals["y"].worst_found).max()
