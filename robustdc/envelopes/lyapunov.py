@@ -19,7 +19,6 @@ from robustdc.simulation.operating import OperatingPoint
 
 _SETTLING_SAMPLES = 30
 _LEAST_SAMPLES = 127
-_WIDENINGS = 4
 
 
 @dataclass(frozen=True)
@@ -72,16 +71,10 @@ class LyapunovEnvelope(Envelope):
         model = self._fitted(u, y, dt, order)
         while not math.isfinite(gain := self._certified(model)):
             model = self._fitted(u, y, dt, model.order - 1)
-        # The bound must not be below the gain that the nonlinear run showed: widen the polytope until it is not.
+        # A bound below the gain that the nonlinear run showed is widened until it is not. The least widening that
+        # suffices gives just that gain, so there is no need to solve for it.
         seen = float(np.abs(y).max() / np.abs(u).max() if self.peak else validate(model, u, y).rms_gain[0])
-        for _ in range(_WIDENINGS):
-            if gain >= seen:
-                return gain, model.order
-            model = model.widened(2)
-            if (gain := self._certified(model)) >= seen:
-                break
-        # The least widening that suffices gives just the gain seen, and that keeps the envelope continuous.
-        return seen, model.order
+        return max(gain, seen), model.order
 
     def _fitted(self, u: Array, y: Array, dt: float, order: int | None) -> UncertainStateSpace:
         try:
@@ -93,6 +86,8 @@ class LyapunovEnvelope(Envelope):
 
     def _certified(self, model: UncertainStateSpace) -> float:
         try:
+            if self.peak and not lmi.quadratic_stability(model.vertices, solver=self.solver).certified:
+                return math.inf  # one LMI says what the search over the ellipsoid's rate would take nine for
             if self.peak:
                 return lmi.peak_gain(model.vertices, solver=self.solver, search=False).upper
             return lmi.gamma(model.vertices, solver=self.solver).upper
