@@ -34,6 +34,8 @@ Json = Annotated[
     str | None, typer.Option("--json", metavar="FILE", help="Write the result as JSON; - is standard output.")
 ]
 Report = Annotated[str | None, typer.Option("--report", metavar="FILE.html", help="Write a self-contained report.")]
+Workers = Annotated[int, typer.Option(metavar="N", help="Local processes for independent work.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run independent work on this Dask cluster.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show full tracebacks.")]
 
 

@@ -16,8 +16,10 @@ from robustdc.cli.arguments import (
     MoreAt,
     Repair,
     Report,
+    Scheduler,
     Seed,
     Starts,
+    Workers,
     load_case,
     read_design,
 )
@@ -60,14 +62,21 @@ def design(
     repair: Repair = True,
     starts: Starts = 1,
     seed: Seed = 0,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
+    checkpoint: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Record the work here, and resume from it.")
+    ] = None,
     json: Json = None,
     report: Report = None,
     debug: Debug = False,
 ) -> None:
     """Find the cheapest design that holds every limit, and verify it."""
-    with Run(json, report, debug) as run:
-        problem = load_case(case)
-        run.finish(rdc.design(problem, method, repair=repair, starts=starts, seed=seed, progress=run.progress))
+    with Run(json, report, debug, checkpoint) as run:
+        problem, options = load_case(case), {"checkpoint": checkpoint, **run.spread(workers, scheduler)}
+        run.finish(
+            rdc.design(problem, method, repair=repair, starts=starts, seed=seed, progress=run.progress, **options)
+        )
 
 
 @app.command()
@@ -77,13 +86,17 @@ def analyze(
     at: At = None,
     method: MethodName = "auto",
     seed: Seed = 0,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
     json: Json = None,
     report: Report = None,
     debug: Debug = False,
 ) -> None:
     """Show a method's envelopes at a fixed design, without attacking it."""
     with Run(json, report, debug) as run:
-        run.finish(rdc.analyze(load_case(case), read_design(at, more), method, seed=seed))
+        run.finish(
+            rdc.analyze(load_case(case), read_design(at, more), method, seed=seed, **run.spread(workers, scheduler))
+        )
 
 
 @app.command()
@@ -92,13 +105,15 @@ def verify(
     more: MoreAt = None,
     at: At = None,
     seed: Seed = 0,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
     json: Json = None,
     report: Report = None,
     debug: Debug = False,
 ) -> None:
     """Attack a fixed design on the nonlinear plant."""
     with Run(json, report, debug) as run:
-        run.finish(rdc.verify(load_case(case), read_design(at, more), seed=seed))
+        run.finish(rdc.verify(load_case(case), read_design(at, more), seed=seed, **run.spread(workers, scheduler)))
 
 
 @app.command()
@@ -110,14 +125,16 @@ def compare(
     repair: Repair = True,
     starts: Starts = 1,
     seed: Seed = 0,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
     json: Json = None,
     report: Report = None,
     debug: Debug = False,
 ) -> None:
     """Design by several methods, verify each design in the same way, and show one table."""
     with Run(json, report, debug) as run:
-        problem = load_case(case)
-        comparison = rdc.compare(problem, methods, repair=repair, starts=starts, seed=seed, progress=run.progress)
+        problem, options = load_case(case), {"progress": run.progress, **run.spread(workers, scheduler)}
+        comparison = rdc.compare(problem, methods, repair=repair, starts=starts, seed=seed, **options)
         run.finish_comparison(comparison)
 
 

@@ -26,7 +26,9 @@ _PACKAGE = Path(__file__).parents[1]
 class Run:
     """One command. With `--json -`, standard output carries the JSON and nothing else."""
 
-    def __init__(self, json_path: str | None, report_path: str | None, debug: bool) -> None:
+    def __init__(
+        self, json_path: str | None, report_path: str | None, debug: bool, checkpoint: str | None = None
+    ) -> None:
         from rich.console import Console
 
         self._json, self._report, self._debug, self._stdout = json_path, report_path, debug, sys.stdout
@@ -34,16 +36,21 @@ class Run:
         self._console = (
             self._errors if json_path == "-" else Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
         )
+        self._checkpoint = checkpoint
         self._stack, self._stage = contextlib.ExitStack(), ""
         self._spinner = self._errors.status("working")
 
     def __enter__(self) -> Run:
         try:
-            paths = [path for path in (None if self._json == "-" else self._json, self._report) if path is not None]
+            paths = [
+                path
+                for path in (None if self._json == "-" else self._json, self._report, self._checkpoint)
+                if path is not None
+            ]
             for path in paths:
                 check_writable(path)
             if len({Path(path).resolve() for path in paths}) < len(paths):
-                raise InputError("--json and --report name the same file.")
+                raise InputError("Two of the outputs name the same file.")
             for path in paths:
                 if path.lower().endswith((".py", ".csv")):
                     raise InputError(
@@ -75,6 +82,15 @@ class Run:
             message = f"Internal error: {type(error).__name__}: {error}\nRun with --debug for the traceback."
         self._errors.print(message, soft_wrap=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1)
+
+    def spread(self, workers: int, scheduler: str | None) -> dict[str, Any]:
+        """Return a study's arguments for where its work runs."""
+        from robustdc.study.parallel import connect
+
+        if scheduler is not None and workers != 1:
+            raise InputError("Give --workers or --scheduler, not both.")
+        client = None if scheduler is None else self._stack.enter_context(connect(scheduler))
+        return {"workers": workers, "executor": client}
 
     def progress(self, step: Iteration) -> None:
         """Show a step: live on a terminal, and one line for each stage elsewhere."""

@@ -52,6 +52,11 @@ class Checkpoint:
             self._read()
         self._stored, self._bytes, self._due = set(self._work), sum(map(len, self._work.values())), 0.0
 
+    def restarted(self, problem: Problem) -> Problem:
+        """Return the problem with `start` as its start values."""
+        items = problem.decisions.items()
+        return problem.replace(decisions={name: dataclasses.replace(x, start=self.start[name]) for name, x in items})
+
     def key(self, problem: str, task: Callable[..., Any], job: tuple[Any, ...]) -> str | None:
         """Return the name of a job in the journal, or None if it is not plain data."""
         try:
@@ -139,10 +144,7 @@ def fingerprint(problem: Problem, loop: ClosedLoop, targets: Targets) -> dict[st
             swing = width * rng.random((2, 1)) * (np.abs(rest[targets.rows]) + 1e-3)
             assessment = targets.assess(Ranges(point[2], rest, swing, {"mean": rest * (1 + width), "end": rest}))
             cost += [assessment.cost, assessment.values]
-    statement = {
-        name: getattr(problem, name)
-        for name in ("plant", "controllers", "disturbances", "uncertain", "decisions", "limits", "constraints")
-    }
+    statement = problem.replace(name="", description="")
     return {"statement": _digest(_stated(statement)), "model": _digest(_stated(model)), "cost": _digest(_stated(cost))}
 
 

@@ -16,6 +16,7 @@ from robustdc.errors import InputError, RobustDCError
 from robustdc.model.problem import Problem
 from robustdc.study.bench import Bench
 from robustdc.study.methods import Method, resolve
+from robustdc.study.parallel import Pool
 from robustdc.study.result import FORMAT, Iteration, Result, Status
 from robustdc.study.studies import INTERRUPTED, design
 
@@ -76,6 +77,8 @@ def compare(
     starts: int = 1,
     seed: int = 0,
     progress: Callable[[Iteration], None] | None = None,
+    workers: int = 1,
+    executor: Any = None,
 ) -> Comparison:
     """Design one problem by several methods, and put each answer through the same verification.
 
@@ -83,14 +86,14 @@ def compare(
 
     Parameters
     ----------
-    problem, repair, starts, seed, progress
+    problem, repair, starts, seed, progress, workers, executor
         As for `design`.
     methods
         Names or objects, or names joined by commas; by default the usual ones for the problem's kind of disturbance.
     """
     whole(starts, "starts", most=1000)
     whole(seed, "seed", least=0)
-    Bench(problem)  # a fault in the problem is no method's failure
+    Bench(problem, Pool(workers, executor))  # a fault in these is no method's failure
     listed = _USUAL[problem._kind] if methods is None else methods
     if isinstance(listed, str):
         listed = [name.strip() for name in listed.split(",") if name.strip()]
@@ -105,7 +108,8 @@ def compare(
                 progress(replace(step, stage=f"{name}, {step.stage}"))
 
         try:
-            results.append(design(problem, method, repair=repair, starts=starts, seed=seed, progress=relay))
+            options: dict[str, Any] = {"repair": repair, "starts": starts, "workers": workers, "executor": executor}
+            results.append(design(problem, method, seed=seed, progress=relay, **options))
         except Exception as error:  # even a fault in one method must not lose the others' work
             reason = str(error) if isinstance(error, RobustDCError) else f"{type(error).__name__}: {error}"
             failed = Result(problem.name, method.name, Status.STOPPED, {}, math.inf, {}, {}, error=reason, seed=seed)

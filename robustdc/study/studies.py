@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -16,12 +17,14 @@ from robustdc.model.problem import Problem
 from robustdc.search.program import Ending
 from robustdc.study import diagnosis
 from robustdc.study.bench import Bench
+from robustdc.study.checkpoint import Checkpoint
 from robustdc.study.draws import rest_point
 from robustdc.study.evaluation import located, measure_all
 from robustdc.study.findings import as_published, findings, verdict
 from robustdc.study.fresh_draws import Tally, verify_on_draws
 from robustdc.study.methods import Method, choose
 from robustdc.study.optimisation import SPARE_STARTS, Candidate, Optimiser, best_of
+from robustdc.study.parallel import Pool
 from robustdc.study.repair import MAX_REPAIRS, back_off
 from robustdc.study.result import Iteration, Result, Status
 from robustdc.study.sampling import Sampling
@@ -43,6 +46,9 @@ def design(
     starts: int = 1,
     seed: int = 0,
     progress: Callable[[Iteration], None] | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the cheapest decisions that hold every limit, and attack the answer on the nonlinear plant.
 
@@ -63,6 +69,11 @@ def design(
         For those points and for the random part of the attack.
     progress
         Called with each `Iteration`.
+    workers, executor
+        Where independent jobs run: on this many local processes, or on a `concurrent.futures.Executor` or a Dask
+        client. The design does not depend on them.
+    checkpoint
+        A file that records the work. If it exists, the study resumes from it and ends at the same design.
 
     Raises
     ------
@@ -70,7 +81,9 @@ def design(
         If the problem is wrong, or the loop works at no design that was tried.
     """
     whole(starts, "starts", most=1000)
-    with _Study(problem, method, seed) as study:
+    with _Study(problem, method, seed, Pool(workers, executor)) as study:
+        if checkpoint is not None:
+            progress = study.resume(checkpoint, {"starts": starts, "repair": repair}, progress)
         optimiser = Optimiser(study.bench, study.method, seed, progress)
         try:
             return _design(study, optimiser, starts, repair)
@@ -85,7 +98,13 @@ def design(
 
 
 def analyze(
-    problem: Problem, at: Mapping[str, float] | Result | None = None, method: str | Method = "auto", *, seed: int = 0
+    problem: Problem,
+    at: Mapping[str, float] | Result | None = None,
+    method: str | Method = "auto",
+    *,
+    seed: int = 0,
+    workers: int = 1,
+    executor: Any = None,
 ) -> Result:
     """Return a method's envelopes and cost at a fixed design, without attacking it.
 
@@ -93,12 +112,12 @@ def analyze(
 
     Parameters
     ----------
-    problem, method, seed
+    problem, method, seed, workers, executor
         As for `design`.
     at
         Decisions by name, or a result. Those left out keep their start values.
     """
-    with _Study(problem, method, seed) as study:
+    with _Study(problem, method, seed, Pool(workers, executor)) as study:
         decisions = study.decisions(at)
         bench, envelope = study.bench, study.method._envelope(problem)
         scenarios = bench.uncertainty.initial()
@@ -115,17 +134,24 @@ def analyze(
         return study.result(Status.UNVERIFIED if fits else Status.INFEASIBLE, decisions, ranges, None)
 
 
-def verify(problem: Problem, at: Mapping[str, float] | Result | None = None, *, seed: int = 0) -> Result:
+def verify(
+    problem: Problem,
+    at: Mapping[str, float] | Result | None = None,
+    *,
+    seed: int = 0,
+    workers: int = 1,
+    executor: Any = None,
+) -> Result:
     """Attack a fixed design on the nonlinear plant, and price it by the worst that is found.
 
     Parameters
     ----------
-    problem, seed
+    problem, seed, workers, executor
         As for `design`.
     at
         Decisions by name, or a result. Those left out keep their start values.
     """
-    with _Study(problem, None, seed) as study:
+    with _Study(problem, None, seed, Pool(workers, executor)) as study:
         decisions, bench = study.decisions(at), study.bench
         verification = study.verification(decisions, [])
         if not verification.records:
@@ -163,9 +189,9 @@ def steady_state_design(problem: Problem, *, nominal: bool = False, seed: int = 
 class _Study:
     """What the studies share: the clock, the compiled problem, the notes, and one thread for linear algebra."""
 
-    def __init__(self, problem: Problem, method: str | Method | None, seed: int) -> None:
+    def __init__(self, problem: Problem, method: str | Method | None, seed: int, pool: Pool | None = None) -> None:
         self._began, self.seed = time.perf_counter(), whole(seed, "seed", least=0)
-        self.bench = Bench(problem)
+        self.bench = Bench(problem, pool)
         self._named = method is not None
         self.method, notes = choose("auto" if method is None else method, problem)
         self.notes = [*(notes if self._named else []), *filter(None, [self.bench.loop.note])]
@@ -176,6 +202,27 @@ class _Study:
 
     def __exit__(self, *_: object) -> None:
         self._limits.restore_original_limits()
+        self.bench.pool.close()
+        if self.bench.checkpoint:
+            self.bench.checkpoint.save()
+
+    def resume(
+        self, path: str | os.PathLike[str], options: Mapping[str, Any], progress: Callable[[Iteration], None] | None
+    ) -> Callable[[Iteration], None]:
+        """Open a checkpoint, and return `progress` extended to note each design in it."""
+        method = {"method": self.method.name, "settings": self.method._settings(), "seed": self.seed}
+        journal = Checkpoint(path, {**self.bench.fingerprint, **method, **options})
+        if journal.start:
+            self.bench = Bench(journal.restarted(self.bench.problem), self.bench.pool)
+            self.notes.append("The checkpoint is from another version, so the search began at its latest design.")
+        self.bench.checkpoint = journal
+
+        def noting(step: Iteration) -> None:
+            journal.decisions = step.decisions
+            if progress:
+                progress(step)
+
+        return noting
 
     def decisions(self, at: Mapping[str, float] | Result | None) -> dict[str, float]:
         problem = self.bench.problem
@@ -189,9 +236,10 @@ class _Study:
 
     def verification(self, decisions: Mapping[str, float], first: Iterable[Scenario]) -> Verification:
         """Verify a design in the way that the problem's disturbances call for, whatever the method."""
-        if self.bench.problem._kind == "random":
-            return verify_on_draws(self.bench, decisions, self.seed)
-        return verify_design(self.bench, decisions, first, self.seed)
+        with self.bench.afresh():
+            if self.bench.problem._kind == "random":
+                return verify_on_draws(self.bench, decisions, self.seed)
+            return verify_design(self.bench, decisions, first, self.seed)
 
     def result(
         self,
@@ -202,7 +250,9 @@ class _Study:
         **more: Any,
     ) -> Result:
         fields = findings(self.bench, decisions, predicted, verification)
-        self.notes += verification.notes if verification else []
+        self.notes += [*(verification.notes if verification else []), *self.bench.pool.notes]
+        if self.bench.checkpoint and self.bench.checkpoint.reused:
+            self.notes.append(f"{self.bench.checkpoint.reused} finished jobs were taken from the checkpoint.")
         for breakdown in [item for item in verification.breakdowns if not item.conclusive][:1] if verification else ():
             self.notes.append(f"The verification could not be completed: {breakdown.message}")
         return Result(
