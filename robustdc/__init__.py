@@ -11,25 +11,44 @@ from typing import TYPE_CHECKING, Any
 from robustdc._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from robustdc import designs, identification, lmi, ssv
+    from robustdc import designs, identification, lmi, mpc, ssv
     from robustdc.errors import InputError, ModelError, OperatingError, RobustDCError, SolverError
+    from robustdc.model.choices import Choice, Integer
     from robustdc.model.controllers import PI, PID, Controller
     from robustdc.model.disturbances import Bounded
     from robustdc.model.objective import Constraint
     from robustdc.model.plant import Plant
+    from robustdc.model.predictive import MPC, StepMPC
     from robustdc.model.problem import Problem
     from robustdc.model.profiles import Profile, Sinusoid, Steps
     from robustdc.model.uncertain import Chance, Weighted
     from robustdc.model.variables import Interval, Real
     from robustdc.report import write_report
     from robustdc.study.comparison import Comparison, compare
-    from robustdc.study.methods import PSE, DynOpt, Gamma, Mu, MuSim, Peak, PSEStochastic, PSETrust, Sequential
+    from robustdc.study.methods import (
+        PSE,
+        DynOpt,
+        Frequency,
+        Gamma,
+        Mu,
+        MuSim,
+        Peak,
+        PSEStochastic,
+        PSETrust,
+        Sequential,
+    )
+    from robustdc.study.prediction import identified_model, linearised_model, scheduled_step_model, step_model
     from robustdc.study.replay import Trajectory, simulate
     from robustdc.study.result import Iteration, Result, Status, Witness
     from robustdc.study.studies import analyze, design, steady_state_design, verify
+    from robustdc.study.validation import RangeValidation, robust_stability, validate_range
 
 _HOMES = {
     "errors": ("InputError", "ModelError", "OperatingError", "RobustDCError", "SolverError"),
+    "model.choices": ("Choice", "Integer"),
+    "model.predictive": ("MPC", "StepMPC"),
+    "study.prediction": ("identified_model", "linearised_model", "scheduled_step_model", "step_model"),
+    "study.validation": ("RangeValidation", "robust_stability", "validate_range"),
     "model.controllers": ("PI", "PID", "Controller"),
     "model.disturbances": ("Bounded",),
     "model.objective": ("Constraint",),
@@ -40,24 +59,39 @@ _HOMES = {
     "model.uncertain": ("Chance", "Weighted"),
     "study.comparison": ("Comparison", "compare"),
     "report": ("write_report",),
-    "study.methods": ("PSE", "PSEStochastic", "PSETrust", "DynOpt", "Sequential", "Gamma", "Mu", "MuSim", "Peak"),
+    "study.methods": (
+        "PSE",
+        "PSEStochastic",
+        "PSETrust",
+        "DynOpt",
+        "Frequency",
+        "Sequential",
+        "Gamma",
+        "Mu",
+        "MuSim",
+        "Peak",
+    ),
     "study.replay": ("Trajectory", "simulate"),
     "study.result": ("Iteration", "Result", "Status", "Witness"),
     "study.studies": ("analyze", "design", "steady_state_design", "verify"),
 }
 
 __all__ = [
+    "MPC",
     "PI",
     "PID",
     "PSE",
     "Bounded",
     "Chance",
+    "Choice",
     "Comparison",
     "Constraint",
     "Controller",
     "DynOpt",
+    "Frequency",
     "Gamma",
     "InputError",
+    "Integer",
     "Interval",
     "Iteration",
     "ModelError",
@@ -70,6 +104,7 @@ __all__ = [
     "Plant",
     "Problem",
     "Profile",
+    "RangeValidation",
     "Real",
     "Result",
     "RobustDCError",
@@ -77,6 +112,7 @@ __all__ = [
     "Sinusoid",
     "SolverError",
     "Status",
+    "StepMPC",
     "Steps",
     "Trajectory",
     "Weighted",
@@ -86,10 +122,17 @@ __all__ = [
     "design",
     "designs",
     "identification",
+    "identified_model",
+    "linearised_model",
     "lmi",
+    "mpc",
+    "robust_stability",
+    "scheduled_step_model",
     "simulate",
     "ssv",
     "steady_state_design",
+    "step_model",
+    "validate_range",
     "verify",
     "write_report",
 ]

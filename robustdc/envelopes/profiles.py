@@ -15,8 +15,10 @@ from robustdc.model.problem import Problem
 from robustdc.model.profiles import History
 from robustdc.simulation.gridded import simulate_on_grid
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import DivergedError, Run
+from robustdc.simulation.runs import WORKING, DivergedError, Run
+from robustdc.simulation.sampled import simulate_sampled
 from robustdc.simulation.sensitivity import sensitivities
+from robustdc.simulation.starting import starting_state
 from robustdc.simulation.waveform import Waveform, distinct, interleave
 
 #: For the error estimate of one step. A nearby design is allowed more, so that it keeps the same grid.
@@ -56,6 +58,14 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
     return Waveform.stack(channels), distinct(np.concatenate(corners))
 
 
+def start_of(point: OperatingPoint, tolerance: float) -> Array | None:
+    """Return the state in which the problem's runs begin, or None if that is rest."""
+    problem = point.loop.problem
+    if not problem.cyclic:
+        return starting_state(point, None, tolerance)
+    return starting_state(point, given_waveform(problem, point.parameters, fineness=4)[0], tolerance)
+
+
 def instants(point: OperatingPoint, corners: Array, fineness: int = 1) -> Array:
     """Return instants that resolve the loop's answer to each corner, and an even grid for whatever it does later."""
     lags, period, end = point.linear.lags[2:], point.linear.period, corners[-1]
@@ -81,9 +91,16 @@ def run_closely(
     simulate: Callable[[OperatingPoint, Waveform, float], Run] = simulate_on_grid,
 ) -> Run:
     """Run a history, then `zooms` times again with more instants around the highest peaks of each side."""
+    problem, state = point.loop.problem, None
+    plain = not (problem.initial or problem.cyclic) and all(law.traceable for law in problem.controllers)
     for remaining in reversed(range(zooms + 1)):
         try:
-            run = simulate(point, waveform, tolerance)
+            if plain:
+                run = simulate(point, waveform, tolerance)
+            else:
+                tolerance = min(tolerance, WORKING)
+                state = starting_state(point, waveform, tolerance) if state is None else state
+                run = simulate_sampled(point, waveform, tolerance, state)
         except DivergedError as error:
             raise BreakdownError(error, waveform) from None
         if remaining:
@@ -183,7 +200,9 @@ class ProfileEnvelope(Envelope):
                 ends = values[(2 * instant - frozen.before).clip(0, len(values) - 1), columns] + frozen.lift
             return Reach(deviations(point, rows, ends), frozen, statistics)
         index = np.array([values.argmin(axis=0), values.argmax(axis=0)])
-        slopes = self._slopes(point, waveform.split(run.times), rows, index, corners) if self.derivatives else None
+        # The sensitivities are integrated from rest, so any other start is left to differences.
+        analytic = self.derivatives and not (point.loop.problem.initial or point.loop.problem.cyclic)
+        slopes = self._slopes(point, waveform.split(run.times), rows, index, corners) if analytic else None
         peaks = Peaks(run.times, run.times[(index + 1) // 2], index % 2, ends - values[index, columns], slopes)
         return Reach(deviations(point, rows, ends), peaks, statistics)
 

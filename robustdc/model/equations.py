@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import InputError, ModelError, suggest
+from robustdc.errors import InputError, ModelError, SimulationError, suggest
 from robustdc.model.controllers import ControlLaw
 from robustdc.model.namespace import Namespace, call, expect_keys
 from robustdc.model.plant import Plant
@@ -79,8 +79,9 @@ class Equations:
         controllers: Sequence[ControlLaw],
         disturbances: Mapping[str, float],
         parameters: Mapping[str, float],
+        choices: Mapping[str, Any],
     ) -> None:
-        self._plant = plant
+        self._plant, self.choices = plant, choices
         given = {**disturbances, **parameters}
         states = dict(plant.states)
         driven: dict[str, str] = {}
@@ -92,7 +93,7 @@ class Equations:
         for law in controllers:
             outputs, own = law.guesses(plant.inputs)
             for name in {**outputs, **own}:
-                if name in driven or name in states or name in given:
+                if name in driven or name in states or name in given or name in choices:
                     other = driven.get(name, "a state" if name in states else "a decision, disturbance or parameter")
                     raise InputError(f'"{name}" belongs both to {law.label} and to {other}. Rename or remove one.')
                 driven[name] = law.label
@@ -101,7 +102,7 @@ class Equations:
             self.ranges.update(law.ranges())
             self.constants.update(law.constants(plant.inputs))
             blocks.append(Block(law.label, law.respond, law.at_rest, {**outputs, **own}, law.period, law.traceable))
-        for name in plant.states.keys() & {*given, *self.constants}:
+        for name in plant.states.keys() & {*given, *self.constants, *choices}:
             raise InputError(f'"{name}" is a state and also an input, constant, decision or disturbance. Rename one.')
         self._own = Block("the plant's dynamics", plant.dynamics, plant.dynamics, plant.states, plant.period)
         self._laws = [block for block in blocks if block.period is None]
@@ -109,7 +110,7 @@ class Equations:
         self.sampled = [block for block in (*blocks, self._own) if block.period is not None]
         self.constants = {
             name: np.asarray(x)[()] for name, x in self.constants.items() if name not in given and name not in driven
-        }
+        } | dict(choices)
         self.states, self.disturbances, self.parameters = Layout(states), Layout(disturbances), Layout(parameters)
         self.guess = np.array(self.states.pack(states), dtype=float)
         self.nominal_disturbances = np.array(list(disturbances.values()), dtype=float)
@@ -192,12 +193,15 @@ class Equations:
                 _check_numbers(values[name], f'The output "{name}"')
             for block in (*blocks, self._own):
                 title = block.label[0].upper() + block.label[1:]
-                answer = call(block.respond, block.label, Namespace(values))
+                try:
+                    answer = call(block.respond, block.label, Namespace(values))
+                except SimulationError:  # first guesses need not lie within a controller's limits
+                    answer = call(block.at_rest, block.label, Namespace(values))
                 expect_keys(answer, block.returns, title)
                 for name, value in answer.items():
                     _check_numbers(value, f'{title}: the value for "{name}"')
                 Layout(block.returns).pack(answer)
-        fixed = self.constants.keys() - self._plant.inputs.keys()
+        fixed = self.constants.keys() - (self._plant.inputs.keys() - self.choices.keys())
         return Layout({name: value for name, value in values.items() if name not in fixed})
 
     def rows_of(self, name: str, what: str) -> range:

@@ -13,7 +13,7 @@ from robustdc.errors import InputError, ModelError, UnknownNameError
 from robustdc.model.equations import Equations
 from robustdc.model.namespace import Namespace, call
 
-STATISTICS = ("nominal", "min", "max", "mean", "end")
+STATISTICS = ("nominal", "min", "max", "mean", "end", "integral")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +86,16 @@ class _Signal:
 class Summary:
     """Builds the object `s` that the cost and the constraints read, and records what they have read."""
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
+    def __init__(self, equations: Equations, duration: float) -> None:
+        self._equations, self._duration = equations, duration
         self._statistics: Mapping[str, Array] = {}
         #: The (statistic, signal row) pairs read since the last `view`.
         self.read: set[tuple[str, int]] = set()
         layout = equations.signals
-        self._fixed = {name: x if np.ndim(x) else _Number(x) for name, x in equations.constants.items()}
+        self._fixed = {
+            name: x if np.ndim(x) or name in equations.choices else _Number(x)
+            for name, x in equations.constants.items()
+        }
         for name, rows in layout.rows.items():
             if name not in self._fixed:
                 self._fixed[name] = _Signal(name, np.array(rows).reshape(layout.shapes[name]), self._lookup)
@@ -104,6 +107,8 @@ class Summary:
         return Namespace({**self._fixed, **dict(numbers)})
 
     def _lookup(self, statistic: str, rows: Array) -> Any:
+        if statistic == "integral":
+            return self._lookup("mean", rows) * self._duration
         if statistic not in self._statistics:
             name = self._equations.signals.labels[np.ravel(rows)[0]]
             raise ModelError(

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array, finite, open_range, store
+from robustdc._values import Array, finite, frozen_array, open_range, store
 from robustdc.errors import InputError, suggest
+from robustdc.model.choices import Choice, Integer
+from robustdc.model.configuring import configured
 from robustdc.model.controllers import ControlLaw
 from robustdc.model.disturbances import Bounded
-from robustdc.model.equations import Equations
-from robustdc.model.namespace import named
+from robustdc.model.equations import Equations, Layout
+from robustdc.model.namespace import Namespace, Value, call, named, resolve
 from robustdc.model.objective import Constraint
 from robustdc.model.plant import Plant
 from robustdc.model.profiles import History, Profile, Sinusoid, Steps
@@ -25,7 +27,7 @@ from robustdc.model.variables import Interval, Real
 _KINDS: dict[str, tuple[type, ...]] = {
     "disturbances": (Bounded, Steps, Profile, Sinusoid),
     "uncertain": (Interval, Weighted, Distribution),
-    "decisions": (Real,),
+    "decisions": (Real, Integer, Choice),
     "constraints": (Constraint,),
 }
 
@@ -50,7 +52,7 @@ class Problem:
         element, and `"x[3]"` limits one.
     cost
         Takes `s`, in which decisions are numbers and each signal has `.nominal`, `.min` and `.max`, and under
-        profiles `.mean` and `.end`. Returns a number, or a dict of named parts that are added.
+        profiles `.mean`, `.integral` and `.end`. Returns a number, or a dict of named parts that are added.
     combine
         `"worst"` or `"expected"`: how the cost is taken over the realisations of `Weighted` parameters. Over an
         interval it is always the worst, and over random draws always the mean.
@@ -58,6 +60,19 @@ class Problem:
         What the limits demand if anything is random.
     constraints
         Further limits on functions of `s`, by name.
+    initial
+        Under profiles, the states that do not start at rest. Each is a value, the name of a decision, which makes it
+        free, or a function of `v` at rest.
+    cyclic
+        If true, the profiles repeat for ever: a run starts in the state of plant and controllers that it ends in.
+    configure
+        For discrete decisions that change the problem's shape. It takes them as `c.name`, and returns a dict with a
+        new `plant`, `controllers` or `cost`, or further `decisions`, `disturbances`, `uncertain`, `limits`,
+        `constraints` or `initial`.
+    allowed
+        Takes the discrete decisions likewise, and says whether they may be combined.
+    choices
+        Discrete decisions that are already made. The model reads them as constants.
     name, description
         For reports.
     """
@@ -73,6 +88,11 @@ class Problem:
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
     combine: str = "worst"
     chance: Chance = field(default_factory=Chance)
+    initial: Mapping[str, Value] = field(default_factory=dict)
+    cyclic: bool = False
+    configure: Callable[[Any], Mapping[str, Any]] | None = None
+    allowed: Callable[[Any], bool] | None = None
+    choices: Mapping[str, Any] = field(default_factory=dict)
     name: str = "problem"
     description: str = ""
 
@@ -99,15 +119,84 @@ class Problem:
                     raise InputError(f'"{name}" in {group} must be {expected}, not {item!r}.')
                 if group != "constraints" and owners.setdefault(name, group) != group:
                     raise InputError(f'"{name}" is in both {owners[name]} and {group}. Keep one.')
+        store(self, initial=named(self.initial, "initial"), choices=named(self.choices, "choices"))
+        for kind in ("configure", "allowed"):
+            if getattr(self, kind) is not None and not (self._discrete and callable(getattr(self, kind))):
+                raise InputError(f"{kind} must be a function, and needs an Integer or a Choice among the decisions.")
+        if self._discrete:
+            self._first  # noqa: B018 - building it checks the problem with the start values
+            return
         given = {name: item for name, item in self.disturbances.items() if isinstance(item, History)}
         boxed = {name: item.bound(name, {**self.decisions, **self.uncertain}) for name, item in given.items()}
         store(self, disturbances={**self.disturbances, **boxed})
         self._bounds  # noqa: B018 - building it checks the model and the limits
         self._check_uncertainty()
+        self._check_start()
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with the fields named in `changes` replaced."""
         return dataclasses.replace(self, **changes)
+
+    @cached_property
+    def _discrete(self) -> dict[str, Integer | Choice]:
+        return {name: item for name, item in self.decisions.items() if isinstance(item, Integer | Choice)}
+
+    @cached_property
+    def _first(self) -> Problem:
+        """The problem with its discrete decisions at their start values."""
+        return self._fixed({name: item.start for name, item in self._discrete.items()}, {}) if self._discrete else self
+
+    def _allows(self, choices: Mapping[str, Any]) -> bool:
+        return self.allowed is None or bool(call(self.allowed, "allowed", Namespace(dict(choices))))
+
+    def _fixed(self, choices: Mapping[str, Any], starts: Mapping[str, float]) -> Problem:
+        """Return the problem that is left once every discrete decision is made."""
+        if not self._allows(choices):
+            raise InputError(f"The problem does not allow {', '.join(f'{k} = {x}' for k, x in choices.items())}.")
+        return self.replace(**configured(self, choices, starts))
+
+    def _chosen(self, at: Mapping[str, Any] | None) -> Problem:
+        """Return the problem with its discrete decisions from `at`, and otherwise at their start values."""
+        given = named(at, "at")
+        if not given.keys() & self._discrete.keys():
+            return self._first
+        items = self._discrete.items()
+        return self._fixed({k: x.read(given.get(k, x.start), f'The decision "{k}"') for k, x in items}, {})
+
+    def _decided(self, design: Mapping[str, float]) -> dict[str, Any]:
+        """Return the discrete decisions that were made, followed by the continuous ones."""
+        return {**self.choices, **design}
+
+    def _check_start(self) -> None:
+        if not isinstance(self.cyclic, bool):
+            raise InputError(f"cyclic must be True or False, not {self.cyclic!r}.")
+        if self.cyclic and self.initial:
+            raise InputError("A cyclic run finds its own initial state. Give initial or cyclic, but not both.")
+        if (self.initial and not self._terms) or (self.cyclic and self._kind != "profile"):
+            raise InputError(
+                "initial and cyclic need disturbances that are given profiles, and cyclic allows nothing random. "
+                "For a run without disturbance, give a constant one such as Steps([0], every=duration)."
+            )
+        equations = self._equations
+        for block in equations.sampled if self.cyclic else ():
+            if abs((count := self._duration / (block.period or 1)) - round(count)) > 1e-9 * count:
+                raise InputError(f"The cycle, {self._duration:g}, is no multiple of the period of {block.label}.")
+        for name in self.initial.keys() - equations.states.rows.keys():
+            raise InputError(f'initial has "{name}", which is not a state. {suggest(name, equations.states.rows)}')
+        if self.initial:
+            values = equations.values(equations.guess, equations.nominal_disturbances, equations.first_parameters)[0]
+            Layout({name: values[name] for name in self.initial}).pack(self._initial_values(Namespace(values)))
+
+    def _initial_values(self, v: Namespace) -> dict[str, Any]:
+        what = {name: f'the initial "{name}"' for name in self.initial}
+        return {name: frozen_array(call(resolve, what[name], x, v), what[name]) for name, x in self.initial.items()}
+
+    @cached_property
+    def _duration(self) -> float:
+        """Of a run under the given profiles; zero if there are none."""
+        items = [item for item in self.disturbances.values() if isinstance(item, History)]
+        ends = [x.duration if isinstance(x, Sinusoid) else x.table(np.ones(len(x.terms)))[0][-1] for x in items]
+        return float(max(filter(None, ends), default=0.0))
 
     def _check_uncertainty(self) -> None:
         if self.combine not in ("worst", "expected"):
@@ -149,6 +238,8 @@ class Problem:
     @property
     def _kind(self) -> str:
         """`random`, `profile` or `bounded`, which decides the verification. No disturbance at all is `bounded`."""
+        if self._discrete:
+            return self._first._kind
         return "random" if self._laws else "profile" if self._terms else "bounded"
 
     def _named_in_profiles(self) -> set[str]:
@@ -161,6 +252,7 @@ class Problem:
             self.controllers,
             {name: item.nominal for name, item in self.disturbances.items()},
             {**self._design(None), **{name: item.nominal for name, item in self.uncertain.items()}},
+            self.choices,
         )
 
     @cached_property
@@ -177,7 +269,11 @@ class Problem:
         """Return every decision: from `at` where it is given, and otherwise its start value."""
         design = {name: item.start for name, item in self.decisions.items()}
         for name, value in named(at, "at").items():
+            if name in self.choices:
+                Choice([self.choices[name]]).read(value, f'The decision "{name}"')  # refuses any other value
+                continue
             if name not in design:
-                raise InputError(f'"{name}" is not a decision of the problem. {suggest(name, design)}')
+                known = self._decided(design)
+                raise InputError(f'"{name}" is not a decision of the problem. {suggest(name, known)}')
             design[name] = finite(value, f'The decision "{name}"')
         return design

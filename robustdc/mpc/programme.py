@@ -112,12 +112,14 @@ class ParametricQP:
 
         Raises `InfeasibleError` where there is none. The solver's answer is checked against the optimality conditions.
         """
-        form, point = self._reduced, np.append(read_parameters(theta, self.parameters), 1.0)
+        return self._solve(read_parameters(theta, self.parameters))
+
+    def _solve(self, theta: Array) -> Move:
+        form, point = self._reduced, np.concatenate([theta, [1.0]])
         plan, slack = form.free @ point, form.slack @ point
         active: tuple[int, ...] = ()
-        if slack.min(initial=0.0) < 0:
-            slack += 1e-14 * (np.abs(form.slack) @ np.abs(point))  # a limit that is met exactly must survive rounding
         if (unit := -slack.min(initial=0.0)) > 0:
+            slack += 1e-14 * (np.abs(form.slack) @ np.abs(point))  # a limit that is met exactly must survive rounding
             v, active = self._nearest(np.minimum(slack / unit, 1e20))
             plan = plan + unit * (form.back @ v)
         return Move(plan[: len(self.inputs)], plan, active)

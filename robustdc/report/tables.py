@@ -27,8 +27,10 @@ class Table:
     rows: list[list[str]]
 
 
-def number(value: float | None) -> str:
-    """Return six significant digits, or a dash."""
+def number(value: float | str | None) -> str:
+    """Return six significant digits, a dash, or the option of a discrete decision as it is."""
+    if isinstance(value, str | bool):
+        return str(value)
     return "-" if value is None else f"{value:.6g}"
 
 

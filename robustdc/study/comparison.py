@@ -15,6 +15,7 @@ from robustdc._values import whole
 from robustdc.errors import InputError, RobustDCError
 from robustdc.model.problem import Problem
 from robustdc.study.bench import Bench
+from robustdc.study.discrete import chosen
 from robustdc.study.methods import Method, resolve
 from robustdc.study.parallel import Pool
 from robustdc.study.result import FORMAT, Iteration, Result, Status
@@ -25,6 +26,7 @@ _USUAL = {
     "profile": ("gamma", "mu", "pse", "pse-trust", "dynopt", "sequential"),
     "random": ("pse-stochastic", "dynopt", "sequential"),
 }
+_SINUSOIDAL = ("frequency", "dynopt", "sequential")
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,8 +95,9 @@ def compare(
     """
     whole(starts, "starts", most=1000)
     whole(seed, "seed", least=0)
-    Bench(problem, Pool(workers, executor))  # a fault in these is no method's failure
-    listed = _USUAL[problem._kind] if methods is None else methods
+    Bench(chosen(problem, None), Pool(workers, executor))  # a fault in these is no method's failure
+    usual = _SINUSOIDAL if resolve("auto", problem)[0].name == "frequency" else _USUAL[problem._kind]
+    listed = usual if methods is None else methods
     if isinstance(listed, str):
         listed = [name.strip() for name in listed.split(",") if name.strip()]
     if not isinstance(listed, list | tuple) or not listed:

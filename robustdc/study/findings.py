@@ -11,6 +11,7 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.envelopes.attack import dense
 from robustdc.envelopes.base import SIGNS
+from robustdc.envelopes.profiles import start_of
 from robustdc.errors import SimulationError
 from robustdc.simulation.runs import ROUGH, simulate
 from robustdc.simulation.waveform import Waveform
@@ -42,7 +43,12 @@ def findings(
     for scenario in found.keys() & predicted.keys():
         widest = np.maximum(found[scenario].deviation, predicted[scenario].deviation)
         covering[scenario] = dataclasses.replace(predicted[scenario], deviation=widest)
-    fields: dict[str, Any] = {"decisions": dict(design), "cost": np.inf, "cost_parts": {}, "signals": {}}
+    fields: dict[str, Any] = {
+        "decisions": bench.problem._decided(design),
+        "cost": np.inf,
+        "cost_parts": {},
+        "signals": {},
+    }
     if verification:
         fields |= {"violations": _violations(bench, design, verification), "evidence": dict(verification.tried)}
         fields["coverage"] = verification.coverage
@@ -164,7 +170,7 @@ def _side_witness(
         rest_point(bench, design, scenario),
     )
     try:
-        times, values = simulate(point, dense(point, finding.waveform), ROUGH).table()
+        times, values = simulate(point, dense(point, finding.waveform), ROUGH, start_of(point, ROUGH)).table()
     except SimulationError:  # the history ends at the edge of a breakdown, and stands without its picture
         return witness
     kept = _thinned(values[:, bench.targets.rows[side[1]]])

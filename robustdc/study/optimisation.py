@@ -102,9 +102,8 @@ class Optimiser:
         point = candidate.point
         violation = float(point.excess.max(initial=0.0))
         details = point.details if isinstance(point, Step) else {}
-        self.history.append(
-            Iteration(stage, candidate.design, point.cost, violation, self.bench.loop.simulations, details)
-        )
+        decisions = self.bench.problem._decided(candidate.design)
+        self.history.append(Iteration(stage, decisions, point.cost, violation, self.bench.loop.simulations, details))
         if self._progress:
             self._progress(self.history[-1])
 

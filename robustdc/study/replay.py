@@ -10,14 +10,16 @@ import numpy as np
 
 from robustdc._values import Array, finite, frozen_array
 from robustdc.envelopes.attack import dense
-from robustdc.envelopes.profiles import given_waveform, resting_values
+from robustdc.envelopes.profiles import given_waveform, resting_values, start_of
 from robustdc.errors import InputError, suggest
 from robustdc.model.namespace import named
 from robustdc.model.problem import Problem
 from robustdc.simulation import runs
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.sampled import simulate_sampled
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
+from robustdc.study.discrete import chosen
 from robustdc.study.result import Result, Witness
 
 
@@ -44,14 +46,14 @@ class Trajectory:
 
 def simulate(
     problem: Problem,
-    at: Mapping[str, float] | Result | None = None,
+    at: Mapping[str, Any] | Result | None = None,
     witness: Witness | None = None,
     *,
     times: Any = None,
     disturbances: Mapping[str, Any] | None = None,
     parameters: Mapping[str, float] | None = None,
 ) -> Trajectory:
-    """Run the closed loop from its nominal steady state, at tight tolerance.
+    """Run the closed loop at tight tolerance, from its nominal steady state or the problem's own initial state.
 
     Parameters
     ----------
@@ -71,6 +73,7 @@ def simulate(
             raise InputError("Give a witness, or times, disturbances and parameters, but not both.")
         times, parameters = witness.times or [0.0, 1.0], witness.parameters
         disturbances = witness.disturbances if witness.times else {}
+    problem = chosen(problem, at)
     bench = Bench(problem)
     equations = bench.loop.equations
     uncertain = _overridden(bench.uncertainty.values(bench.uncertainty.nominal()), parameters, "an uncertain parameter")
@@ -96,7 +99,7 @@ def simulate(
         table[:, column] = values
     point = OperatingPoint(bench.loop, p, None, rest)
     waveform = dense(point, Waveform.from_table(instants, table)).split(np.linspace(0, instants[-1], 201))
-    instants, values = runs.simulate(point, waveform, runs.TIGHT).table()
+    instants, values = simulate_sampled(point, waveform, runs.TIGHT, start_of(point, runs.TIGHT)).table()
     moved = ~np.isclose(values[1:], values[:-1], rtol=1e-13, atol=0).all(axis=1)
     kept, layout = np.append(True, (np.diff(instants) > 0) | moved), equations.signals
     signals = {name: values[kept][:, rows].reshape(-1, *layout.shapes[name]) for name, rows in layout.rows.items()}

@@ -8,8 +8,10 @@ from robustdc._values import Array
 from robustdc.envelopes import profiles
 from robustdc.envelopes.attack import Finding, Side
 from robustdc.envelopes.base import SIGNS
+from robustdc.envelopes.climb import BreakdownError
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import TIGHT, Run, simulate
+from robustdc.simulation.runs import TIGHT, DivergedError, Run, simulate
+from robustdc.simulation.starting import check_attracting
 from robustdc.simulation.waveform import Waveform
 
 GIVEN = "given profile"
@@ -21,6 +23,11 @@ def rerun(point: OperatingPoint, rows: Array) -> tuple[dict[Side, Finding], dict
     waveform, corners = profiles.given_waveform(point.loop.problem, point.parameters, fineness=_FINENESS)
     grid = waveform.split(profiles.instants(point, corners, _FINENESS))
     run = profiles.run_closely(point, grid, rows, TIGHT, _ZOOMS, _RIVALS, simulate)
+    if point.loop.problem.cyclic:
+        try:
+            check_attracting(point, waveform, run.states[-1], TIGHT)
+        except DivergedError as error:
+            raise BreakdownError(error, waveform) from None
     sides = [(side, column) for side in (0, 1) for column in range(len(rows))]
     findings = {side: peak_finding(point, waveform, run, rows[side[1]], side[0], GIVEN) for side in sides}
     return findings, profiles.time_statistics(run, corners)

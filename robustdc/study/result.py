@@ -9,15 +9,13 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-from robustdc._files import write_atomically
+from robustdc._files import read_json, write_atomically
 from robustdc._version import __version__
 from robustdc.errors import InputError
 
 FORMAT = 1
-_MAX_BYTES = 200_000_000
 
 
 class Status(enum.StrEnum):
@@ -196,7 +194,7 @@ class Iteration:
     """
 
     stage: str
-    decisions: dict[str, float]
+    decisions: dict[str, Any]
     cost: float
     violation: float
     simulations: int
@@ -244,7 +242,7 @@ class Result:
     problem: str
     method: str
     status: Status
-    decisions: dict[str, float]
+    decisions: dict[str, Any]
     cost: float
     cost_parts: dict[str, float]
     signals: dict[str, SignalResult]
@@ -271,7 +269,7 @@ class Result:
 
     def __str__(self) -> str:
         lines = [f"{self.problem} by {self.method}: {self.status}, cost {self.cost:.6g}"]
-        lines += [f"  {name} = {value:.6g}" for name, value in self.decisions.items()]
+        lines += [f"  {name} = {x:{'.6g' * isinstance(x, float)}}" for name, x in self.decisions.items()]
         lines += [f"  binding: {limit}" for limit in self.limits if limit.binding and not self.violations]
         return "\n".join(
             [*lines, *(f"  violated: {x.message}" for x in self.violations), *(f"  {x}" for x in self.notes)]
@@ -324,16 +322,6 @@ class Result:
             return cls.from_dict(data)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-
-
-def read_json(path: str | os.PathLike[str]) -> Any:
-    """Return the content of a JSON file in UTF-8, UTF-16 or UTF-32."""
-    try:
-        if Path(path).stat().st_size > _MAX_BYTES:
-            raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
-        return json.loads(Path(path).read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} cannot be read as JSON: {getattr(error, 'strerror', None) or error}.") from None
 
 
 def _build(kind: Any, data: Mapping[str, Any], **converted: Any) -> Any:

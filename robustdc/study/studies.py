@@ -18,8 +18,11 @@ from robustdc.search.program import Ending
 from robustdc.study import diagnosis
 from robustdc.study.bench import Bench
 from robustdc.study.checkpoint import Checkpoint
+from robustdc.study.discrete import Combinations, chosen
 from robustdc.study.draws import rest_point
 from robustdc.study.evaluation import located, measure_all
+from robustdc.study.faults import locate_faults
+from robustdc.study.finalists import best_finalist
 from robustdc.study.findings import as_published, findings, verdict
 from robustdc.study.fresh_draws import Tally, verify_on_draws
 from robustdc.study.methods import Method, choose
@@ -81,25 +84,18 @@ def design(
         If the problem is wrong, or the loop works at no design that was tried.
     """
     whole(starts, "starts", most=1000)
-    with _Study(problem, method, seed, Pool(workers, executor)) as study:
+    with _Study(chosen(problem, None), method, seed, Pool(workers, executor)) as study:
         if checkpoint is not None:
-            progress = study.resume(checkpoint, {"starts": starts, "repair": repair}, progress)
-        optimiser = Optimiser(study.bench, study.method, seed, progress)
-        try:
-            return _design(study, optimiser, starts, repair)
-        except KeyboardInterrupt:
-            best = optimiser.best
-            study.notes.append(INTERRUPTED)
-            if best is None:
-                return study.result(Status.STOPPED, problem._design(None), {}, None)
-            if best.program.guide_only:
-                study.notes.append("Its envelope is that of the linearised loop.")
-            return study.result(Status.STOPPED, best.design, best.ranges, None, history=optimiser.history)
+            discrete = {"discrete decisions": problem._discrete} if problem._discrete else {}
+            progress = study.resume(checkpoint, {"starts": starts, "repair": repair, **discrete}, progress)
+        if problem._discrete:
+            return _design_discrete(study, problem, starts, repair, progress)
+        return _design_continuous(study, starts, repair, progress)
 
 
 def analyze(
     problem: Problem,
-    at: Mapping[str, float] | Result | None = None,
+    at: Mapping[str, Any] | Result | None = None,
     method: str | Method = "auto",
     *,
     seed: int = 0,
@@ -117,9 +113,9 @@ def analyze(
     at
         Decisions by name, or a result. Those left out keep their start values.
     """
-    with _Study(problem, method, seed, Pool(workers, executor)) as study:
+    with _Study(chosen(problem, at), method, seed, Pool(workers, executor)) as study:
         decisions = study.decisions(at)
-        bench, envelope = study.bench, study.method._envelope(problem)
+        bench, envelope = study.bench, study.method._envelope(study.bench.problem)
         scenarios = bench.uncertainty.initial()
         scenarios += worse_scenarios(bench, envelope, decisions, scenarios, seed, every_side=True)
         if isinstance(envelope, Sampling):
@@ -136,7 +132,7 @@ def analyze(
 
 def verify(
     problem: Problem,
-    at: Mapping[str, float] | Result | None = None,
+    at: Mapping[str, Any] | Result | None = None,
     *,
     seed: int = 0,
     workers: int = 1,
@@ -151,7 +147,7 @@ def verify(
     at
         Decisions by name, or a result. Those left out keep their start values.
     """
-    with _Study(problem, None, seed, Pool(workers, executor)) as study:
+    with _Study(chosen(problem, at), None, seed, Pool(workers, executor)) as study:
         decisions, bench = study.decisions(at), study.bench
         verification = study.verification(decisions, [])
         if not verification.records:
@@ -177,13 +173,17 @@ def steady_state_design(problem: Problem, *, nominal: bool = False, seed: int = 
         If true, or if anything is random, only the nominal disturbances and parameters count. Otherwise every value of
         the parameters does, at each corner of the disturbances' bounding box.
     """
-    with _Study(problem, None, seed) as study:
+    with _Study(chosen(problem, None), None, seed) as study:
+        if problem._discrete:
+            found = Combinations(problem, study.method, seed, study.bench_for, steady=True, nominal=nominal)
+            study.bench = study.bench_for(found.prepared(found.search(1)[0], None)[0])
+            study.notes += found.notes()
         try:
             program, point = steady_optimum(study.bench, nominal=nominal or problem._kind == "random", seed=seed)
         except OperatingError as error:
-            raise diagnosis.unworkable(study.bench, problem._design(None), error) from None
-        status, found = Status.UNVERIFIED if point.feasible else Status.INFEASIBLE, Candidate(program, point)
-        return dataclasses.replace(study.result(status, found.design, found.ranges, None), method="steady-state")
+            raise diagnosis.unworkable(study.bench, study.decisions(None), error) from None
+        status, best = Status.UNVERIFIED if point.feasible else Status.INFEASIBLE, Candidate(program, point)
+        return dataclasses.replace(study.result(status, best.design, best.ranges, None), method="steady-state")
 
 
 class _Study:
@@ -212,7 +212,7 @@ class _Study:
         """Open a checkpoint, and return `progress` extended to note each design in it."""
         method = {"method": self.method.name, "settings": self.method._settings(), "seed": self.seed}
         journal = Checkpoint(path, {**self.bench.fingerprint, **method, **options})
-        if journal.start:
+        if journal.start and "discrete decisions" not in options:
             self.bench = Bench(journal.restarted(self.bench.problem), self.bench.pool)
             self.notes.append("The checkpoint is from another version, so the search began at its latest design.")
         self.bench.checkpoint = journal
@@ -224,7 +224,15 @@ class _Study:
 
         return noting
 
-    def decisions(self, at: Mapping[str, float] | Result | None) -> dict[str, float]:
+    def bench_for(self, problem: Problem) -> Bench:
+        """Compile another combination of the discrete decisions, on the same workers and checkpoint."""
+        bench = Bench(problem, self.bench.pool)
+        bench.checkpoint = self.bench.checkpoint
+        if bench.checkpoint:
+            bench.fingerprint["choices"] = repr(problem.choices)
+        return bench
+
+    def decisions(self, at: Mapping[str, Any] | Result | None) -> dict[str, float]:
         problem = self.bench.problem
         decisions = problem._design(at.decisions if isinstance(at, Result) else at)
         for name, item in problem.decisions.items():
@@ -239,7 +247,8 @@ class _Study:
         with self.bench.afresh():
             if self.bench.problem._kind == "random":
                 return verify_on_draws(self.bench, decisions, self.seed)
-            return verify_design(self.bench, decisions, first, self.seed)
+            found = verify_design(self.bench, decisions, first, self.seed)
+            return locate_faults(self.bench, decisions, found, self.seed)
 
     def result(
         self,
@@ -267,6 +276,42 @@ class _Study:
             seconds=time.perf_counter() - self._began,
             seed=self.seed,
         )
+
+
+def _design_discrete(
+    study: _Study, problem: Problem, starts: int, repair: bool, progress: Callable[[Iteration], None] | None
+) -> Result:
+    found, notes = Combinations(problem, study.method, study.seed, study.bench_for, progress), study.notes
+    try:
+        cells = found.search(starts)
+    except KeyboardInterrupt:
+        study.notes.append(INTERRUPTED)
+        best = min(found.history, key=lambda step: (step.violation, step.cost), default=None)
+        result = study.result(Status.STOPPED, study.decisions(None), {}, None, history=found.history)
+        return dataclasses.replace(result, decisions=best.decisions, cost=best.cost) if best else result
+
+    def finish(fixed: Problem, method: Method) -> Result:
+        study.bench, study.method, study.notes = study.bench_for(fixed), method, list(notes)
+        return _design_continuous(study, starts, repair, progress)
+
+    settings = study.method._settings()
+    return dataclasses.replace(best_finalist(found, cells, finish, repair=repair), settings=settings)
+
+
+def _design_continuous(
+    study: _Study, starts: int, repair: bool, progress: Callable[[Iteration], None] | None
+) -> Result:
+    optimiser = Optimiser(study.bench, study.method, study.seed, progress)
+    try:
+        return _design(study, optimiser, starts, repair)
+    except KeyboardInterrupt:
+        best = optimiser.best
+        study.notes.append(INTERRUPTED)
+        if best is None:
+            return study.result(Status.STOPPED, study.decisions(None), {}, None)
+        if best.program.guide_only:
+            study.notes.append("Its envelope is that of the linearised loop.")
+        return study.result(Status.STOPPED, best.design, best.ranges, None, history=optimiser.history)
 
 
 def _design(study: _Study, optimiser: Optimiser, starts: int, repair: bool) -> Result:

@@ -80,7 +80,7 @@ class Targets:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, equations = problem, problem._equations
-        self._summary = Summary(equations)
+        self._summary = Summary(equations, problem._duration)
         reads = {name: self._discover(name) for name in (None, *problem.constraints)}
         limited = {row for name in problem.limits for row in equations.rows_of(name, "There is a limit on")}
         watched = limited | {row for pairs in reads.values() for _, row in pairs}

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from robustdc.errors import InputError, suggest
+from robustdc.model.predictive import Predictive, StepMPC
 from robustdc.model.problem import Problem
+from robustdc.model.profiles import Sinusoid
 from robustdc.study.methods.base import Method
 from robustdc.study.methods.baselines import DynOpt, Sequential
+from robustdc.study.methods.frequency import Frequency
 from robustdc.study.methods.lyapunov import Gamma, Peak
 from robustdc.study.methods.mu import Mu, MuSim
 from robustdc.study.methods.pse import PSE, PSEStochastic, PSETrust
 
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (Gamma, Peak, Mu, MuSim, PSE, PSETrust, PSEStochastic, DynOpt, Sequential)
+    kind.name: kind for kind in (Gamma, Peak, Mu, MuSim, PSE, PSETrust, PSEStochastic, Frequency, DynOpt, Sequential)
 }
 _REASONS = {
     "bounded": ("mu-sim", "the disturbances are bounded"),
@@ -24,7 +27,7 @@ def resolve(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
     """Return the method that a name stands for, with a note if it was chosen automatically."""
     notes = []
     if method == "auto":
-        method, reason = _REASONS[problem._kind][0], _reason(problem)
+        method, reason = _automatic(problem)
         notes.append(f"auto chose {method}, because {reason}.")
     if isinstance(method, str):
         if method not in METHODS:
@@ -54,6 +57,16 @@ def choose(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
             "history inside it. The verification runs the given profiles."
         )
     return method, [*notes, *method._notes(problem)]
+
+
+def _automatic(problem: Problem) -> tuple[str, str]:
+    laws = [law for law in problem.controllers if isinstance(law, Predictive)]
+    if problem._kind != "profile" or not laws:
+        return _REASONS[problem._kind][0], _reason(problem)
+    periodic = not problem.initial and all(isinstance(item, Sinusoid) for item in problem.disturbances.values())
+    if periodic and all(isinstance(law, StepMPC) for law in laws):
+        return "frequency", "the disturbances are sinusoids and the MPC is unconstrained"
+    return "dynopt", "the disturbances are given profiles and the plant is under MPC"
 
 
 def _reason(problem: Problem) -> str:

@@ -37,6 +37,10 @@ class Method(ABC):
         The most steps of one search.
     tolerance
         A search ends when a step promises less than this share of the cost's sensitivity to the decisions.
+    enumerate_up_to
+        Discrete decisions with at most this many combinations are all solved; more get a neighbourhood search.
+    combinations
+        The most that the neighbourhood search solves or evaluates.
     """
 
     name: ClassVar[str]
@@ -48,10 +52,14 @@ class Method(ABC):
     _steered: ClassVar[bool] = True
     iterations: int = 80
     tolerance: float = 1e-4
+    enumerate_up_to: int = 16
+    combinations: int = 400
 
     def __post_init__(self) -> None:
         whole(self.iterations, "iterations")
         positive(self.tolerance, "tolerance")
+        whole(self.enumerate_up_to, "enumerate_up_to", most=100_000)
+        whole(self.combinations, "combinations")
 
     @abstractmethod
     def _envelope(self, problem: Problem) -> Envelope | Sampling:

@@ -1,0 +1,99 @@
+"""Discrete decisions."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import finite, ordered, store
+from robustdc.errors import InputError, suggest
+
+Option = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A decision that is a whole number. The model reads it as a plain `int`.
+
+    Parameters
+    ----------
+    low, high
+        The range, with both ends.
+    start
+        Where the search begins; by default the middle.
+    """
+
+    low: int
+    high: int
+    start: int | None = None
+    ordered = True
+
+    def __post_init__(self) -> None:
+        what = f"Integer({self.low}, {self.high})"
+        low, high = (_integer(end, f"Each end of {what}") for end in ordered(self.low, self.high, what))
+        store(self, low=low, high=high)
+        store(self, start=(low + high) // 2 if self.start is None else self.read(self.start, f"The start of {what}"))
+
+    @property
+    def options(self) -> Sequence[Option]:
+        """Every value, in order."""
+        return range(self.low, self.high + 1)
+
+    def read(self, value: Any, what: str) -> Option:
+        """Return `value` as one of the options, or refuse it as `what`."""
+        if not self.low <= (number := _integer(value, what)) <= self.high:
+            raise InputError(f"{what} is {number}, outside its range of {self.low} to {self.high}.")
+        return number
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A decision among a few options. The model reads the option itself, and may branch on it with `if`.
+
+    Parameters
+    ----------
+    options
+        Words, numbers, or `False` and `True`.
+    start
+        Where the search begins; by default the first.
+    """
+
+    options: Sequence[Option]
+    start: Option | None = None
+    ordered = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.options, list | tuple | range | np.ndarray) or not len(self.options):
+            raise InputError(f'Choice needs a list of options, such as ["one", "two"], not {self.options!r}.')
+        options = tuple(x.item() if isinstance(x, np.generic) else x for x in self.options)
+        for option in options:
+            if not isinstance(option, Option) or (isinstance(option, float) and not math.isfinite(option)):
+                raise InputError(
+                    f"An option must be a word or a finite number, not {option!r}. Name it here, and look it up in "
+                    "the problem's configure function."
+                )
+        if len(set(options)) < len(options):
+            raise InputError(f"The options of a Choice must differ: {list(options)}.")
+        store(self, options=options)
+        store(self, start=options[0] if self.start is None else self.read(self.start, "The start of the Choice"))
+
+    def read(self, value: Any, what: str) -> Option:
+        """Return the option that `value` is or spells, or refuse it as `what`."""
+        if isinstance(value, str | numbers.Real | np.bool_):
+            if value in self.options:
+                return self.options[self.options.index(value)]
+            for option in self.options:  # as typed on a command line
+                if str(option).lower() == (value.lower() if isinstance(value, str) else f"{float(value):g}"):
+                    return option
+        raise InputError(f"{what} cannot be {value!r}. {suggest(value, map(str, self.options))}")
+
+
+def _integer(value: Any, what: str) -> int:
+    if not finite(value, what).is_integer():
+        raise InputError(f"{what} must be a whole number, not {value!r}.")
+    return int(value)

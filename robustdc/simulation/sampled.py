@@ -1,0 +1,166 @@
+"""Runs under a controller that calls a solver at every sample. They are stepped here, so a failure has its time.
+
+The general integrator is built for long stretches, and its set-up would cost several times the solver's work.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import SimulationError
+from robustdc.model.namespace import Namespace
+from robustdc.model.predictive import MPC
+from robustdc.simulation.functions import Traced
+from robustdc.simulation.loop import ClosedLoop, _check_points
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import MAX_SEGMENTS, DivergedError, Run, simulate
+from robustdc.simulation.steppers import Frame
+from robustdc.simulation.tracing import Tracer
+from robustdc.simulation.waveform import Waveform, on_multiples
+
+#: A segment takes at most 2 ** _DEEPEST Runge-Kutta steps; past that the stiff integrator is cheaper.
+_DEEPEST = 8
+_COMPILED: weakref.WeakKeyDictionary[ClosedLoop, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def simulate_sampled(point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array | None = None) -> Run:
+    """Run like `simulate`. If a sampled law fails, raise a `DivergedError` with the time and the law's own reason."""
+    loop = point.loop
+    on_line = not all(law.traceable for law in loop.problem.controllers)
+    if not on_line or sum(waveform.duration / period for period in loop.periods) > MAX_SEGMENTS:
+        return simulate(point, waveform, tolerance, state)
+    grid = waveform.split(np.concatenate([np.arange(0, waveform.duration / t) * t for t in loop.periods]))
+    due = np.column_stack([on_multiples(grid.times[:-1], period) for period in loop.periods]).tolist()
+    rows = np.column_stack([np.diff(grid.times), grid.start, grid.end, np.zeros((len(due), len(loop.periods)))])
+    jumps, advance = _jumps(loop, point.parameters), _Advance(loop, point.frame(tolerance))
+    z, starts, ends, reason = point.state if state is None else state, [], [], ""
+    loop.simulations += 1
+    try:
+        for row, d, flags in zip(rows, grid.start, due, strict=True):
+            for jump, flag in zip(jumps, flags, strict=True):
+                z = jump(z, d) if flag else z
+            starts.append(z)
+            ends.append(z := advance(z, row))
+    except SimulationError as error:
+        reason = str(error)
+    done, states = len(ends), np.reshape(ends, (len(ends), len(z)))
+    signals = np.empty((2, 0, len(point.nominal)))
+    if done:
+        both = np.vstack([*starts[:done], states]), np.vstack([grid.start[:done], grid.end[:done]])
+        signals = loop.signals.many(*both, point.parameters).reshape(2, done, -1)
+    for first in np.flatnonzero(~np.isfinite(signals).all(axis=(0, 2)))[:1]:
+        done, reason = int(first), "the simulation breaks down: the model gives NaN."
+    run = Run(grid.times[: done + 1], signals[0, :done], signals[1, :done], states[:done])
+    if reason:
+        raise DivergedError(f"at t = {grid.times[done]:.6g}, {reason}", run)
+    return run
+
+
+class _Wired:
+    """A CasADi function with its arrays attached once. Fill `inputs` and call it; the outputs are overwritten."""
+
+    def __init__(self, function: Any) -> None:
+        self._buffer, self._run = function.buffer()
+        self.inputs = [np.zeros(function.numel_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.numel_out(i)) for i in range(function.n_out())]
+        for attach, arrays in ((self._buffer.set_arg, self.inputs), (self._buffer.set_res, self._outputs)):
+            for index in (index for index, array in enumerate(arrays) if array.size):
+                attach(index, arrays[index].data)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        for array, argument in zip(self.inputs, arguments, strict=False):
+            array[:] = argument
+        self._run()
+        return self._outputs
+
+
+def _jumps(loop: ClosedLoop, p: Array) -> list[Callable[[Array, Array], Array]]:
+    """Return each sampled block as a function of `z` and `d`. All that an MPC reads is compiled where possible."""
+    compiled, equations = _COMPILED.setdefault(loop, {}), loop.equations
+    jumps: list[Callable[[Array, Array], Array]] = [partial(jump, p=p) for jump in loop.jumps]
+    for index, law in enumerate(law for law in loop.problem.controllers if law.period is not None):
+        if not isinstance(law, MPC) or law.traceable:
+            continue
+        if ("reads", index) not in compiled:
+            tracer = Tracer(equations, _check_points(loop.problem))
+            compiled["reads", index] = tracer.function(partial(_reads, law), law.argument_count)
+        if isinstance(reads := compiled["reads", index], Traced):
+            rows = np.array([row for name in equations.sampled[index].returns for row in equations.states.rows[name]])
+            jumps[index] = partial(_solved, law, _Wired(reads.function), rows, p)
+    return jumps
+
+
+def _reads(law: MPC, values: dict[str, Any], _: Any) -> list[Any]:
+    return list(law.arguments(Namespace(values)))
+
+
+def _solved(law: MPC, reads: _Wired, rows: Array, p: Array, z: Array, d: Array) -> Array:
+    z = z.copy()
+    z[rows] = law.answer(reads(z, d, p)[0])
+    return z
+
+
+class _Advance:
+    """Carries the state over one segment, by classical Runge-Kutta checked against half as many steps."""
+
+    def __init__(self, loop: ClosedLoop, frame: Frame) -> None:
+        self._loop, self._frame = loop, frame
+        self._levels: dict[int, _Wired] = {}
+
+    def __call__(self, z: Array, row: Array) -> Array:
+        frame = self._frame
+        first = (
+            max(1, int(2 * row[0] * frame.fastest / 2.5).bit_length()) if isinstance(self._loop.flow, Traced) else 99
+        )
+        for level in range(first, _DEEPEST + 1):
+            end, error = self._level(level)(z, row)
+            if error[0] <= 4 * frame.tolerance:  # Richardson's factor is 15 for a smooth model
+                return end.copy()
+        with np.errstate(all="ignore"):
+            end = self._loop.stepper.advance(z, row[None], frame)[1][0]
+        if not np.isfinite(end).all():
+            raise SimulationError("the simulation breaks down: a state runs away, or the model gives NaN.")
+        return np.asarray(end)
+
+    def _level(self, level: int) -> _Wired:
+        if level not in self._levels:
+            compiled, frame = _COMPILED.setdefault(self._loop, {}), self._frame
+            if level not in compiled:
+                compiled[level] = _checked_steps(self._loop, level)
+            self._levels[level] = wired = _Wired(compiled[level])
+            wired.inputs[2][:], wired.inputs[3][:], wired.inputs[4][:] = frame.parameters, frame.rest, frame.swing
+        return self._levels[level]
+
+
+def _checked_steps(loop: Any, level: int) -> Any:
+    """Return the state after 2 ** level steps, and its scaled distance from that after half as many."""
+    flow = loop.flow.function
+    n, m, count = (flow.numel_in(i) for i in range(3))
+    sizes = {"z": n, "row": 1 + 2 * m + len(loop.periods), "p": count, "rest": n, "swing": n}
+    x, share, width = ca.SX.sym("x", n), ca.SX.sym("share"), ca.SX.sym("width")
+    row, p = ca.SX.sym("row", sizes["row"]), ca.SX.sym("p", count)
+
+    def change(state: Any, at: Any) -> Any:
+        start, end = row[1 : 1 + m, 0], row[1 + m : 1 + 2 * m, 0]
+        return width * row[0] * flow(state, start + (share + at * width) * (end - start), p)
+
+    slopes = [change(x, 0)]
+    for at in (0.5, 0.5, 1):
+        slopes.append(change(x + at * slopes[-1], at))
+    after = x + (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+    step = ca.Function("rk4", [ca.vertcat(x, share), ca.vertcat(width, row, p)], [ca.vertcat(after, share + width)])
+    z, row, p, rest, swing = inputs = [ca.MX.sym(name, size) for name, size in sizes.items()]
+    fine, coarse = (
+        step.fold(steps)(ca.vertcat(z, 0), ca.repmat(ca.vertcat(1 / steps, row, p), 1, steps))[:n]
+        for steps in (2**level, 2 ** (level - 1))
+    )
+    # A maximum would pass over NaN, so the sum of the entries is added with no weight to speak of.
+    gaps = ca.fabs(fine - coarse) / (swing + ca.fabs(fine - rest))
+    return ca.Function("checked", inputs, [ca.densify(fine), ca.mmax(gaps) + 1e-300 * ca.sum1(gaps)])
