@@ -149,10 +149,10 @@ _SCENARIOS = (
     "a random sine in the feed; coverage 0.99",
     "the sine and a random growth rate; coverage 0.99",
     "the sine and five random parameters; coverage 0.99",
-    "as sc5, with coverage 0.5 for the substrate and 0.9999 for the rest",
-    "as sc5, with coverage 0.99 for the substrate and 0.5 for the rest",
-    "as sc5, with coverage 0.9999",
-    "as sc5, with a random order of decay",
+    "the inputs of sc5; coverage 0.5 for the substrate and 0.9999 for the rest",
+    "the inputs of sc5; coverage 0.99 for the substrate and 0.5 for the rest",
+    "the inputs of sc5; coverage 0.9999",
+    "the inputs of sc5 and a random order of decay; coverage 0.99",
 )
 CASES = {
     "wastewater": (steps, "An activated-sludge plant with substrate and oxygen loops, under feed steps"),
