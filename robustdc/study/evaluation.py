@@ -11,6 +11,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes.base import Envelope
+from robustdc.envelopes.pool import Pool
 from robustdc.envelopes.profiles import Peaks
 from robustdc.errors import OperatingError
 from robustdc.search.descent import GUIDE_DIFFERENCE
@@ -35,6 +36,8 @@ class BackOff:
     offset: Any = 0.0
     #: For each limit that is a constraint, what is added to its value.
     bias: Any = 0.0
+    #: A measurement with the worst histories known, from which the next search starts.
+    known: Measurement | None = None
 
     def apply(self, ranges: Ranges) -> Ranges:
         """Return the widened ranges."""
@@ -86,7 +89,10 @@ def measure(
         wanted = _sides_that_matter(bench, point.nominal[rows], guide)
     elif mode == "rest" and near is not None and near.wanted is not None:
         wanted = ~near.wanted
-    reach = envelope.reach(point, rows, wanted, frozen)
+    if mode == "search" and near is not None:
+        reach = envelope.resume(point, rows, wanted, near.frozen)
+    else:
+        reach = envelope.reach(point, rows, wanted, frozen)
     deviation = np.where(wanted, reach.deviation, near.ranges.deviation) if mode == "rest" and near else reach.deviation
     ranges = Ranges(point.parameters, point.nominal, deviation, reach.statistics)
     return Measurement(ranges, point.state, growth, guide, wanted, reach.frozen)
@@ -98,6 +104,18 @@ def _extrapolated(near: Measurement, slopes: Mapping[str, Array], parameters: Ar
     known = {"nominal": old.nominal, "deviation": old.deviation, **old.statistics}
     new = {name: known[name] + np.tensordot([step, step**2 / 2], slope, 2) for name, slope in slopes.items()}
     return dataclasses.replace(near, ranges=Ranges(parameters, new.pop("nominal"), new.pop("deviation"), new))
+
+
+def _raised(own: Measurement, other: Measurement | OperatingError) -> Measurement:
+    """Return `own` with the sides that another pool's histories drive further at the same design."""
+    if isinstance(other, OperatingError) or not (isinstance(own.frozen, Pool) and isinstance(other.frozen, Pool)):
+        return own
+    higher = np.logical_and(own.wanted, other.wanted) & (other.ranges.deviation > (1 + SAFETY) * own.ranges.deviation)
+    if not higher.any():
+        return own
+    pool = own.frozen.led_by({side: found[0] for side, found in other.frozen.histories.items() if higher[side]})
+    ranges = dataclasses.replace(own.ranges, deviation=np.where(higher, other.ranges.deviation, own.ranges.deviation))
+    return dataclasses.replace(own, ranges=ranges, frozen=pool)
 
 
 def _sides_that_matter(bench: Bench, nominal: Array, guide: Array | None) -> Array:
@@ -164,6 +182,18 @@ class DesignProgram(Program):
     def guide(self, xs: Sequence[Array], point: Point) -> list[Trial]:
         return self._points(xs, point, "anchored")
 
+    def rough(self, point: Point) -> bool:
+        return any(isinstance(measurement.frozen, Pool) for measurement in point.data)
+
+    def revisit(self, point: Point, other: Point) -> Point:
+        design = self.bench.design_at(point.x)
+        jobs = [(design, scenario, near, "frozen") for scenario, near in zip(self.scenarios, other.data, strict=True)]
+        raised = list(map(_raised, point.data, measure_all(self.bench, self.envelope, jobs)))
+        if all(new is old for new, old in zip(raised, point.data, strict=True)):
+            return point
+        revised = self._point(point.x, raised)
+        return revised if isinstance(revised, Point) else point
+
     def visited(self, point: Point) -> None:
         if self._listener:
             self._listener(self, point)
@@ -174,7 +204,8 @@ class DesignProgram(Program):
         return {scenario: back_off.apply(measurement.ranges) for (scenario, back_off), measurement in pairs}
 
     def _points(self, xs: Sequence[Array], near: Point | None, mode: str) -> list[Trial]:
-        starts = list(zip(self.scenarios, near.data if near else [None] * len(self.scenarios), strict=True))
+        known = near.data if near else [back_off.known for back_off in self.scenarios.values()]
+        starts = list(zip(self.scenarios, known, strict=True))
         designs = [self.bench.design_at(x) for x in xs]
         results = measure_all(self.bench, self.envelope, [(at, *start, mode) for at in designs for start in starts])
         return [self._point(x, results[i * len(starts) : (i + 1) * len(starts)]) for i, x in enumerate(xs)]

@@ -9,13 +9,14 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes.base import SIGNS
+from robustdc.envelopes.pool import Pool
 from robustdc.errors import OperatingError
 from robustdc.study.bench import Bench
 from robustdc.study.evaluation import BackOff, measure_all
 from robustdc.study.fresh_draws import Tally
 from robustdc.study.optimisation import Optimiser
-from robustdc.study.targets import Ranges
-from robustdc.study.verification import Verification
+from robustdc.study.targets import Measurement, Ranges
+from robustdc.study.verification import Record, Verification
 
 MAX_REPAIRS = 10
 
@@ -30,6 +31,12 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
     for scenario in (*verification.broken_limits(bench).values(), *failed):
         optimiser.scenarios.setdefault(scenario, BackOff())
     scenarios = [scenario for scenario in optimiser.scenarios if scenario in verification.records]
+    last = optimiser.best
+    for scenario, measured in zip(last.program.scenarios, last.point.data, strict=True) if last else ():
+        if isinstance(measured.frozen, Pool) and scenario in scenarios and scenario not in failed:
+            scenarios.remove(scenario)
+            record = verification.records[scenario]
+            optimiser.scenarios[scenario] = _adopted(optimiser.scenarios[scenario], measured, record, overshoot)
     results = measure_all(bench, optimiser.envelope, [(design, scenario, None, "search") for scenario in scenarios])
     for scenario, result in zip(scenarios, results, strict=True):
         if isinstance(result, OperatingError):
@@ -49,6 +56,17 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
         growth = np.divide(shortfall, own, out=np.zeros_like(own), where=scales)
         bias = old.bias + _missed(bench, old.apply(result.ranges), verification.records[scenario].ranges)
         optimiser.scenarios[scenario] = BackOff(old.factor + growth, old.offset + shortfall * ~scales, bias)
+
+
+def _adopted(old: BackOff, measured: Measurement, record: Record, overshoot: float) -> BackOff:
+    """Hand a pool the histories that beat it. They move with the design, which a fixed factor would not."""
+    own, found = measured.ranges.deviation, record.ranges.deviation
+    pool = measured.frozen.led_by({side: x.waveform for side, x in record.findings.items() if found[side] > own[side]})
+    # A side that was left to the guide has no history to improve on, so it is widened instead.
+    left = np.logical_not(measured.wanted)
+    shortfall = np.maximum(found - own * old.factor - old.offset, 0)
+    factor, offset = old.factor + overshoot * (shortfall > 0), old.offset + shortfall * left
+    return BackOff(factor, offset, old.bias, dataclasses.replace(measured, frozen=pool))
 
 
 def _missed(bench: Bench, predicted: Ranges, found: Ranges) -> Array | float:

@@ -13,6 +13,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes.attack import Attack, Finding, Side
+from robustdc.envelopes.base import SIGNS
 from robustdc.envelopes.climb import BreakdownError
 from robustdc.envelopes.profiles import ProfileEnvelope
 from robustdc.envelopes.simulated import SimulatedEnvelope
@@ -226,6 +227,18 @@ def _rerun(bench: Bench, design: Mapping[str, float], scenario: Scenario) -> Rec
     )
 
 
+def _stakes(bench: Bench, nominal: Array) -> tuple[Array, frozenset[Side]]:
+    """Return the deviation at which each side meets its limit, and the sides that the cost or a constraint reads."""
+    targets = bench.targets
+    rooms, priced = np.full(targets.bounds.shape, np.inf), targets.cost_reads
+    for limit in targets.limits:
+        if limit.column is None:
+            priced |= limit.reads
+        else:
+            rooms[limit.side, limit.column] = SIGNS[limit.side] * (limit.bound - nominal[targets.rows[limit.column]])
+    return rooms, priced
+
+
 def _attack(
     bench: Bench,
     design: Mapping[str, float],
@@ -245,8 +258,7 @@ def _attack(
             attack.look(waveform, "history from other parameter values", between=False)
         if steps:
             attack.step()
-        for side in sorted(press):
-            attack.press(side)
+        attack.press_all(press, *_stakes(bench, point.nominal))
     except BreakdownError as error:
         breakdown = Breakdown(scenario, str(error), error.waveform)
     still: dict[str, Array] = {} if bench.problem.disturbances else {"mean": point.nominal, "end": point.nominal}

@@ -143,6 +143,14 @@ def test_a_short_study_finds_the_least_production_that_meets_the_demand():
     assert rdc.verify(problem, {"production_sp": result.decisions["production_sp"] - 0.01}).status == "violated"
 
 
+def test_the_published_design_for_one_disturbance_misses_the_demand():
+    problem = rdc.designs.load("te-plant-a")  # it holds the reactor's decisions too, and is compiled already
+    result = rdc.verify(problem, te.PUBLISHED["5.5"].decisions)
+    assert result.status == "violated"
+    assert {violation.name for violation in result.violations} == {"G_flow", "H_flow"}
+    assert rdc.simulate(problem, result, result.violations[-1].witness)["H_flow"][-1] < 7020
+
+
 def upset():
     """Return the plant at Ricker's settings under the original's disturbances 1, 2, 4 and 7."""
     names = ("feed_A", "feed_B", "reactor_coolant_inlet", "AC_supply")

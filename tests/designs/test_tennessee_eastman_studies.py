@@ -1,0 +1,57 @@
+"""The long Tennessee Eastman studies. Each design must also hold under histories that its verification never saw."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import robustdc as rdc
+from robustdc.designs import tennessee_eastman as te
+
+pytestmark = pytest.mark.study
+
+
+@functools.cache
+def designed(name):
+    return rdc.design(rdc.designs.load(name), "pse-trust" if "steps" in name else "mu-sim")
+
+
+@pytest.mark.parametrize(
+    "name", ["te-reactor-a", "te-reactor-ab", "te-tuning-only", "te-reactor-uncertain", "te-plant-a", "te-plant-ab"]
+)
+def test_a_bounded_study_is_verified_and_holds_under_fresh_histories(name):
+    problem, result, rng = rdc.designs.load(name), designed(name), np.random.default_rng(1)
+    assert result.verified
+    assert set(result.cost_parts) == {"capital", "operating", "variability"}
+    for holds in (5, 20, 35, 60):
+        times = np.repeat(0.2 * np.cumsum([0, *rng.integers(holds // 2, 2 * holds, 30)]), 2)[1:-1]
+        ends = {key: rng.permutation([item.low, item.high]) for key, item in problem.disturbances.items()}
+        levels = {key: np.repeat(np.tile(pair, 15), 2) for key, pair in ends.items()}
+        run = rdc.simulate(problem, result, times=times, disturbances=levels)
+        for signal, (low, high) in problem.limits.items():
+            assert low is None or run[signal].min() >= low
+            assert high is None or run[signal].max() <= high
+
+
+@pytest.mark.parametrize(
+    ("wider", "narrower"),
+    [("te-plant-a", "te-reactor-a"), ("te-plant-ab", "te-reactor-ab"), ("te-reactor-ab", "te-tuning-only")],
+)
+def test_more_freedom_costs_no_more(wider, narrower):
+    assert designed(wider).cost <= designed(narrower).cost
+
+
+@pytest.mark.parametrize("name", ["te-steps-reactor", "te-steps-alternating", "te-steps-plant"])
+def test_a_step_study_is_verified(name):
+    assert designed(name).verified
+
+
+def test_the_step_study_moves_as_in_rafiei_2020():
+    decisions = designed("te-steps-reactor").decisions
+    assert decisions["reactor_volume"] > 1300 and decisions["pressure_sp"] > 2800 and decisions["level_sp"] < 65
+
+
+def test_delayed_analysers_widen_the_swing():
+    result = designed("te-reactor-a")
+    low, high = te.sampled_extremes(rdc.designs.load("te-reactor-a"), result)["reactor_pressure"]
+    assert high > result.signals["reactor_pressure"].worst_found[1] > low
