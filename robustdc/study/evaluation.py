@@ -110,7 +110,8 @@ def _raised(own: Measurement, other: Measurement | OperatingError) -> Measuremen
     """Return `own` with the sides that another pool's histories drive further at the same design."""
     if isinstance(other, OperatingError) or not (isinstance(own.frozen, Pool) and isinstance(other.frozen, Pool)):
         return own
-    higher = np.logical_and(own.wanted, other.wanted) & (other.ranges.deviation > (1 + SAFETY) * own.ranges.deviation)
+    both = np.asarray(own.wanted) & np.asarray(other.wanted)
+    higher = both & (other.ranges.deviation > (1 + SAFETY) * own.ranges.deviation)
     if not higher.any():
         return own
     pool = own.frozen.led_by({side: found[0] for side, found in other.frozen.histories.items() if higher[side]})

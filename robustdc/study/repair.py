@@ -63,7 +63,7 @@ def _adopted(old: BackOff, measured: Measurement, record: Record, overshoot: flo
     own, found = measured.ranges.deviation, record.ranges.deviation
     pool = measured.frozen.led_by({side: x.waveform for side, x in record.findings.items() if found[side] > own[side]})
     # A side that was left to the guide has no history to improve on, so it is widened instead.
-    left = np.logical_not(measured.wanted)
+    left = ~np.asarray(measured.wanted)
     shortfall = np.maximum(found - own * old.factor - old.offset, 0)
     factor, offset = old.factor + overshoot * (shortfall > 0), old.offset + shortfall * left
     return BackOff(factor, offset, old.bias, dataclasses.replace(measured, frozen=pool))

@@ -134,13 +134,14 @@ def test_the_worst_dip_is_found_where_the_linear_critical_profile_shows_none(who
 
 def test_a_short_study_finds_the_least_production_that_meets_the_demand():
     problem = rdc.designs.load("te-steps-reactor")
-    problem = problem.replace(decisions={"production_sp": problem.decisions["production_sp"]})
+    problem = problem.replace(decisions={name: problem.decisions[name] for name in ("production_sp", "pressure_sp")})
     result = rdc.design(problem, "pse-trust")
     assert result.verified
     assert result.cost_parts["capital"] == pytest.approx(105_967, abs=1)
     lowest = min(result.signals[name].worst_found[0] for name in ("G_flow", "H_flow"))
     assert 7038 <= lowest < 7040
-    assert rdc.verify(problem, {"production_sp": result.decisions["production_sp"] - 0.01}).status == "violated"
+    less = {**result.decisions, "production_sp": result.decisions["production_sp"] - 0.01}
+    assert rdc.verify(problem, less).status == "violated"
 
 
 def test_the_published_design_for_one_disturbance_misses_the_demand():
