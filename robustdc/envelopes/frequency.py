@@ -32,7 +32,7 @@ class FrequencyEnvelope(Envelope):
     """
 
     band: tuple[float, float] | None
-    guided = True
+    guided: bool = True
 
     def guide(self, point: OperatingPoint, rows: Array) -> Array:
         loop = UncertainLoop(point, rows)

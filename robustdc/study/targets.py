@@ -81,6 +81,8 @@ class Targets:
     def __init__(self, problem: Problem) -> None:
         self.problem, equations = problem, problem._equations
         self._summary = Summary(equations, problem._duration)
+        #: The statistics that the cost and the constraints read.
+        self.statistics: set[str] = set()
         reads = {name: self._discover(name) for name in (None, *problem.constraints)}
         limited = {row for name in problem.limits for row in equations.rows_of(name, "There is a limit on")}
         watched = limited | {row for pairs in reads.values() for _, row in pairs}
@@ -159,5 +161,6 @@ class Targets:
             except ModelError as error:  # the values are made up, so only a wrong name is sure to be a mistake
                 if isinstance(error.__cause__, UnknownNameError):
                     raise
+            self.statistics |= {statistic for statistic, _ in self._summary.read}
             found |= {(_SIDES[statistic], row) for statistic, row in self._summary.read if statistic in _SIDES}
         return found

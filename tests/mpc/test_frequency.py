@@ -100,6 +100,10 @@ def test_it_serves_a_continuous_loop_and_adds_sinusoids_of_other_frequencies():
     )
     gains = [abs(s / (s**2 + 3 * s + 4)) for s in (2j, 5j)]
     assert rdc.analyze(problem, method="frequency").cost == pytest.approx(2 * gains[0] + gains[1])
+    averaged = problem.replace(decisions={"extra": rdc.Real(1, 2)}, cost=lambda s: s.extra + s.u.mean + s.y.max)
+    assert rdc.design(averaged, "frequency").decisions["extra"] == pytest.approx(1)
+    with pytest.raises(rdc.InputError, match=r"no \.end"):
+        rdc.analyze(problem.replace(cost=lambda s: s.y.end), method="frequency")
     with pytest.raises(rdc.InputError, match=r"needs sinusoids.*mu-sim"):
         rdc.analyze(problem.replace(disturbances=dict.fromkeys("abc", rdc.Bounded(-1, 1))), method="frequency")
 

@@ -14,6 +14,7 @@ from robustdc.model.predictive import MPC, StepMPC
 from robustdc.model.problem import Problem
 from robustdc.model.profiles import Sinusoid
 from robustdc.study.methods.base import Method
+from robustdc.study.targets import Targets
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,10 @@ class Frequency(Method):
                     f'The frequency method needs sinusoids, but "{name}" is a {type(item).__name__}. Use mu-sim or '
                     "pse, or give a band of frequencies as Frequency(band=(low, high))."
                 )
-        return FrequencyEnvelope(self.band)
+        read = Targets(problem).statistics
+        if "end" in read:
+            raise InputError("The frequency method makes no time run, so a signal has no .end. Use dynopt or pse.")
+        return FrequencyEnvelope(self.band, guided="mean" not in read)  # a guide gives no means
 
     def _notes(self, problem: Problem) -> list[str]:
         notes = ["The envelope is the periodic swing of the linearised loop, without the start-up transient."]
