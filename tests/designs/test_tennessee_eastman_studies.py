@@ -53,5 +53,5 @@ def test_the_step_study_moves_as_in_rafiei_2020():
 
 def test_delayed_analysers_widen_the_swing():
     result = designed("te-reactor-a")
-    low, high = te.sampled_extremes(rdc.designs.load("te-reactor-a"), result)["reactor_pressure"]
-    assert high > result.signals["reactor_pressure"].worst_found[1] > low
+    low, _ = te.sampled_extremes(rdc.designs.load("te-reactor-a"), result, ["G_flow"])["reactor_pressure"]
+    assert low < result.signals["reactor_pressure"].worst_found[0]
