@@ -19,6 +19,8 @@ def read_json(path: str | os.PathLike[str]) -> Any:
         if Path(path).stat().st_size > _MAX_BYTES:
             raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
         return json.loads(Path(path).read_bytes())
+    except UnicodeDecodeError:
+        raise InputError(f"{path} cannot be read as JSON: it is not Unicode text. Save it as UTF-8.") from None
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path} cannot be read as JSON: {getattr(error, 'strerror', None) or error}.") from None
 

@@ -80,12 +80,12 @@ def _run_file(path: Path) -> dict[str, Any]:
     return module.__dict__
 
 
-def read_design(at: list[str] | None, more: list[str] | None) -> dict[str, float]:
+def read_design(at: list[str] | None, more: list[str] | None) -> dict[str, Any]:
     """Return the decisions from result files, overridden by `NAME=VALUE` items."""
     if more and not at:
         raise InputError(f'Unexpected argument "{more[0]}". Decisions follow --at.')
-    stored: dict[str, float] = {}
-    typed: dict[str, float] = {}
+    stored: dict[str, Any] = {}
+    typed: dict[str, Any] = {}
     for item in [*(at or []), *(more or [])]:
         name, equals, text = (part.strip() for part in item.rpartition("="))
         if not equals or item.lower().endswith(".json"):
@@ -95,14 +95,12 @@ def read_design(at: list[str] | None, more: list[str] | None) -> dict[str, float
         else:
             try:
                 typed[name] = float(text)
-            except ValueError:
-                raise InputError(
-                    f'--at {item}: "{text}" is not a number. Write NAME=VALUE, with a decimal point.'
-                ) from None
+            except ValueError:  # it may name an option of a Choice, which the problem checks
+                typed[name] = text
     return stored | typed
 
 
-def _stored_decisions(path: str) -> dict[str, float]:
+def _stored_decisions(path: str) -> dict[str, Any]:
     if not path.lower().endswith(".json") and not Path(path).exists():
         raise InputError(f'--at takes NAME=VALUE or the JSON file of a result, not "{path}".')
     return rdc.Result.load(path).decisions

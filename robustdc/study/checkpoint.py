@@ -54,8 +54,8 @@ class Checkpoint:
 
     def restarted(self, problem: Problem) -> Problem:
         """Return the problem with `start` as its start values."""
-        items = problem.decisions.items()
-        return problem.replace(decisions={name: dataclasses.replace(x, start=self.start[name]) for name, x in items})
+        items = {name: (x, self.start.get(name, x.start)) for name, x in problem.decisions.items()}
+        return problem.replace(decisions={name: dataclasses.replace(x, start=at) for name, (x, at) in items.items()})
 
     def key(self, problem: str, task: Callable[..., Any], job: tuple[Any, ...]) -> str | None:
         """Return the name of a job in the journal, or None if it is not plain data."""

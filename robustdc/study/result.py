@@ -300,7 +300,7 @@ class Result:
                 cls,
                 data,
                 status=Status(data["status"]),
-                decisions=dict(data["decisions"]),
+                decisions={name: _decision(name, value) for name, value in data["decisions"].items()},
                 cost=math.inf if data["cost"] is None else data["cost"],
                 signals={name: _signal(signal) for name, signal in data["signals"].items()},
                 limits=[_build(LimitResult, limit) for limit in data.get("limits", [])],
@@ -324,7 +324,16 @@ class Result:
             raise InputError(f"{path}: {error}") from None
 
 
+def _decision(name: str, value: Any) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f'the decision "{name}" is {value}')
+    return value
+
+
 def _build(kind: Any, data: Mapping[str, Any], **converted: Any) -> Any:
+    for item in dataclasses.fields(kind):
+        if item.default is item.default_factory and item.name not in data:  # both missing: the field is required
+            raise ValueError(f'the key "{item.name}" is missing')
     return kind(**{**{f.name: data[f.name] for f in dataclasses.fields(kind) if f.name in data}, **converted})
 
 

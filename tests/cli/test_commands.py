@@ -88,7 +88,7 @@ def test_a_failed_design_exits_with_1(line, status):
         ("design case.py --method nu", "no method"),
         ("design case.py --json case.py", "not overwritten"),
         ("design case.py --json a.out --report a.out", "same file"),
-        ("verify case.py --at size=1,5", "not a number"),
+        ("verify case.py --at size=1,5", "must be a finite number, not '1,5'"),
         ("verify case.py --at size", "NAME=VALUE"),
         ("verify case.py --at size=1 size=2", "twice"),
         ("verify case.py --at nothing.json", "cannot be read"),
