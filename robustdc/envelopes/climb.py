@@ -53,6 +53,8 @@ def climb(
     items, scouting = list(point.loop.problem.disturbances.values()), scouting and is_large(point)
     tolerance = SCOUTING if scouting else ROUGH if is_large(point) else WORKING
     least, lags = max(_GAIN, 10 * tolerance), point.linear.lags
+    if any(item.rate and not item.hold for item in items):  # a ramp can turn only at an instant of the grid
+        lags = np.interp(np.arange(4 * len(lags) - 3) / 4, np.arange(len(lags)), lags)
     grid = admissible.with_holds(np.append(0, waveform.duration - lags[lags < waveform.duration][::-1]), items)
     best, share = _Attempt(point, waveform, row, sign, tolerance, grid), 1.0
     for step in range(steps):

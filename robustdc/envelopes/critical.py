@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -113,11 +112,12 @@ class LinearWorstCase:
 def _held(item: Bounded, cycle: float) -> Bounded:
     """Return the disturbance with a hold that is a multiple of `cycle`, and of its own hold if a small one exists."""
     if item.hold is None:
-        return dataclasses.replace(item, hold=cycle)
+        return Bounded(item.low, item.high, nominal=item.nominal, hold=cycle, rate=item.rate)
     multiples = np.arange(1, 101) * item.hold / cycle
     misfit = np.abs(multiples - np.round(multiples)) / multiples
     if misfit.min() > 1e-13:
         raise SimulationError(
             f"the hold {item.hold:g} and the sampling period {cycle:g} have no small common multiple."
         )
-    return dataclasses.replace(item, hold=round(multiples[np.argmax(misfit <= 1e-13)]) * cycle)
+    hold = round(multiples[np.argmax(misfit <= 1e-13)]) * cycle
+    return Bounded(item.low, item.high, nominal=item.nominal, hold=hold, rate=item.rate)

@@ -6,6 +6,7 @@ import control
 import numpy as np
 import pytest
 from problems import LEVEL_SWING, lag, level, oscillator, oscillator_peak
+from scipy import optimize, sparse
 
 import robustdc as rdc
 
@@ -138,3 +139,19 @@ def test_a_loop_that_rings_for_too_long_is_not_verified():
     result = rdc.verify(oscillator(1e-7))
     assert result.status == "stopped"
     assert "rings for too long" in result.notes[-1]
+
+
+def test_a_resonance_under_a_rate_limit_against_a_fine_linear_programme():
+    rate, count, step = 0.8, 3000, 0.01
+    weights = np.diff(control.step_response(control.tf(1, [1, 0.6, 1]), step * np.arange(count + 1)).outputs)[::-1]
+    changes = optimize.LinearConstraint(
+        sparse.eye_array(count) - sparse.eye_array(count, k=-1), -rate * step, rate * step
+    )
+    expected = -optimize.milp(-weights, constraints=changes, bounds=optimize.Bounds(-1, 1)).fun
+    result = rdc.verify(oscillator(0.3, disturbances={"d": rdc.Bounded(-1, 1, rate=rate)}), {"size": 1})
+    assert peak(result, "y") == pytest.approx(expected, rel=3e-4)
+
+
+def test_a_given_profile_through_its_box_under_sampled_control():
+    given = level(period=0.4).replace(disturbances={"inflow": rdc.Steps([1.0, 1.5, 0.5], every=8)})
+    assert rdc.analyze(given, method="mu").cost == pytest.approx(rdc.analyze(level(period=0.4), method="mu").cost)
