@@ -134,6 +134,8 @@ def best_step(expansion: Expansion, radii: Array, penalty: float, shift: Array |
     `shift` is added to the excesses. The linear programme solves order one, and is the start for the higher orders.
     """
     point, k, n = expansion.point, len(expansion.point.costs), len(radii)
+    if not radii.any():
+        return np.zeros(n)
     unit = max(float((np.abs(expansion.terms[0, :k]) @ radii).max()), 1e-7 * penalty * radii.max(), 1e-300)
     orders = np.arange(1, len(expansion.terms) + 1)[:, None]
     travel = np.einsum("kvp,kp->v", np.abs(expansion.terms), radii**orders) + np.abs(expansion.cross) @ radii @ radii

@@ -102,7 +102,8 @@ def simulate(
     instants, values = simulate_sampled(point, waveform, runs.TIGHT, start_of(point, runs.TIGHT)).table()
     moved = ~np.isclose(values[1:], values[:-1], rtol=1e-13, atol=0).all(axis=1)
     kept, layout = np.append(True, (np.diff(instants) > 0) | moved), equations.signals
-    signals = {name: values[kept][:, rows].reshape(-1, *layout.shapes[name]) for name, rows in layout.rows.items()}
+    values = values[kept]
+    signals = {name: values[:, rows].reshape(-1, *layout.shapes[name]) for name, rows in layout.rows.items()}
     return Trajectory(instants[kept], signals)
 
 
