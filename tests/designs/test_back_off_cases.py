@@ -96,7 +96,7 @@ def test_the_decisions_at_the_dynamic_optima():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("method", ["pse", "dynopt"])
+@pytest.mark.parametrize("method", ["pse", "pse-trust", "dynopt"])
 def test_the_reactor_with_five_realisations(method):
     result = designed("cstr-uncertain", method)
     assert result.verified and result.cost <= 9435

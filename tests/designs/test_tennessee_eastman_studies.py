@@ -33,6 +33,11 @@ def test_a_bounded_study_is_verified_and_holds_under_fresh_histories(name):
             assert high is None or run[signal].max() <= high
 
 
+@pytest.mark.parametrize(("name", "most"), [("te-reactor-a", 1.55e6), ("te-reactor-ab", 1.69e6)])
+def test_a_reactor_study_is_cheaper_than_the_published_one(name, most):
+    assert designed(name).verified and designed(name).cost <= most
+
+
 @pytest.mark.parametrize(
     ("wider", "narrower"),
     [("te-plant-a", "te-reactor-a"), ("te-plant-ab", "te-reactor-ab"), ("te-reactor-ab", "te-tuning-only")],
