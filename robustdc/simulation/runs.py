@@ -80,7 +80,7 @@ def simulate(point: OperatingPoint, waveform: Waveform, tolerance: float = WORKI
 
 def _read(point: OperatingPoint, times: Array, segments: Array, frame: Frame, state: Array | None) -> Run:
     """Return the run over these segments, as far as it gets."""
-    starts, ends, _ = _forward(point, segments, frame, state)
+    starts, ends, _ = _forward(point, segments, frame, state, times[0])
     done, m = _leading(np.isfinite(ends).all(axis=1)), len(point.disturbances)
     start = end = np.empty((0, len(point.nominal)))
     if done:
@@ -163,7 +163,7 @@ def _segments(point: OperatingPoint, waveform: Waveform) -> tuple[Waveform, Arra
 
 
 def _forward(
-    point: OperatingPoint, segments: Array, frame: Frame, state: Array | None
+    point: OperatingPoint, segments: Array, frame: Frame, state: Array | None, began: float = 0.0
 ) -> tuple[Array, Array, list[tuple[slice, Array, list[tuple[int, Array]]]]]:
     """Integrate in pieces, running between them the sampled blocks that the stepper cannot run itself.
 
@@ -179,7 +179,10 @@ def _forward(
         if flags[first, ~loop.stepper.fused].any():
             for index in np.flatnonzero(flags[first]):
                 jumped.append((int(index), z))
-                z = loop.jumps[index](z, segments[first, 1 : 1 + m], point.parameters)
+                try:
+                    z = loop.jumps[index](z, segments[first, 1 : 1 + m], point.parameters)
+                except SimulationError as error:  # a law that calls a solver has found no move
+                    raise DivergedError(f"at t = {began + segments[:first, 0].sum():.6g}, {error}") from None
             flags[first] = 0
         piece = slice(first, last)
         pieces.append((piece, z, jumped))

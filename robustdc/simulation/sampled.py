@@ -1,4 +1,4 @@
-"""Runs under a controller that calls a solver at every sample. They are stepped here, so a failure has its time.
+"""Runs under a controller that calls a solver at every sample.
 
 The general integrator is built for long stretches, and its set-up would cost several times the solver's work.
 """

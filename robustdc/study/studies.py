@@ -21,7 +21,6 @@ from robustdc.study.checkpoint import Checkpoint
 from robustdc.study.discrete import Combinations, chosen
 from robustdc.study.draws import rest_point
 from robustdc.study.evaluation import located, measure_all
-from robustdc.study.faults import locate_faults
 from robustdc.study.finalists import best_finalist
 from robustdc.study.findings import as_published, findings, verdict
 from robustdc.study.fresh_draws import Tally, verify_on_draws
@@ -247,8 +246,7 @@ class _Study:
         with self.bench.afresh():
             if self.bench.problem._kind == "random":
                 return verify_on_draws(self.bench, decisions, self.seed)
-            found = verify_design(self.bench, decisions, first, self.seed)
-            return locate_faults(self.bench, decisions, found, self.seed)
+            return verify_design(self.bench, decisions, first, self.seed)
 
     def result(
         self,
