@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from robustdc.errors import InputError
 from robustdc.model.equations import Block
 from robustdc.model.problem import Problem
 from robustdc.simulation.functions import Traced
-from robustdc.simulation.native import CompilerError, NativeStepper, worth_compiling
+from robustdc.simulation.native import SMALL, CompilerError, NativeStepper, worth_compiling
 from robustdc.simulation.steppers import CasadiStepper, ScipyStepper
 from robustdc.simulation.tracing import Tracer
 
@@ -51,24 +50,37 @@ class ClosedLoop:
         self.periods = [float(block.period or 0) for block in equations.sampled]
         #: The time after which the pattern of sampling instants repeats; zero for a continuous loop.
         self.cycle = _common_period(self.periods)
-        self.stepper = (
-            CasadiStepper(self.flow, self.jumps)
-            if isinstance(self.flow, Traced)
-            else ScipyStepper(self.flow, len(self.jumps))
-        )
         #: Whether every derivative is exact.
         self.exact = all(isinstance(function, Traced) for function in (self.flow, self.signals, *self.jumps))
         self.note = f"The model runs untraced, which is slower: {tracer.obstacle}." if tracer.obstacle else ""
-        #: Whether the loop runs as machine code.
-        self.compiled = False
-        #: Gives the signals for each row of `z` and `d`.
-        self.read: Callable[[Array, Array, Array], Array] = self.signals.many
-        if isinstance(self.flow, Traced) and isinstance(self.signals, Traced) and worth_compiling(self.flow):
-            try:
-                self.stepper = native = NativeStepper(self.flow, self.jumps, self.signals)
-                self.read, self.compiled = native.read, True
-            except CompilerError as error:
-                self.note = f"{self.note} The model runs uncompiled, which is slower: {error}.".strip()
+        if states >= SMALL and (failure := self._built[1]):
+            self.note = f"{self.note} The model runs uncompiled, which is slower: {failure}.".strip()
+
+    @property
+    def stepper(self) -> CasadiStepper | ScipyStepper:
+        """The integrator. A small model is compiled at its first run, since many a loop is only solved at rest."""
+        return self._built[0]
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the loop runs as machine code."""
+        return isinstance(self.stepper, NativeStepper)
+
+    def read(self, z: Array, d: Array, p: Array) -> Array:
+        """Return the signals for each row of `z` and `d`."""
+        return self.stepper.read(z, d, p) if isinstance(self.stepper, NativeStepper) else self.signals.many(z, d, p)
+
+    @cached_property
+    def _built(self) -> tuple[CasadiStepper | ScipyStepper, str]:
+        """The fastest integrator that suits the model, and why the compiler failed, if it did."""
+        if not isinstance(self.flow, Traced):
+            return ScipyStepper(self.flow, len(self.jumps)), ""
+        if not (isinstance(self.signals, Traced) and worth_compiling(self.flow)):
+            return CasadiStepper(self.flow, self.jumps), ""
+        try:
+            return NativeStepper(self.flow, self.jumps, self.signals), ""
+        except CompilerError as error:
+            return CasadiStepper(self.flow, self.jumps), str(error)
 
 
 def _check_points(problem: Problem) -> list[tuple[Array, Array, Array]]:

@@ -79,7 +79,7 @@ typedef struct {
 } Factors;
 
 typedef struct {
-    double from[N], to[N], bend[3][N];
+    double from[N], to[N], bend[3][N], unit[N];
 } Step;
 
 static void call(Generated *function, const double *z, const double *d, const double *p, double *result) {
@@ -143,14 +143,18 @@ static void solve(const Factors *lu, double *x) {
     for (int k = N - 1; k >= 0; k--) subtract(x, lu->column[k], x[k] *= lu->column[k][k], 0, k);
 }
 
-/* The root mean square of an error, against one swing plus the state's own size. */
+/* The root mean square of an error, against each state's unit plus its own size. */
 static double norm(const Step *step, const double *error) {
     double sum = 0;
     EACH(i) {
-        double share = error[i] / (1 + fabs(step->to[i]));
+        double share = error[i] / (step->unit[i] + fabs(step->to[i]));
         sum += share * share;
     }
     return sqrt(sum / N);
+}
+
+static void widen(Step *step) {
+    EACH(i) if (fabs(step->from[i]) > step->unit[i]) step->unit[i] = fmin(1, fabs(step->from[i]));
 }
 
 /* Take a step of length h from step->from, while d moves at the given speed. Return its estimated error. */
@@ -214,6 +218,9 @@ Index advance(const double *x, const double *segments, const Index *first, Index
     double entries[ENTRIES + 1], d[M + 1], speed[M + 1], opening = 1 / fastest, loose = pow(tolerance, 0.8);
     Index taped = 0;
     memcpy(step.from, x, sizeof step.from);
+    /* A plant that saturates moves far less than its swing, which is a linear estimate. So a state's unit is how far it
+       has moved yet: at most one swing, at least LEAST_UNIT of it, and well above rounding. */
+    EACH(i) step.unit[i] = fmin(1, fmax(LEAST_UNIT, 1e-5 * fabs(frame.rest[i]) / frame.swing[i]));
     for (Index stretch = 0; stretch < stretches; stretch++) {
         Index segment = first[stretch], last = first[stretch + 1] - 1;
         const double *row = segments + segment * WIDTH;
@@ -225,6 +232,7 @@ Index advance(const double *x, const double *segments, const Index *first, Index
             EACH(i) step.from[i] = (step.to[i] - frame.rest[i]) / frame.swing[i];
         }
         memcpy(starts + segment * N, step.from, sizeof step.from);
+        widen(&step);
         int hopped = 0;
         for (int count = 1; count <= 4 && !hopped && !room && segment == last && total * fastest < 2; count *= 2)
             hopped = hop(&frame, &step, row + 1, speed, total, count, tolerance);
@@ -266,6 +274,7 @@ Index advance(const double *x, const double *segments, const Index *first, Index
                 at = due, due += segments[segment * WIDTH];
             }
             memcpy(step.from, step.to, sizeof step.to);
+            widen(&step);
             t = until, h = length * fmin(growth, failed ? 1 : 5), failed = 0;
         }
     }

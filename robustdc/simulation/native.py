@@ -1,4 +1,4 @@
-"""Large traced models, compiled to machine code with the integrator in `native.c` where there is a C compiler.
+"""Traced models, compiled to machine code with the integrator in `native.c` where there is a C compiler.
 
 The compiler is the one that `CC` names, or else `cc`. It works in a temporary directory, once a process for each model.
 """
@@ -24,8 +24,10 @@ from robustdc._values import Array
 from robustdc.simulation.functions import Function, Traced
 from robustdc.simulation.steppers import MAX_STEPS, CasadiStepper, Frame
 
-# A smaller model does not repay the compiler's seconds. A larger one outgrows the dense factors, kept on the stack.
-_STATES, _OPERATIONS = range(30, 201), range(1000, 20_001)
+# A larger model outgrows the dense factors, kept on the stack, or takes the compiler minutes.
+_STATES, _OPERATIONS = range(1, 201), range(20_001)
+#: Below this many states a step is so cheap that the compiler's own time counts.
+SMALL = 30
 _COMPILER_SECONDS = 600
 _VECTOR = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")
 _INDICES = np.ctypeslib.ndpointer(np.int64, flags="C_CONTIGUOUS")
@@ -74,7 +76,8 @@ class NativeStepper(CasadiStepper):
         #: The states as the library holds them. Eliminating the loosely coupled ones first keeps the factors sparse.
         self._order = np.argsort(pattern.sum(axis=0) * pattern.sum(axis=1), kind="stable")
         self._signals = signals.function.numel_out(0)
-        self._library = _build(os.environ.get("CC") or "cc", *self._sources(signals))
+        self._small = self._states < SMALL
+        self._library = _build(os.environ.get("CC") or "cc", *self._sources(signals), self._small)
 
     def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
         return self._run(z, segments, frame, 0)[:2]
@@ -93,7 +96,7 @@ class NativeStepper(CasadiStepper):
         return values
 
     def _run(self, z: Array, segments: Array, frame: Frame, room: int) -> tuple[Array, Array, Array, int]:
-        first, order = _stretches(segments, self._channels), self._order
+        first, order = _stretches(segments, self._channels, ramps=not self._small), self._order
         path = np.full((2, len(segments), len(z)), np.nan)
         rows = np.empty((room, 2 + self._channels + len(z)))
         needed = self._library.advance(
@@ -135,6 +138,7 @@ class NativeStepper(CasadiStepper):
         ):
             generator.add(ca.Function(name, arguments, [value], {"cse": True}))
         sizes = {"N": n, "M": m, "SIGNALS": self._signals, "WIDTH": row.numel(), "ENTRIES": slopes.nnz()}
+        sizes["LEAST_UNIT"] = 1e-3 if self._small else 1
         header = [f"#define {name} {size}" for name, size in sizes.items()] + [
             f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
             for name, indices in zip(("ROW", "COLUMN"), slopes.sparsity().get_triplet(), strict=True)
@@ -150,17 +154,20 @@ def _fastest(frame: Frame) -> float:
     return frame.fastest or 1e-30  # zero if only sampled blocks hold the loop
 
 
-def _stretches(segments: Array, channels: int) -> Array:
-    """Return the first segment of each stretch that has no corner and no sampled block inside, then the count."""
+def _stretches(segments: Array, channels: int, *, ramps: bool) -> Array:
+    """Return the first segment of each stretch that has no corner and no sampled block inside, then the count.
+
+    Without `ramps` a stretch is flat, so that no long step passes over a narrow range of `d` in which the plant reacts.
+    """
     start, end = segments[:, 1 : 1 + channels], segments[:, 1 + channels : 1 + 2 * channels]
     speed = (end - start) / segments[:, :1]
     straight = (start[1:] == end[:-1]) & (np.abs(np.diff(speed, axis=0)) <= 1e-10 * np.abs(speed[1:]))
-    corners = ~straight.all(axis=1) | segments[1:, 1 + 2 * channels :].any(axis=1)
+    corners = ~(straight & (ramps | (speed[1:] == 0))).all(axis=1) | segments[1:, 1 + 2 * channels :].any(axis=1)
     return np.concatenate([[0], np.flatnonzero(corners) + 1, [len(segments)]]).astype(np.int64)
 
 
 @functools.lru_cache(maxsize=16)
-def _build(compiler: str, model: str, header: str) -> Any:
+def _build(compiler: str, model: str, header: str, small: bool) -> Any:
     integrator = resources.files(__package__).joinpath("native.c").read_text("utf-8")
     try:
         with tempfile.TemporaryDirectory(prefix="robustdc-", ignore_cleanup_errors=True) as name:
@@ -174,7 +181,7 @@ def _build(compiler: str, model: str, header: str) -> Any:
                 subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=_COMPILER_SECONDS)
 
             run("-O1", "-c", "model.c")
-            link = ("-O3", "-shared", "native.c", "model.o", "-o", "native.so", "-lm")
+            link = ("-O2" if small else "-O3", "-shared", "native.c", "model.o", "-o", "native.so", "-lm")
             try:
                 run("-march=native", *link)
             except subprocess.CalledProcessError:  # not every compiler knows that option

@@ -97,7 +97,11 @@ class OperatingPoint:
         rates = 1j * np.concatenate([[0], speeds, ringing])
         swing = np.abs(linear.state_response(rates, np.hstack(pushes))).max(axis=(0, 2), initial=0) * self._scale
         swing = np.maximum(swing, 1e-5 * np.abs(self.state))
-        return np.where(swing > 1e-12 * self._scale, swing, 1e-3 * typical_sizes(loop, self.state)[:n])
+        unmoved = swing <= 1e-12 * self._scale
+        if swing[unmoved].any():  # a state that rests at zero has no size of its own, so tell small units from rounding
+            spread = np.abs(linear.state_response(rates, np.eye(n))).max(axis=0) @ np.abs(linear.A)
+            unmoved &= swing <= 1e-10 * self._scale * (spread @ ((np.abs(self.state) + swing) / self._scale))
+        return np.where(unmoved, 1e-3 * typical_sizes(loop, self.state)[:n], swing)
 
     @cached_property
     def _fastest(self) -> float:

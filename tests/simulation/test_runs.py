@@ -3,13 +3,19 @@ import math
 import control
 import numpy as np
 import pytest
-from problems import lag, level
+from problems import lag, level, oscillator
 
 import robustdc as rdc
 from robustdc.simulation import runs
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
+
+
+@pytest.fixture(autouse=True, params=["compiled", "uncompiled"])
+def with_and_without_a_compiler(request, monkeypatch, tmp_path):
+    if request.param == "uncompiled":
+        monkeypatch.setenv("CC", str(tmp_path / "missing"))
 
 
 def at_rest(problem):
@@ -33,6 +39,24 @@ def test_stiff_and_non_stiff_steps_match_the_closed_form(speed):
     run = runs.simulate(point, Waveform.steps(t, np.ones((30, 1))))
     expected = 1 - (k * np.exp(-t) - np.exp(-k * t)) / (k - 1)
     assert run.end[:, point.loop.equations.signals.labels.index("y")] == pytest.approx(expected[1:], abs=3e-6)
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "felt"), [(1e-15, lambda d: d), (1.0, lambda d: np.tanh(1e3 * d))], ids=["tiny units", "saturation"]
+)
+def test_a_state_that_moves_less_than_it_seems_to_is_still_accurate(amplitude, felt):
+    plant = rdc.Plant(lambda v: {"y": v.w, "w": felt(v.d) - v.y - 0.4 * v.w}, {"y": 0, "w": 0})
+    point = at_rest(oscillator(0.2, plant=plant, disturbances={"d": rdc.Bounded(-amplitude, amplitude)}))
+    t, ringing = np.linspace(0, 20, 6), math.sqrt(0.96)
+    run = runs.simulate(point, Waveform.steps(t, np.full((5, 1), amplitude)))
+    expected = 1 - np.exp(-0.2 * t) * (np.cos(ringing * t) + 0.2 / ringing * np.sin(ringing * t))
+    assert run.states[:, 0] / felt(amplitude) == pytest.approx(expected[1:], abs=2e-4)
+
+
+def test_a_slow_ramp_does_not_step_over_a_narrow_reaction():
+    plant = rdc.Plant(lambda v: {"x": np.exp(-(((v.d - 0.6) / 0.003) ** 2)) - v.x}, {"x": 0})
+    ramp = Waveform.from_table(np.array([0, 1e4]), np.array([[0], [1.0]])).split(np.linspace(0, 1e4, 2001))
+    assert runs.simulate(at_rest(lag(plant=plant)), ramp).states.max() == pytest.approx(1, abs=5e-3)
 
 
 @pytest.mark.parametrize(
