@@ -6,6 +6,6 @@ the solver claimed.
 
 from robustdc.lmi.affine import AffineSystem
 from robustdc.lmi.gains import GainBound, gamma, peak_gain
-from robustdc.lmi.stability import Stability, quadratic_stability, robust_stability
+from robustdc.lmi.stability import Stability, quadratic_stability
 
-__all__ = ["AffineSystem", "GainBound", "Stability", "gamma", "peak_gain", "quadratic_stability", "robust_stability"]
+__all__ = ["AffineSystem", "GainBound", "Stability", "gamma", "peak_gain", "quadratic_stability"]

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array, finite, frozen_array, store
+from robustdc._values import Array, frozen_array, store
 from robustdc.errors import InputError
-from robustdc.lmi.polytope import Polytope, Vertex, balance, read_vertices
+from robustdc.lmi.polytope import EPS, Polytope, Vertex, balance, check_size, read_sample_time, read_vertices
 
 #: Up to this many parameters the corners are listed, which is exact.
 MAX_LISTED, MAX_PARAMETERS = 6, 500
@@ -46,8 +46,7 @@ class AffineSystem:
 
     def __post_init__(self) -> None:
         nominal = self.nominal
-        if finite(self.dt, "dt") < 0:
-            raise InputError(f"dt must be zero or a sample time, not {self.dt!r}.")
+        read_sample_time(self.dt)
         if not hasattr(nominal, "dt"):
             A = frozen_array(nominal, "nominal", 2)
             nominal = Vertex(A, np.zeros((len(A), 1)), np.zeros((1, len(A))), np.zeros((1, 1)), self.dt)
@@ -58,6 +57,7 @@ class AffineSystem:
             raise InputError(f"Mixed time bases: dt is {self.dt}, and nominal has dt = {nominal.dt}.")
         if not isinstance(self.terms, Mapping | list | tuple | np.ndarray) or not 0 < len(self.terms) <= MAX_PARAMETERS:
             raise InputError(f"terms must be a dictionary or a list of 1 to {MAX_PARAMETERS} terms.")
+        check_size(2 * len(self.terms), nominal)
         named = self.terms.items() if isinstance(self.terms, Mapping) else enumerate(self.terms)
         terms = {name: _term(term, f"term {name!r}", nominal) for name, term in named}
         store(self, nominal=nominal, terms=terms, dt=nominal.dt)
@@ -124,4 +124,5 @@ def read_family(systems: Any) -> Family:
     shares, parts = np.column_stack([np.ones(len(points)), points]), [systems.nominal, *systems.terms.values()]
     stacks = [np.tensordot(shares, np.stack([part[index] for part in parts]), 1) for index in range(4)]
     vertices = [Vertex(A, B, C, D, systems.dt) for A, B, C, D in zip(*stacks, strict=True)]
-    return Family(balance(vertices), shares, tuple(systems.terms), count > MAX_LISTED)
+    rounding = (count + 1) * EPS * sum(np.abs(np.block([[x.A, x.B], [x.C, x.D]])) for x in parts)
+    return Family(balance(vertices, np.asarray(rounding)), shares, tuple(systems.terms), count > MAX_LISTED)

@@ -17,9 +17,9 @@ from robustdc._values import Array
 from robustdc.errors import SolverError
 from robustdc.lmi import relaxation
 from robustdc.lmi.affine import Family, read_family
-from robustdc.lmi.polytope import Polytope, gramian
+from robustdc.lmi.polytope import EPS, Polytope, gramian
 from robustdc.lmi.reached import peak_output, reached_gain, rms_gain, unstable_member
-from robustdc.lmi.solver import check_solver, is_negative, least_input_weight, minimise, symmetric
+from robustdc.lmi.solver import check_budget, check_solver, is_negative, least_input_weight, minimise, symmetric
 from robustdc.lmi.stability import common_lyapunov
 
 
@@ -120,8 +120,9 @@ def _bound(
     check_solver(solver)
     family = read_family(systems)
     polytope = family.polytope
+    check_budget(math.comb(polytope.order + 1, 2), [(len(polytope.A), polytope.order + polytope.B.shape[2])])
     if polytope.order and (unstable := unstable_member(family)) is not None:
-        return GainBound(math.inf, math.inf, None, "a vertex is unstable", witness=unstable)
+        return GainBound(math.inf, math.inf, None, "a vertex is unstable, or within rounding of it", witness=unstable)
     lower, witness = reached_gain(family, reach)
     if not polytope.order:
         return GainBound(max(_direct_gain(family), lower), lower, np.eye(0), "the system is static", witness=witness)
@@ -178,6 +179,7 @@ def _rms_bound(family: Family, constant: bool, solver: str) -> _Proof | None:
 def _listed_rms_bound(polytope: Polytope, solver: str) -> tuple[float, Array] | None:
     n, outputs = polytope.order, np.concatenate([polytope.C, polytope.D], axis=2)
     energy, on_inputs = outputs.mT @ outputs, np.diag(np.arange(outputs.shape[2]) >= n)
+    half = (np.abs(outputs) + polytope.blur[n:]).mT @ polytope.blur[n:]
 
     def inequalities(x: Array) -> list[Array]:  # P >= 0 follows, since the vertices are stable
         return [polytope.change(symmetric(x, n)) + energy - x[-1] * on_inputs]
@@ -187,7 +189,7 @@ def _listed_rms_bound(polytope: Polytope, solver: str) -> tuple[float, Array] | 
         0.0,
         solver,
         lambda: symmetric(minimise(np.eye(n * (n + 1) // 2 + 1)[-1], inequalities, solver), n),
-        lambda P: least_input_weight(polytope.change(P) + energy, n),
+        lambda P: least_input_weight(polytope.change(P) + energy, n, polytope.doubt(P) + half + half.mT),
     )
     return found and (math.sqrt(found[0]), found[1])
 
@@ -246,13 +248,20 @@ def _ellipsoid(family: Family, alpha: float, solver: str) -> _Proof | None:
         Q = symmetric(x, n)
         return [invariance(Q, x[-2]), energy - linalg.block_diag(Q, x[-1] * identity)]
 
+    def level_of(Q: Array) -> float:
+        return least_input_weight(invariance(Q, 0.0), n, polytope.doubt(Q) / alpha)
+
     def peak(Q: Array) -> float:
-        level = least_input_weight(invariance(Q, 0.0), n)
-        if not math.isfinite(level):
+        if not math.isfinite(level := level_of(Q)):
             return math.inf
         seen = np.linalg.eigvalsh(polytope.C @ np.linalg.solve(Q, polytope.C.mT))[:, -1].clip(0)
-        return float((np.sqrt(level * seen) + np.linalg.svd(polytope.D, compute_uv=False)[:, 0]).max())
+        # The rounding in that solve, and the blur in C, grow as the ellipsoid flattens.
+        scale = 1 / np.sqrt(Q.diagonal())
+        least = np.linalg.eigvalsh(Q * np.outer(scale, scale))[0]
+        blur = np.linalg.norm(polytope.blur[n:, :n] * scale) / math.sqrt(least)
+        states = math.sqrt(level) * (np.sqrt(seen * (1 + 4 * n**2 * EPS / least)) + blur)
+        return float((states + np.linalg.svd(polytope.D, compute_uv=False)[:, 0]).max())
 
     cost = np.append(np.zeros(n * (n + 1) // 2), [1, 1])
     found = _best_checked(polytope, alpha, solver, lambda: symmetric(minimise(cost, inequalities, solver), n), peak)
-    return found and (found[0], found[1] / least_input_weight(invariance(found[1], 0.0), n), alpha * polytope.rate)
+    return found and (found[0], found[1] / level_of(found[1]), alpha * polytope.rate)

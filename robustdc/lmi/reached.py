@@ -34,12 +34,13 @@ def worst_vertices(family: Family, score: Callable[[Polytope], float]) -> list[t
 
 
 def unstable_member(family: Family) -> Any:
-    """Return the label of a member that is unstable, if one is found."""
-    if not family.polytope.decay() > 0:
-        return family.label(int(np.argmin([family.member(i).decay() for i in range(len(family.polytope.A))])))
+    """Return the label of a member that is unstable, or within rounding of it, if one is found."""
+    slowest = int(np.argmin([family.member(i).decay() for i in range(len(family.polytope.A))]))
+    if not family.member(slowest).is_stable():
+        return family.label(slowest)
     if family.cube:
         vertex, label = worst_vertices(family, lambda system: -system.decay())[0]
-        return None if vertex.decay() > 0 else label
+        return None if vertex.is_stable() else label
     return None
 
 

@@ -2,24 +2,29 @@
 
 Over a cube, `L0 + sum delta_i L_i < 0` follows from `X_i >= L_i`, `X_i >= -L_i` and `L0 + sum X_i < 0` (Ben-Tal and
 Nemirovski, "On tractable approximations of uncertain linear matrix inequalities affected by interval uncertainty",
-2002). A slack matrix keeps `P` apart from `A`, so that both may be affine in constant parameters (Peaucelle, Arzelier,
+2002). Here each `X` lies above every corner of a small group of terms, which is tighter and takes fewer variables.
+
+A slack matrix keeps `P` apart from `A`, so that both may be affine in constant parameters (Peaucelle, Arzelier,
 Bachelier and Bernussou, "A new robust D-stability condition for real convex polytopic uncertainty", 2000).
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from robustdc._values import Array
-from robustdc.errors import InputError, SolverError
+from robustdc.errors import SolverError
 from robustdc.lmi.affine import Family
-from robustdc.lmi.solver import is_negative, least_input_weight, minimise, symmetric
+from robustdc.lmi.solver import check_budget, is_negative, least_input_weight, minimise, symmetric
 
-MAX_VARIABLES = 12_000
+#: The terms that share one `X`. The inequalities for each term grow as `2**_GROUP / _GROUP`.
+_GROUP = 3
 #: From the variables to stacks of matrices, one for each member, that must be negative definite.
 Forms = Callable[[Array], list[Array]]
 
@@ -36,10 +41,19 @@ class _Dissipation:
         self.lyapunov_count = self.shares.shape[1] * n * (n + 1) // 2
         self.size = n * (1 + (constant or p.step > 0)) + C.shape[1] + B.shape[2]
         self.count = self.lyapunov_count + constant * self.size * n
+        check_budget(self.count, [(len(B), self.size)])
 
     def lyapunov(self, x: Array) -> Array:
         """Return the coefficients of `P`."""
         return symmetric(x[: self.lyapunov_count].reshape(self.shares.shape[1], -1), self.system.order)
+
+    def doubt(self, x: Array) -> float:
+        """Bound the norm of the error in the form at a member."""
+        p, multipliers = self.system, np.abs(self.lyapunov(x)).sum(axis=0)
+        size = np.linalg.norm(multipliers) * (1 + math.sqrt(p.step)) + np.linalg.norm(
+            x[self.lyapunov_count : self.count]
+        )
+        return float(2 * (1 + size) * np.linalg.norm(p.blur))
 
     def __call__(self, x: Array, decay: float = 0.0) -> Array:
         p, P = self.system, np.tensordot(self.shares, self.lyapunov(x), 1)
@@ -65,37 +79,47 @@ class _Enclosure:
 
     def __init__(self, family: Family, forms: Forms, count: int) -> None:
         self.forms, self.terms = forms, len(family.names) * family.cube
-        self.ends = count + np.cumsum([0, *(self.terms * math.comb(len(x[0]) + 1, 2) for x in forms(np.zeros(count)))])
+        groups = [min(_GROUP, self.terms - first) for first in range(0, self.terms, _GROUP)]
+        corners = [np.array(list(itertools.product((-1.0, 1.0), repeat=size))) for size in groups]
+        #: The corners of every group as values of the parameters, and the group of each.
+        self.corners, self.group = (
+            linalg.block_diag(*corners),
+            np.repeat(np.arange(len(groups)), 2 ** np.array(groups, int)),
+        )
+        sizes = [stack.shape[1] for stack in forms(np.zeros(count))]
+        self.ends = count + np.cumsum([0, *(len(groups) * math.comb(size + 1, 2) for size in sizes)])
         self.cost = np.append(np.zeros(self.ends[-1]), 1.0)
-        if len(self.cost) > MAX_VARIABLES:
-            raise InputError(
-                f"The LMI would have {len(self.cost)} variables; the limit is {MAX_VARIABLES}. Use fewer states or "
-                "parameters or, if the parameters are constant, ssv.uncertain_system."
-            )
+        check_budget(len(self.cost), [(len(self.group), size) for size in sizes])
 
-    def _parts(self, x: Array) -> list[tuple[Array, Array, Array]]:
+    def _parts(self, x: Array) -> list[tuple[Array, Array]]:
+        """Return `L0 + sum X` of each form, and each corner's excess over its `X`."""
         parts = []
         for stack, start, end in zip(self.forms(x), self.ends, self.ends[1:], strict=False):
-            X = symmetric(x[start:end].reshape(self.terms, -1), stack.shape[1])
-            parts.append((stack.mean(axis=0), (stack[: self.terms] - stack[self.terms :]) / 2, X))
+            X = symmetric(x[start:end].reshape(self.group[-1] + 1, -1), stack.shape[1])
+            corners = np.tensordot(self.corners, (stack[: self.terms] - stack[self.terms :]) / 2, 1)
+            parts.append(((stack.mean(axis=0) + X.sum(axis=0))[None], corners - X[self.group]))
         return parts
 
     def posed(self, x: Array) -> tuple[list[Array], list[Array]]:
         """Return what stands for each form, and the side conditions."""
         if not self.terms:
             return self.forms(x), []
-        parts = self._parts(x)
-        return [(L0 + X.sum(axis=0))[None] for L0, _, X in parts], [np.vstack([L - X, -L - X]) for _, L, X in parts]
+        mains, sides = zip(*self._parts(x), strict=True)
+        return list(mains), list(sides)
 
-    def ceilings(self, x: Array) -> list[Array]:
-        """Return matrices above each form throughout the family, whatever `x` is: each `X_i` is raised as needed."""
+    def ceilings(self, x: Array, doubt: float) -> list[Array]:
+        """Return matrices above each form throughout the family, whatever `x` is: each `X` is raised as needed.
+
+        `doubt` bounds the norm of the error in a form at each member.
+        """
         if not self.terms:
-            return self.forms(x)
-        ceilings = []
-        for L0, L, X in self._parts(x):
-            values = np.linalg.eigvalsh(np.stack([L - X, -L - X]))
-            shift = values.max(axis=(0, 2)).clip(0).sum() + 1e-13 * (np.abs(values).max() + np.abs(L0).max()) * len(X)
-            ceilings.append((L0 + X.sum(axis=0) + shift * np.eye(len(L0)))[None])
+            return [stack + doubt * np.eye(stack.shape[1]) for stack in self.forms(x)]
+        ceilings, firsts = [], np.flatnonzero(np.diff(self.group, prepend=-1))
+        for main, excess in self._parts(x):
+            values = np.linalg.eigvalsh(excess)
+            rounding = (doubt + 1e-13 * (np.abs(values).max() + np.abs(main).max())) * (1 + self.terms)
+            shift = np.maximum.reduceat(values[:, -1], firsts).clip(0).sum() + rounding
+            ceilings.append(main + shift * np.eye(main.shape[1]))
         return ceilings
 
 
@@ -110,7 +134,7 @@ def stabilising(family: Family, constant: bool, solver: str) -> Array | None:
         return [main - x[-1] * np.eye(form.size), mean - np.eye(len(mean)), -mean, *sides]
 
     x = minimise(enclosure.cost, inequalities, solver)
-    return form.lyapunov(x) if is_negative(enclosure.ceilings(x)[0]) and _is_positive(form, x) else None
+    return form.lyapunov(x) if is_negative(enclosure.ceilings(x, form.doubt(x))[0]) and _is_positive(form, x) else None
 
 
 def _is_positive(form: _Dissipation, x: Array) -> bool:
@@ -118,8 +142,13 @@ def _is_positive(form: _Dissipation, x: Array) -> bool:
     return is_negative(-np.tensordot(form.shares, form.lyapunov(x), 1))
 
 
-def _least(family: Family, form: _Dissipation, forms: Forms, last: int, solver: str) -> tuple[float, Array] | None:
-    """Return the least checked weight on the `last` channels of the last form that makes all negative, and `P`."""
+def _least(
+    family: Family, form: _Dissipation, forms: Forms, last: int, solver: str, factor: float = 1.0
+) -> tuple[float, Array] | None:
+    """Return the least checked weight on the `last` channels of the last form that makes all negative, and `P`.
+
+    No form holds `form` more than `factor` times.
+    """
     enclosure = _Enclosure(family, forms, form.count)
     for margin in (1e-7, 1e-5, 1e-3):
 
@@ -133,7 +162,7 @@ def _least(family: Family, form: _Dissipation, forms: Forms, last: int, solver: 
             x = minimise(enclosure.cost, inequalities, solver)
         except SolverError:  # told apart from a failure by the caller, which asks whether stability can be proved
             return None
-        *others, main = enclosure.ceilings(x)
+        *others, main = enclosure.ceilings(x, factor * form.doubt(x))
         weight = least_input_weight(main, main.shape[1] - last)
         if math.isfinite(weight) and all(map(is_negative, others)) and _is_positive(form, x):
             return weight, form.lyapunov(x)
@@ -156,5 +185,5 @@ def ellipsoid_bound(family: Family, alpha: float, solver: str) -> tuple[float, A
         P = np.broadcast_to(form.lyapunov(x), p.A.shape)
         return [form(x, alpha) / alpha - on_inputs, np.block([[-P, p.C.mT], [p.C, 0 * p.C @ p.C.mT]])]
 
-    found = _least(family, form, forms, p.C.shape[1], solver)
+    found = _least(family, form, forms, p.C.shape[1], solver, max(1.0, 1 / alpha))
     return found and (math.sqrt(found[0]), found[1][0])

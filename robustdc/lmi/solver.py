@@ -19,8 +19,17 @@ _OPTIONS: dict[str, dict[str, float]] = {
 }
 
 
-class InfeasibleError(SolverError):
-    """The solver found the inequalities infeasible."""
+#: The solver factorises a dense block for each inequality, with a row and a column for each entry of its triangle.
+MAX_VARIABLES, MAX_SOLVER_ENTRIES = 12_000, 30_000_000
+
+
+def check_budget(variables: int, shapes: Sequence[tuple[int, int]]) -> None:
+    """Refuse an LMI too large for memory. `shapes` holds the count and the size of each stack of inequalities."""
+    advice = "Use fewer states, vertices or parameters or, if the parameters are constant, ssv.worst_case_gain."
+    if variables > MAX_VARIABLES:
+        raise InputError(f"The LMI would have {variables} variables; the limit is {MAX_VARIABLES}. {advice}")
+    if (entries := sum(count * math.comb(size + 1, 2) ** 2 for count, size in shapes)) > MAX_SOLVER_ENTRIES:
+        raise InputError(f"The LMI's solver would hold {entries} numbers; the limit is {MAX_SOLVER_ENTRIES}. {advice}")
 
 
 def check_solver(solver: str) -> str:
@@ -40,6 +49,7 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
 
     name, x = check_solver(solver), cp.Variable(len(cost))
     constants = inequalities(np.zeros(len(cost)))
+    check_budget(len(cost), [(math.prod(stack.shape[:-2]), stack.shape[-1]) for stack in constants])
     origin, entries, rows = np.concatenate(constants, axis=None), [], []
     for index in range(len(cost)):
         slope = np.concatenate(inequalities(np.eye(1, len(cost), index)[0]), axis=None) - origin
@@ -59,7 +69,7 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
     except cp.SolverError as error:
         raise SolverError(f"{name} failed on the LMI. Try the other solver.") from error
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        raise InfeasibleError("The LMI is infeasible.")
+        raise SolverError(f"{name} found the LMI infeasible. Try the other solver.")
     if x.value is None or not np.isfinite(x.value).all():
         raise SolverError(f'{name} ended with the status "{problem.status}" and no answer. Try the other solver.')
     return np.asarray(x.value)
@@ -77,25 +87,30 @@ def _places(size: int) -> Array:
     return places
 
 
-def is_negative(matrices: Array) -> bool:
-    """Say whether every symmetric matrix in a stack is negative definite by more than rounding."""
+def is_negative(matrices: Array, doubt: Array | float = 0.0) -> bool:
+    """Say whether every symmetric matrix in a stack is negative definite by more than rounding.
+
+    `doubt` bounds the error in each entry.
+    """
     diagonal = -np.diagonal(matrices, axis1=-2, axis2=-1)
     if not (np.isfinite(matrices).all() and (diagonal > 0).all()):
         return False
     scale = 1 / np.sqrt(diagonal)
-    values = np.linalg.eigvalsh(matrices * scale[..., :, None] * scale[..., None, :])
-    return bool((values[..., -1] < -64 * np.finfo(float).eps * np.abs(values[..., 0]) * matrices.shape[-1]).all())
+    scale = scale[..., :, None] * scale[..., None, :]
+    values = np.linalg.eigvalsh(matrices * scale)
+    rounding = 64 * np.finfo(float).eps * np.abs(values[..., 0]) * matrices.shape[-1]
+    return bool((values[..., -1] < -rounding - (doubt * scale).sum(axis=-1).max(axis=-1)).all())
 
 
-def least_input_weight(form: Array, n: int) -> float:
+def least_input_weight(form: Array, n: int, doubt: Array | float = 0.0) -> float:
     """Return the least `w` for which `form - w |d|^2` is negative at every vertex, or infinity: a Schur complement."""
     states, cross, inputs = form[:, :n, :n], form[:, :n, n:], form[:, n:, n:]
     if not is_negative(states):
         return math.inf
     least = float(np.linalg.eigvalsh(inputs - cross.mT @ np.linalg.solve(states, cross)).max())
     on_inputs = np.diag(np.arange(form.shape[1]) >= n)
-    for margin in (1e-9, 1e-7, 1e-5, 1e-3):
+    for margin in (1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
         weight = max(least, 0.0) * (1 + margin) + margin**2
-        if is_negative(form - weight * on_inputs):
+        if is_negative(form - weight * on_inputs, doubt):
             return weight
     return math.inf

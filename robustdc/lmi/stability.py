@@ -10,7 +10,7 @@ import numpy as np
 from robustdc._values import Array, frozen_array
 from robustdc.errors import InputError
 from robustdc.lmi.affine import AffineSystem, read_family
-from robustdc.lmi.polytope import Polytope, Vertex, gramian, read_vertices
+from robustdc.lmi.polytope import Polytope, Vertex, gramian, read_sample_time, read_vertices
 from robustdc.lmi.reached import unstable_member
 from robustdc.lmi.relaxation import stabilising
 from robustdc.lmi.solver import check_solver, is_negative, minimise, symmetric
@@ -18,14 +18,14 @@ from robustdc.lmi.solver import check_solver, is_negative, minimise, symmetric
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """The outcome of `quadratic_stability` or `robust_stability`.
+    """The outcome of `quadratic_stability`.
 
     Attributes
     ----------
     certified
         Whether stability is proved for every matrix in the family.
     certificate
-        The matrix `P` that proves it, or None. From `robust_stability` it is a stack: the `P` of each vertex, or for
+        The matrix `P` that proves it, or None. For constant parameters it is a stack: the `P` of each vertex, or for
         an `AffineSystem` the nominal `P` and then each parameter's term.
     reason
         What was found.
@@ -42,7 +42,9 @@ class Stability:
         return f"{'Certified' if self.certified else 'Not certified'}: {self.reason}."
 
 
-def quadratic_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarabel") -> Stability:
+def quadratic_stability(
+    a_matrices: Any, *, dt: float = 0, constant: bool = False, solver: str = "clarabel"
+) -> Stability:
     """Look for one `P > 0` with `A'P + PA < 0` at every vertex (`A'PA - P < 0` in discrete time).
 
     That proves stability even if the matrix varies in time, at any speed.
@@ -53,44 +55,25 @@ def quadratic_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarab
         A square matrix, a list of them, or python-control systems or an `AffineSystem`, which bring their time base.
     dt
         For matrices: zero for continuous time, and anything above it for discrete time.
+    constant
+        Whether the uncertain parameters stay constant, which lets `P` be affine in them. That succeeds more often, and
+        says nothing about parameters that vary in time.
     solver
         `"clarabel"` or `"scs"`.
 
     Examples
     --------
-    >>> quadratic_stability([[[-1.0]], [[-2.0]]]).certified
-    True
-    """
-    return _stability(a_matrices, dt, solver, constant=False)
-
-
-def robust_stability(a_matrices: Any, *, dt: float = 0, solver: str = "clarabel") -> Stability:
-    """Prove stability for constant parameters, by a Lyapunov matrix that is affine in them.
-
-    It succeeds more often than `quadratic_stability`, and says nothing about parameters that vary in time.
-
-    Parameters
-    ----------
-    a_matrices, dt, solver
-        As for `quadratic_stability`.
-
-    Examples
-    --------
     >>> springs = [[[0, 1], [-2, -1]], [[0, 1], [-12, -1]]]
-    >>> quadratic_stability(springs).certified, robust_stability(springs).certified
+    >>> quadratic_stability(springs).certified, quadratic_stability(springs, constant=True).certified
     (False, True)
     """
-    return _stability(a_matrices, dt, solver, constant=True)
-
-
-def _stability(a_matrices: Any, dt: float, solver: str, constant: bool) -> Stability:
     check_solver(solver)
-    systems = _without_channels(a_matrices, dt)
+    systems = _without_channels(a_matrices, read_sample_time(dt))
     if systems is None:
         return Stability(True, np.eye(0), "the system has no states")
     family = read_family(systems)
     if (unstable := unstable_member(family)) is not None:
-        return Stability(False, None, "a vertex is unstable", unstable)
+        return Stability(False, None, "a vertex is unstable, or within rounding of it", unstable)
     if constant or family.cube:
         P = stabilising(family, constant, solver)
         P = P if constant or P is None else P[0]
@@ -108,6 +91,8 @@ def _stability(a_matrices: Any, dt: float, solver: str, constant: bool) -> Stabi
 def _without_channels(a_matrices: Any, dt: float) -> AffineSystem | list[Vertex] | None:
     """Return the family with its inputs and outputs cut, so that they do not shape the balancing; None if static."""
     first = a_matrices[0] if isinstance(a_matrices, list | tuple) and a_matrices else a_matrices
+    if dt and hasattr(first, "dt") and dt != first.dt:
+        raise InputError(f"Mixed time bases: dt is {dt:g}, and the system brings its own, {first.dt}. Leave dt out.")
     if isinstance(a_matrices, AffineSystem):
         terms, A = {name: term.A for name, term in a_matrices.terms.items()}, a_matrices.nominal.A
         return AffineSystem(A, terms, dt=a_matrices.dt) if len(A) else None
@@ -131,7 +116,7 @@ def common_lyapunov(polytope: Polytope, rate: float, solver: str) -> Array | Non
         return np.asarray(polytope.change(P)[:, :n, :n] + rate * P)
 
     def holds(P: Array) -> bool:
-        return is_negative(-P) and is_negative(decline(P))
+        return is_negative(-P) and is_negative(decline(P), polytope.doubt(P)[:, :n, :n])
 
     def inequalities(x: Array) -> list[Array]:  # the margin x[-1] is maximised, so these are always feasible
         P, margin = symmetric(x, n), x[-1] * np.eye(n)

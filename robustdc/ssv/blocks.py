@@ -11,6 +11,7 @@ import numpy as np
 
 from robustdc._values import Array, store, whole
 from robustdc.errors import InputError
+from robustdc.lmi.polytope import check_magnitude
 
 #: The most rows of a perturbation, and the most free entries of its scalings.
 MAX_SIZE, MAX_SCALING_ENTRIES = 400, 2000
@@ -98,6 +99,7 @@ def read_matrix(M: Any) -> Array:
     matrix = matrix if matrix.ndim == 2 else matrix.reshape(1, 1)
     if (bad := ~np.isfinite(matrix)).any():
         raise InputError(f"M has {bad.sum()} non-finite value(s), first at index {np.argwhere(bad)[0].tolist()}.")
+    check_magnitude(matrix, "M")
     return matrix
 
 

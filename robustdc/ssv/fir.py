@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array, frozen_array
+from robustdc._values import Array, frozen_array, whole
 from robustdc.errors import InputError, SolverError
 from robustdc.lmi.solver import check_solver, is_negative, minimise
-from robustdc.ssv.fir_coupled import CoupledFIR
+from robustdc.ssv.fir_coupled import MAX_SCALED_SIZE, CoupledFIR
 
 #: The SDP's time grows with about the sixth power of the number of coefficients.
 MAX_SDP_COEFFICIENTS = 60
+#: With `rates` or `directions`.
+MAX_COUPLED_COEFFICIENTS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,8 @@ def fir_worst_case(
 
 
 def _coupled(h: Array, dh: Array, a: Array, covariance: Any, directions: Any, rates: Any) -> FIRWorstCase:
+    most = MAX_COUPLED_COEFFICIENTS if covariance is None else MAX_SCALED_SIZE
+    whole(h.size, "The number of coefficients for this structure", most=most)
     moves = np.zeros((0, *h.shape)) if directions is None else frozen_array(directions, "directions")
     if moves.shape[1:] != h.shape and not (len(h) == 1 and moves.shape[1:] == h.shape[1:]):
         raise InputError(f"directions must be shaped (parameters, *{h.shape}); its shape is {moves.shape}.")

@@ -16,7 +16,7 @@ from robustdc.errors import InputError, SolverError
 from robustdc.lmi.solver import is_negative
 
 MAX_SCALED_SIZE = 800  # coefficients and uncertain channels together
-_MAX_CORNERS, _MAX_PROGRAMMES = 4096, 16
+_MAX_CORNERS, _MAX_PROGRAMMES, _MAX_ENTRIES = 4096, 16, 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,8 @@ class CoupledFIR:
     def solve(self) -> tuple[float, Array, Array]:
         """Return an upper bound, the worst history found, and the bound's certificate."""
         count = len(self.directions)
-        if len(self.axes) or 2**count > (_MAX_PROGRAMMES if len(self._limited) else _MAX_CORNERS):
+        most = min(_MAX_PROGRAMMES if len(self._limited) else _MAX_CORNERS, _MAX_ENTRIES // len(self.h))
+        if len(self.axes) or 2**count > most:
             upper, guesses, certificate = self._scaled()
             histories = [self.linear(self.worst_coefficients(guess))[1] for guess in guesses]
             # Under a very tight rate limit the SDP runs out of digits, and a box around the uncertainty does better.

@@ -38,6 +38,11 @@ class MuBound:
     certificate: Scalings | None
     witness: Array | None
 
+    @property
+    def certified(self) -> bool:
+        """Whether `upper` is finite and proved."""
+        return self.certificate is not None
+
     def __str__(self) -> str:
         return f"Mu between {self.lower:.6g} and {self.upper:.6g}."
 

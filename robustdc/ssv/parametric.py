@@ -11,6 +11,7 @@ import numpy as np
 
 from robustdc._values import Array, finite, ordered
 from robustdc.errors import InputError, ModelError, RobustDCError, SolverError, UnknownNameError, suggest
+from robustdc.lmi.polytope import read_sample_time
 from robustdc.ssv.blocks import RealScalar
 from robustdc.ssv.fractions import Fraction, Uncertain, gather
 
@@ -88,8 +89,7 @@ def uncertain_system(model: Callable[[Any], Any], parameters: Mapping[str, Any],
 
     if not (callable(model) and isinstance(parameters, Mapping) and parameters):
         raise InputError("uncertain_system takes a function, and a dictionary of one or more (low, high) ranges.")
-    if finite(dt, "dt") < 0:
-        raise InputError(f"dt must be zero or a sample time, not {dt!r}.")
+    dt = read_sample_time(dt)
     ranges = {str(name): _range(name, ends) for name, ends in parameters.items()}
     x, n = _pulled_out(model, ranges, np.arange(len(ranges)))
     # Factors are multiplied in the order of their parameters. Try the most repeated first, and last, for fewer repeats.

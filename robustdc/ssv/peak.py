@@ -281,7 +281,16 @@ def _peak(
     if not response.stable:
         zero = np.zeros((rows, columns))
         values = named.values(zero) if named else {}
-        return PeakBound(math.inf, math.inf, 0.0, None, zero, values, "the nominal system is unstable", response)
+        return PeakBound(
+            math.inf,
+            math.inf,
+            0.0,
+            None,
+            zero,
+            values,
+            "the nominal system is unstable, or within rounding of it",
+            response,
+        )
     found, witness = Covering(response, rtol, seed).run(), None
     if found.witness.delta is not None:
         witness = structure.unpadded(found.witness.delta)[:rows, :columns]

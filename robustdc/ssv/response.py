@@ -10,7 +10,7 @@ from scipy import linalg
 
 from robustdc._values import Array
 from robustdc.errors import InputError
-from robustdc.lmi.polytope import Vertex, read_vertices
+from robustdc.lmi.polytope import EPS, Vertex, read_vertices, stays_regular
 from robustdc.ssv.blocks import Structure
 from robustdc.ssv.climbing import Family
 from robustdc.ssv.scalings import Proof, adjoint
@@ -63,6 +63,8 @@ class Response:
             self.stable = bool((np.abs(poles) < 1 - 1e-14).all())
         else:
             self.stable = bool((poles.real < -1e-14 * np.abs(poles) - 2e-16 * np.abs(poles).max(initial=0)).all())
+        nearest = np.exp(1j * np.abs(np.angle(poles))) if self.dt else 1j * np.abs(poles.imag)
+        self.stable = self.stable and stays_regular(A, nearest, 8 * EPS * np.abs(A))
         self._blur = np.zeros((n, n))  # the rounding of the bilinear map, in units of the machine's precision
         if self.dt and self.stable:
             inverse = np.linalg.inv(A + np.eye(n))
@@ -85,7 +87,8 @@ class Response:
         """Return the response at each frequency, as a stack."""
         omegas = np.atleast_1d(omegas)
         finite, stack = np.isfinite(omegas), np.repeat(self.D[None] + 0j, len(omegas), axis=0)
-        stack[finite] += self.C @ np.linalg.solve(self._pencil(omegas[finite, None, None]), self.B[None])
+        for some in self._batches(finite):
+            stack[some] += self.C @ np.linalg.solve(self._pencil(omegas[some, None, None]), self.B[None])
         return stack
 
     def error(self, omegas: Any) -> Array:
@@ -98,7 +101,11 @@ class Response:
         pencil = self._pencil(omegas[finite, None, None])
         inverse = np.linalg.inv(pencil)
         stack[finite] += np.abs(self.C @ inverse) @ (np.abs(pencil) + self._blur) @ np.abs(inverse @ self.B)
-        return 4 * np.finfo(float).eps * stack
+        return 4 * EPS * stack
+
+    def _batches(self, chosen: Array) -> list[Array]:
+        """Split the chosen indices so that their pencils stay small in memory."""
+        return np.array_split(np.flatnonzero(chosen), 1 + len(chosen) * self.A.size // 2_000_000)
 
     def _pencil(self, omega: Any) -> Array:
         return np.asarray(1j * omega * np.eye(len(self.A)) - self.A)

@@ -38,11 +38,6 @@ class Scalings:
     D_in: Array
     G: Array
 
-    @property
-    def D(self) -> Array:
-        """`D_in`, which is the one `D` of a problem with square blocks."""
-        return self.D_in
-
 
 class Proof(NamedTuple):
     """A checked bound and its scalings, in the square layout."""

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array, frozen_array
+from robustdc._values import Array, frozen_array, whole
 from robustdc.errors import InputError
 from robustdc.ssv.blocks import Structure, read_blocks
 from robustdc.ssv.matrix import MuBound, bound_padded
 from robustdc.ssv.response import Response, read_system
 from robustdc.ssv.upper import UpperBound
+
+#: The most frequencies, and the most entries of the responses at all of them.
+MAX_FREQUENCIES, _MAX_ENTRIES = 100_000, 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,8 @@ def sweep(response: Response, frequencies: Array | None, points: int, also: floa
         for omega in np.append(response.poles.imag[response.poles.imag > -5 * response.poles.real], marks[-1]):
             omegas = np.append(omegas, omega + min(response.width(omega), omega / 10) * np.array([-8, -3, -1, 1, 3, 8]))
         frequencies = np.array([response.public(omega) for omega in np.unique(omegas)])
+    most = min(MAX_FREQUENCIES, _MAX_ENTRIES // response.structure.size**2)
+    whole(len(frequencies), "The number of frequencies for these blocks", most=most)
     upper_bound = UpperBound(response.structure)
     stack = response([response.private(frequency) for frequency in frequencies])
     return MuSweep(frequencies, tuple(bound_padded(M, upper_bound, starts=0) for M in stack))

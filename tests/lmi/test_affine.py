@@ -39,12 +39,26 @@ def dissipation(system, P, gain):
     return np.linalg.eigvalsh(change + outputs.T @ outputs - gain**2 * np.diag(np.arange(n + 1) >= n)).max()
 
 
+def exact_on_worst_corners(nominal, terms, first):
+    """Return the bound over listed corners, adding each time the one at which the last certificate fails most."""
+    corners, members = np.array([list(first)]), []
+    for _ in range(4):
+        members.append(member(nominal, terms, corners[0]))
+        found = lmi.gamma(members)
+        for flip in 1 - 2 * np.eye(len(terms)):
+            pair = corners[0], corners[0] * flip
+            corners[0] = max(pair, key=lambda x: dissipation(member(nominal, terms, x), found.certificate, found.upper))
+    return found.upper
+
+
 @pytest.mark.parametrize(("count", "dt", "constant"), [(24, 0, False), (20, 1, False), (20, 0, True), (3, 1, True)])
 def test_the_certificate_holds_at_sampled_corners_and_the_witness_reaches_the_lower_bound(count, dt, constant):
     nominal, terms = family(count, dt)
     bound = lmi.gamma(lmi.AffineSystem(nominal, terms), constant=constant)
     assert norm(member(nominal, terms, bound.witness.values())) == pytest.approx(bound.lower, rel=1e-4)
-    assert bound.lower <= bound.upper <= 1.5 * bound.lower
+    # Parameters that vary in time cost more than any one corner shows, so the yardstick is the exact LMI on a few.
+    listed = bound.lower if constant else exact_on_worst_corners(nominal, terms, bound.witness.values())
+    assert bound.lower <= bound.upper <= 1.15 * listed
     for delta in [list(bound.witness.values()), *np.random.default_rng(0).choice([-1, 1], (30, count))]:
         P = np.tensordot([1, *delta], bound.certificate, 1) if constant else bound.certificate
         assert dissipation(member(nominal, terms, delta), P, bound.upper) < 0 < np.linalg.eigvalsh(P)[0]
@@ -78,12 +92,14 @@ def test_an_unstable_corner_gets_no_certificate(count):
     system = lmi.AffineSystem(control.ss(-1, 1, 1, 0), [[[1.01 / count]]] * count)
     for found in (lmi.gamma(system), lmi.gamma(system, constant=True), lmi.peak_gain(system)):
         assert found.upper == math.inf and not found.certified and set(found.witness.values()) == {1.0}
-    assert not lmi.quadratic_stability(system).certified and not lmi.robust_stability(system).certified
+    assert (
+        not lmi.quadratic_stability(system).certified and not lmi.quadratic_stability(system, constant=True).certified
+    )
 
 
 def test_stable_vertices_around_an_unstable_middle_get_no_certificate():
     vertices = [np.array([[-1.0, 5.0], [0.0, -1.0]]), np.array([[-1.0, 0.0], [5.0, -1.0]])]
-    assert not lmi.robust_stability(vertices).certified
+    assert not lmi.quadratic_stability(vertices, constant=True).certified
     assert lmi.gamma([control.ss(A, [[1], [1]], [[1, 0]], 0) for A in vertices], constant=True).upper == math.inf
 
 
@@ -93,7 +109,7 @@ def test_a_constant_spring_is_certified_where_a_moving_one_is_not(count):
     A, term = np.array([[0.0, 1.0], [-7.0, -1.0]]), np.array([[0.0, 0.0], [-5.0 / count, 0.0]])
     system = lmi.AffineSystem(control.ss(A, [[0], [1]], [[1, 0]], 0), [term] * count)
     assert not lmi.quadratic_stability(system).certified and not lmi.gamma(system).certified
-    proof = lmi.robust_stability(system).certificate
+    proof = lmi.quadratic_stability(system, constant=True).certificate
     for delta in np.linspace(-1, 1, 9):
         P, moved = proof[0] + delta * proof[1:].sum(axis=0), A + delta * count * term
         assert np.linalg.eigvalsh(moved.T @ P + P @ moved)[-1] < 0 < np.linalg.eigvalsh(P)[0]
@@ -143,5 +159,5 @@ def test_bad_input(arguments, message):
 
 
 def test_a_problem_too_large_is_refused():
-    with pytest.raises(InputError, match="variables; the limit"):
+    with pytest.raises(InputError, match=r"LMI.*; the limit"):
         lmi.quadratic_stability(lmi.AffineSystem(-np.eye(40), [np.eye(40) / 100] * 20))
