@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -16,9 +18,10 @@ _MAX_BYTES = 200_000_000
 def read_json(path: str | os.PathLike[str]) -> Any:
     """Return the content of a JSON file in UTF-8, UTF-16 or UTF-32."""
     try:
-        if Path(path).stat().st_size > _MAX_BYTES:
-            raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
-        return json.loads(Path(path).read_bytes())
+        with open(path, "rb") as file:  # a pipe or a device states no size, so the reading is limited too
+            if os.fstat(file.fileno()).st_size > _MAX_BYTES or len(content := file.read(_MAX_BYTES + 1)) > _MAX_BYTES:
+                raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
+        return json.loads(content)
     except UnicodeDecodeError:
         raise InputError(f"{path} cannot be read as JSON: it is not Unicode text. Save it as UTF-8.") from None
     except (OSError, ValueError, RecursionError) as error:
@@ -46,12 +49,16 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
     target = Path(path).resolve()
     scratch = Path(path) if _is_special(path) else _beside(target)
     try:
-        with scratch.open("w", encoding="utf-8") as file:
+        # A name from a command line or a folder may hold bytes that are not Unicode.
+        with scratch.open("w", encoding="utf-8", errors="backslashreplace") as file:
             file.write(text)
             if _is_special(path):
                 return
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            with contextlib.suppress(OSError):  # some file systems keep no permissions
+                shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustdc._values import Array, whole
 
-MAX_SAMPLES = 2**22 - 1
+MAX_SAMPLES, _MAX_ENTRIES = 2**22 - 1, 50_000_000
 
 
 def prbs(samples: int, channels: int = 1, *, clock: int = 1, seed: int = 0) -> Array:
@@ -31,6 +31,7 @@ def prbs(samples: int, channels: int = 1, *, clock: int = 1, seed: int = 0) -> A
     (127, 2)
     """
     bits = max(-(-whole(samples, "samples", most=MAX_SAMPLES) // whole(clock, "clock")), 3).bit_length()
+    whole(int(clock) * (2**bits - 1) * whole(channels, "channels"), "The period times the channels", most=_MAX_ENTRIES)
     sequence = _maximum_length(bits)
     first = int(np.random.default_rng(whole(seed, "seed", least=0)).integers(len(sequence)))
     shifts = first + np.arange(whole(channels, "channels", most=len(sequence))) * (len(sequence) // channels)

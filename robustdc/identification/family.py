@@ -12,7 +12,7 @@ from robustdc._values import Array, frozen_array, store, whole
 from robustdc.errors import InputError
 from robustdc.identification.basis import Basis
 from robustdc.identification.regression import Record, Regression, noise_model, pooled_weights
-from robustdc.lmi.polytope import Vertex
+from robustdc.lmi.polytope import MAX_VERTICES, Vertex, check_size
 
 MAX_ORDER = 12
 MAX_DELAY = 500  # samples
@@ -91,6 +91,8 @@ class Family:
 
     def vertices(self, dt: float) -> list[Vertex]:
         """Return a polytope that encloses the family. Its matrices and its response are affine in the weights."""
+        count = whole(2 * len(self.axes) * len(self.members), "The number of vertices", least=0, most=MAX_VERTICES)
+        check_size(count, self.system(dt))
         steps = math.sqrt(len(self.axes)) * np.concatenate([self.axes, -self.axes])
         centres = np.concatenate([self.members, 0 * self.members], axis=2)
         return [_realise(self.basis.doubled(), self.delays, centre + step, dt) for centre in centres for step in steps]

@@ -13,7 +13,7 @@ from robustdc.errors import InputError
 from robustdc.identification.records import delayed, read_record, read_records
 
 MAX_COEFFICIENTS = 4000
-_MAX_ENTRIES = 50_000_000  # of the regressor matrix
+_MAX_ENTRIES = 50_000_000  # of the regressor matrix, and of the covariances
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,12 @@ class RobustFIR:
             if getattr(self, name).shape != self.coefficients.shape[:ndim]:
                 raise InputError(f"{name} must be shaped {self.coefficients.shape[:ndim]}, to fit the coefficients.")
         positive(self.dt, "dt")
+        if (self.uncertainty < 0).any() or (self.tail < 0).any():
+            raise InputError("uncertainty and tail must not be negative.")
+        if self.covariance is not None:
+            store(self, covariance=frozen_array(self.covariance, "covariance", 3))
+            if self.covariance.shape != (shape := (len(self.offset), *[self.coefficients[0].size] * 2)):
+                raise InputError(f"covariance must be shaped {shape}, to fit the coefficients.")
 
     def simulate(self, inputs: Any) -> Array:
         """Return the nominal response to `inputs`, from rest."""
@@ -56,13 +62,27 @@ class RobustFIR:
         columns = [sum(np.convolve(x, h)[: len(u)] for x, h in zip(u.T, row, strict=True)) for row in self.coefficients]
         return np.column_stack(columns) + self.offset
 
-    def worst_case(self, amplitudes: Any = 1.0, *, output: int = 0, solver: str = "sum") -> ssv.FIRWorstCase:
-        """Bound one `output` under `amplitudes`, tail included; for `solver` see `ssv.fir_worst_case`."""
+    def worst_case(self, amplitudes: Any = 1.0, *, output: int = 0, sigmas: float | None = None) -> ssv.FIRWorstCase:
+        """Bound the deviation of one output. The tail counts as one more lag.
+
+        Parameters
+        ----------
+        amplitudes
+            One number, or one for each input.
+        output
+            Its index.
+        sigmas
+            If given, the coefficients lie in the ellipsoid of that many standard errors of `covariance`, in place of
+            their intervals. That is tighter, since their errors cannot all be at an end together.
+        """
         whole(output, "output", least=0, most=len(self.coefficients) - 1)
-        h = np.column_stack([self.coefficients[output], 0 * self.tail[output]])
-        return ssv.fir_worst_case(
-            h, np.column_stack([self.uncertainty[output], self.tail[output]]), amplitudes, solver=solver
-        )
+        h, widths, covariance = np.pad(self.coefficients[output], ((0, 0), (0, 1))), self.uncertainty[output], None
+        if sigmas is not None:
+            if self.covariance is None:
+                raise InputError("sigmas needs a covariance, which only a model from fit_fir has. Leave sigmas out.")
+            blocks = positive(sigmas, "sigmas") ** 2 * self.covariance[output].reshape(2 * widths.shape)
+            widths, covariance = 0 * widths, np.pad(blocks, [(0, 0), (0, 1)] * 2).reshape(h.size, h.size)
+        return ssv.fir_worst_case(h, np.column_stack([widths, self.tail[output]]), amplitudes, covariance=covariance)
 
 
 def fit_fir(inputs: Any, outputs: Any, lags: int, *, dt: float = 1.0, sigmas: float = 2.0) -> RobustFIR:
@@ -92,6 +112,7 @@ def fit_fir(inputs: Any, outputs: Any, lags: int, *, dt: float = 1.0, sigmas: fl
     u, y = read_records(inputs, outputs)
     count = whole(whole(lags, "lags") * u.shape[1], "The number of coefficients", most=MAX_COEFFICIENTS)
     whole(count * len(u), "Samples times coefficients", most=_MAX_ENTRIES)
+    whole(count**2 * y.shape[1], "Outputs times the square of the coefficients", most=_MAX_ENTRIES)
     spare = len(u) - lags - count
     if spare < 1:
         raise InputError(f"{lags} lags of {u.shape[1]} input(s) need over {lags + count} samples; there are {len(u)}.")

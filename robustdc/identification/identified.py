@@ -8,12 +8,11 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from robustdc._files import write_atomically
+from robustdc._files import read_json, write_atomically
 from robustdc._values import Array, finite, positive, whole
 from robustdc._version import __version__
 from robustdc.errors import InputError, suggest
@@ -24,7 +23,7 @@ from robustdc.identification.sheets import fold
 from robustdc.lmi.polytope import Vertex
 
 MAX_LAGS = 20_000
-_MAX_BYTES = 200_000_000
+_MAX_STATES = 5000  # of the nominal system, in which each sample of dead time is a state
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +158,8 @@ class Identification:
     def _nominal(self) -> Vertex:
         from scipy.linalg import block_diag
 
+        states = sum(x.basis.order + sum(x.delays) for x in self.families)
+        whole(states, "The number of poles and samples of dead time", most=_MAX_STATES)
         A, B, C, D, _ = zip(*(family.system(self.sample_time) for family in self.families), strict=True)
         return Vertex(block_diag(*A), np.vstack(B), block_diag(*C), np.vstack(D), self.sample_time)
 
@@ -201,10 +202,8 @@ class Identification:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Identification:
         """Read the model that `save` or `robustdc identify --json` wrote to `path`."""
+        data = read_json(path)
         try:
-            if Path(path).stat().st_size > _MAX_BYTES:
-                raise InputError(f"it is larger than the limit of {_MAX_BYTES // 10**6} MB")
-            data = json.loads(Path(path).read_bytes())
             if not isinstance(data, dict) or (data.get("format"), data.get("kind")) != (1, "identification"):
                 raise InputError('it lacks "format": 1 or "kind": "identification"')
             values = {field.name: data[field.name] for field in dataclasses.fields(cls)}
@@ -213,8 +212,8 @@ class Identification:
             values["amplitudes"] = {x: finite(data["amplitudes"][x], "An amplitude") for x in data["inputs"]}
             values = {key: tuple(x) if isinstance(x, list) else x for key, x in values.items()}
             return cls(**values)
-        except (OSError, ValueError, TypeError, KeyError, RecursionError) as error:
-            cause = f"the key {error} is missing" if isinstance(error, KeyError) else getattr(error, "strerror", error)
+        except (ValueError, TypeError, KeyError) as error:
+            cause = f"the key {error} is missing" if isinstance(error, KeyError) else error
             raise InputError(f"{path} cannot be read as an identified model: {str(cause).rstrip('.')}.") from None
 
 

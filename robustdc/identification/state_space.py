@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from robustdc.identification.subspace import check_estimator, subspace_poles
 from robustdc.lmi.polytope import MAX_VERTICES, Vertex
 
 _EXACT = 1e-4  # a relative error below which a higher order is not tried
+_ORDERS_TRIED, _MAX_ENTRIES = 4, 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +54,12 @@ class UncertainStateSpace:
         """The vertices, in the form that the functions of `robustdc.lmi` accept."""
         return [_realise(self.parameters + direction, self.dt) for direction in self.directions]
 
-    def widened(self, factor: float) -> UncertainStateSpace:
-        """Return the model with its uncertainty multiplied by `factor`."""
-        return dataclasses.replace(self, directions=self.directions * positive(factor, "factor"))
-
     def simulate(self, inputs: Any) -> Array:
         """Return the nominal response to `inputs`, from rest."""
-        return _response(self.parameters, read_record(inputs, "inputs")[:, 0])[:, None]
+        u = read_record(inputs, "inputs")
+        if u.shape[1] != 1:
+            raise InputError(f"The model has 1 input, and the record has {u.shape[1]}.")
+        return _response(self.parameters, u[:, 0])[:, None]
 
     def to_fir(self, lags: int | None = None) -> RobustFIR:
         """Return the envelope of the vertices' impulse responses (Ricardez-Sandoval 2008, chapter 4).
@@ -75,6 +74,7 @@ class UncertainStateSpace:
         settling = self.order + 1 + math.ceil(math.log(1e-4) / math.log(max(radius, 1e-4)))
         whole(settling, "The settling time in samples", most=100 * MAX_COEFFICIENTS)
         lags = min(settling, MAX_COEFFICIENTS) if lags is None else whole(lags, "lags", most=MAX_COEFFICIENTS)
+        whole(len(members) * settling, "Vertices times the settling time in samples", most=_MAX_ENTRIES // 5)
         impulse = np.eye(1, lags + 5 * settling)[0]  # past this, what is left is below rounding
         responses = np.array([_response(member, impulse) for member in members])
         low, high = responses[:, :lags].min(axis=0), responses[:, :lags].max(axis=0)
@@ -90,7 +90,6 @@ def fit_state_space(
     *,
     dt: float = 1.0,
     order: int | None = None,
-    max_order: int = 4,
     sigmas: float = 2.0,
     box: bool = False,
     estimator: str = "output-error",
@@ -104,9 +103,8 @@ def fit_state_space(
     dt
         The sample time.
     order
-        By default the lowest whose error is within 25 % of the best, among those whose vertices are all stable.
-    max_order
-        The highest order that is tried.
+        Up to 20. By default the lowest whose error is within 25 % of the best, among those up to 4 whose vertices are
+        all stable.
     sigmas
         The size of the confidence region, in standard errors.
     box
@@ -128,7 +126,8 @@ def fit_state_space(
         raise InputError("fit_state_space takes one input and one output. Fit each pair on its own, or use fit_fir.")
     if not np.ptp(u):
         raise InputError("The input never moves, so its effect cannot be identified.")
-    top = whole(max_order if order is None else order, "The order", least=0, most=20)
+    top = whole(_ORDERS_TRIED if order is None else order, "The order", least=0, most=20)
+    whole(len(u) * (2 * top + 2), "Samples times parameters", most=_MAX_ENTRIES)
     if len(u) < 4 * top + 4:
         raise InputError(f"Order {top} needs at least {4 * top + 4} samples; there are {len(u)}.")
     if box:

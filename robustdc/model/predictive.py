@@ -13,9 +13,10 @@ from robustdc._values import Array, finite, positive, store, whole
 from robustdc.errors import InputError, SimulationError, SolverError
 from robustdc.model.controllers import ControlLaw
 from robustdc.model.namespace import Namespace, Value, named, resolve
-from robustdc.mpc import LinearModel, ParametricQP, StepModel, Tuning, move_gain
+from robustdc.mpc import LinearModel, ParametricQP, StepModel, Tuning
 from robustdc.mpc.algebra import weighted_inverse
 from robustdc.mpc.formulation import Prediction
+from robustdc.mpc.steps import check_horizon, move_gain, settling_samples
 
 _MAX_MEMORY = 600
 
@@ -252,8 +253,8 @@ class StepMPC(Predictive):
         memory = self.memory
         if not callable(self.model):
             model = self.model_at(Namespace({}))
-            model.check_horizon(self.period, self.horizon)
-            memory = model.settling_samples(self.period) + self.horizon if memory is None else memory
+            check_horizon(model, self.period, self.horizon)
+            memory = settling_samples(model, self.period) + self.horizon if memory is None else memory
         elif memory is None:
             raise InputError(
                 f"The model of {self.label} is a function, so give memory: the samples it takes to settle."

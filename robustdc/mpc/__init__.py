@@ -8,7 +8,7 @@ from robustdc.mpc.formulation import Tuning, formulate
 from robustdc.mpc.linear import LinearModel, fit_linear_model
 from robustdc.mpc.partition import explicit_law
 from robustdc.mpc.programme import InfeasibleError, Move, ParametricQP
-from robustdc.mpc.steps import StepModel, fit_steps, move_gain
+from robustdc.mpc.steps import StepModel, fit_steps
 from robustdc.mpc.storage import capital_recovery, storage_volume
 
 __all__ = [
@@ -25,6 +25,5 @@ __all__ = [
     "fit_linear_model",
     "fit_steps",
     "formulate",
-    "move_gain",
     "storage_volume",
 ]

@@ -15,7 +15,7 @@ from robustdc.errors import InputError, suggest
 from robustdc.mpc.linear import LinearModel
 from robustdc.mpc.programme import ParametricQP
 
-_MAX_HORIZON = 1000
+_MAX_HORIZON, _MAX_ENTRIES = 1000, 10_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +84,12 @@ class Prediction:
         self.ends = tuple(dict.fromkeys(end for end in ends if isinstance(end, str) and end not in own))
         self.parameters = (*own, *self.ends)
         self.size = tuning.moves * len(inputs)
+        width, rows = self.size + len(self.parameters), tuning.horizon * (len(self.states) + len(outputs))
+        if (entries := (width + rows) * width) > _MAX_ENTRIES:
+            raise InputError(
+                f"The MPC's predictions would hold {entries} numbers; the limit is {_MAX_ENTRIES}. "
+                "Use a shorter horizon, fewer moves, or a reduced model."
+            )
         self._basis = np.eye(self.size + len(self.parameters) + 1)
         plan, x, previous, w, y, setpoint, _ = np.split(self._basis, np.cumsum([self.size, *map(len, groups)]))
         self.u = plan.reshape(tuning.moves, len(inputs), -1)

@@ -13,6 +13,8 @@ from scipy import linalg
 from robustdc._values import Array, frozen_array, positive, store, whole
 from robustdc.errors import InputError, SolverError
 
+_MAX_ENTRIES = 20_000_000  # of the regressor matrix
+
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
@@ -52,6 +54,8 @@ class LinearModel:
             if name in "ABC" or getattr(self, name) is not None:
                 value = frozen_array(getattr(self, name), name)
                 store(self, **{name: frozen_array(value if value.ndim else [[value]], name, 2)})
+        if not (self.A.size and self.B.size and self.C.size):
+            raise InputError("The model needs at least one state, one input and one output.")
         x, u, y = len(self.A), self.B.shape[1], len(self.C)
         w = next((matrix.shape[1] for matrix in (self.E, self.F) if matrix is not None), 0)
         shapes = {"A": (x, x), "B": (x, u), "C": (y, x), "D": (y, u), "E": (x, w), "F": (y, w)}
@@ -147,7 +151,8 @@ def fit_linear_model(runs: Sequence[tuple[Any, Any, Any]], *, period: float, lag
         name = [f"{kind}[{i}]" for kind, count in zip("uwy", (nu, nw, ny), strict=True) for i in range(count)][index]
         raise InputError(f"{name} never moves in the runs, so its effect cannot be fitted. Excite it or leave it out.")
     tables = [(table - centre) / scale for table in tables]
-    past = np.array([[*table[k - lags : k][::-1].ravel(), 1] for table in tables for k in range(lags, len(table))])
+    whole(sum(table.size for table in tables) * lags, "Samples times channels times lags", most=_MAX_ENTRIES)
+    past = np.array([np.append(table[k - lags : k][::-1], 1) for table in tables for k in range(lags, len(table))])
     if len(past) < 2 * (lags * len(scale) + 1):
         raise InputError(f"The runs give {len(past)} equations for {lags * len(scale) + 1} unknowns. Use longer runs.")
     solution = np.linalg.lstsq(past, np.vstack([table[lags:, -ny:] for table in tables]), rcond=1e-9)[0]

@@ -19,7 +19,7 @@ Active = tuple[int, ...]
 #: Lengths in the box scaled to [-1, 1]: of the thinnest region that is kept, and of a step across a facet.
 _THIN, _ACROSS = 1e-9, 1e-6
 _PROBES = 1000
-_PRECISE = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_PRECISE = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "maxiter": 100_000}
 
 
 def explicit_law(
@@ -50,11 +50,8 @@ def explicit_law(
     ranges = read_ranges(dict(zip(programme.parameters, in_order(box, programme.parameters), strict=True)))
     from rich.console import Console
 
-    walk, regions, console = (
-        _Walk(programme, ranges),
-        list[Region](),
-        Console(stderr=True, quiet=progress is not True),
-    )
+    walk, regions = _Walk(programme, ranges), list[Region]()
+    console = Console(stderr=True, quiet=progress is not True)
     with console.status("Listing regions") as status:
         for region in walk.regions(np.random.default_rng(whole(seed, "seed", least=0))):
             if len(regions) == max_regions:

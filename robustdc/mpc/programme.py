@@ -14,6 +14,8 @@ from scipy import linalg, optimize
 from robustdc._values import Array, frozen_array, ordered, store
 from robustdc.errors import InputError, SimulationError, SolverError, suggest
 
+_ITERATIONS = 100_000  # of one linear or quadratic programme
+
 
 class InfeasibleError(SimulationError):
     """No move holds the controller's hard limits. `limits` names those in conflict, the one at fault first."""
@@ -145,7 +147,9 @@ class ParametricQP:
         rows = self._reduced.rows
         relaxed = np.column_stack([rows, -np.ones(len(rows))])
         bounds = [(None, None)] * rows.shape[1] + [(0, None)]
-        found = optimize.linprog(np.eye(len(bounds))[-1], relaxed, slack, bounds=bounds)
+        found = optimize.linprog(
+            np.eye(len(bounds))[-1], relaxed, slack, bounds=bounds, options={"maxiter": _ITERATIONS}
+        )
         if found.status or (found.fun <= 0 and flag != -1):
             return SolverError(f"daqp gave no answer that passes the check (its flag is {flag}). Rescale the weights.")
         culprits = np.flatnonzero(found.ineqlin.marginals < -1e-9) if found.fun > 0 else [np.argmin(slack)]
@@ -161,7 +165,9 @@ class ParametricQP:
 def nearest_point(rows: Array, slack: Array) -> tuple[Array, int, Array]:
     """Return the shortest `v` with `rows @ v <= slack`, daqp's flag (-1 is infeasible) and the multipliers."""
     size = rows.shape[1]
-    v, _, flag, info = daqp.solve(np.eye(size), np.zeros(size), np.ascontiguousarray(rows), slack, primal_tol=1e-11)
+    v, _, flag, info = daqp.solve(
+        np.eye(size), np.zeros(size), np.ascontiguousarray(rows), slack, primal_tol=1e-11, iter_limit=_ITERATIONS
+    )
     return v, flag, info["lam"]
 
 

@@ -15,6 +15,7 @@ from robustdc.mpc.algebra import weighted_inverse
 
 #: Samples below this share of the final value say nothing about the gain: inside the dead time the ratio is 0/0.
 _TELLING = 0.1
+_MAX_ENTRIES = 5_000_000  # of a step response, and of the dynamic matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,28 +51,32 @@ class StepModel:
 
     def coefficients(self, period: float, count: int) -> Array:
         """Return the response to unit steps after 1 to `count` periods, shaped (count, outputs, inputs)."""
+        positive(period, "period")
+        whole(whole(count, "count") * self.gain.size, "Samples times outputs times inputs", most=_MAX_ENTRIES)
         response = np.empty((count, *self.gain.shape), dtype=object)
         for k, i, j in np.ndindex(response.shape):
             elapsed = np.maximum((k + 1) * period - self.dead_time[i, j], 0.0)
             response[k, i, j] = self.gain[i, j] * (1 - np.exp(-elapsed / self.time_constant[i, j]))
         return np.array(response.tolist())
 
-    def settling_samples(self, period: float) -> int:
-        """Return the number of periods in the longest dead time plus eight time constants."""
-        return math.ceil(float((8 * self.time_constant + self.dead_time).max()) / period)
 
-    def check_horizon(self, period: float, horizon: int) -> None:
-        """Refuse a `horizon`, in periods, that ends before an input acts or an output answers: that loop is open."""
-        delays = np.where(self.gain != 0, self.dead_time, np.inf)
-        longest = max(delays.min(axis=0).max(), delays.min(axis=1).max())
-        if np.isinf(longest):
-            raise InputError("An input or an output of the step model has no gain at all, so its loop would be open.")
-        if horizon * period <= longest:
-            raise InputError(
-                f"The prediction horizon, {horizon} x {period:g} = {horizon * period:g}, lies inside the dead time of "
-                f"{longest:.6g}, so the controller would never move. Use a horizon of {int(longest // period) + 1} "
-                "or more."
-            )
+def settling_samples(model: StepModel, period: float) -> int:
+    """Return the number of periods in the longest dead time plus eight time constants."""
+    return math.ceil(float((8 * model.time_constant + model.dead_time).max()) / period)
+
+
+def check_horizon(model: StepModel, period: float, horizon: int) -> None:
+    """Refuse a `horizon`, in periods, that ends before an input acts or an output answers: that loop is open."""
+    delays = np.where(model.gain != 0, model.dead_time, np.inf)
+    longest = max(delays.min(axis=0).max(), delays.min(axis=1).max())
+    if np.isinf(longest):
+        raise InputError("An input or an output of the step model has no gain at all, so its loop would be open.")
+    if horizon * period <= longest:
+        raise InputError(
+            f"The prediction horizon, {horizon} x {period:g} = {horizon * period:g}, lies inside the dead time of "
+            f"{longest:.6g}, so the controller would never move. Use a horizon of {int(longest // period) + 1} "
+            "or more."
+        )
 
 
 def move_gain(
@@ -89,8 +94,9 @@ def move_gain(
         A number, or one for each input or output. Both enter the cost squared.
     """
     whole(moves, "moves", most=whole(horizon, "horizon"))
+    whole(horizon * moves * model.gain.size, "The horizon times moves, outputs and inputs", most=_MAX_ENTRIES)
     if model.gain.dtype != object and model.dead_time.dtype != object:
-        model.check_horizon(positive(period, "period"), horizon)
+        check_horizon(model, positive(period, "period"), horizon)
     steps, (outputs, inputs) = model.coefficients(period, horizon), model.gain.shape
     blank = np.zeros((outputs, inputs))
     dynamic = np.block([[steps[i - j] if i >= j else blank for j in range(moves)] for i in range(horizon)])

@@ -18,14 +18,13 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._files import check_writable, write_atomically
+from robustdc._files import check_writable, read_json, write_atomically
 from robustdc._version import __version__
 from robustdc.errors import InputError, RobustDCError
 from robustdc.model.problem import Problem
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.study.encoding import decode, encode
 from robustdc.study.parallel import Done
-from robustdc.study.result import read_json
 from robustdc.study.targets import Ranges, Targets
 
 FORMAT = 1

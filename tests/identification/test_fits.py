@@ -1,3 +1,6 @@
+import dataclasses
+import itertools
+
 import control
 import numpy as np
 import pytest
@@ -77,3 +80,14 @@ def test_the_fir_of_a_polytope_covers_each_vertex():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_the_worst_case_over_the_ellipsoid_against_every_corner_of_the_inputs():
+    u = prbs(127, 2)
+    model = fit_fir(u, u @ [1, -2] + np.random.default_rng(0).normal(0, 0.5, 127), 3)
+    corners = np.array(list(itertools.product((-1, 1), repeat=6))) * np.repeat([1, 3], 3)
+    spread = np.sqrt(np.einsum("ij,jk,ik->i", corners, model.covariance[0], corners))
+    exact, found = (corners @ model.coefficients.ravel() + 2 * spread).max(), model.worst_case([1, 3], sigmas=2)
+    assert found.lower <= exact * (1 + 1e-12) and exact <= found.upper < 1.01 * exact < model.worst_case([1, 3]).upper
+    with pytest.raises(InputError, match="needs a covariance"):
+        dataclasses.replace(model, covariance=None).worst_case(sigmas=2)

@@ -5,15 +5,16 @@ import pytest
 from scipy import signal
 
 from robustdc import InputError, mpc
+from robustdc.mpc.steps import move_gain
 
 
 def test_the_move_gain_of_the_propane_column():
     # The correlations of Chawankul 2005 at RR = 1.5; for one move, k = S / (S'S + weight²).
     model = mpc.StepModel(0.03344, 65.06, 9.0)
-    gain = mpc.move_gain(model, period=10, horizon=3, move_weight=0.045)
+    gain = move_gain(model, period=10, horizon=3, move_weight=0.045)
     assert gain.ravel() == pytest.approx([0.2387, 2.434, 4.317], rel=1e-3)
     with pytest.raises(InputError, match=r"inside the dead time of 9.*horizon of 4"):
-        mpc.move_gain(model, period=3, horizon=3)
+        move_gain(model, period=3, horizon=3)
 
 
 def test_the_move_gain_with_several_inputs_is_least_squares():
@@ -22,7 +23,7 @@ def test_the_move_gain_with_several_inputs_is_least_squares():
     dynamic = np.hstack([np.vstack(steps), np.vstack([np.zeros((2, 2)), *steps[:-1]])])
     weights = np.diag(np.tile([1, 3], 6))
     expected = np.linalg.pinv(np.vstack([weights @ dynamic, np.diag([2, 5, 2, 5])]))[:2, :12] @ weights
-    gain = mpc.move_gain(model, period=2, horizon=6, moves=2, move_weight=[2, 5], output_weight=[1, 3])
+    gain = move_gain(model, period=2, horizon=6, moves=2, move_weight=[2, 5], output_weight=[1, 3])
     assert gain.reshape(2, 12) == pytest.approx(expected, abs=1e-12)
 
 

@@ -156,6 +156,11 @@ def test_a_law_survives_its_file_and_draws_its_partition(tmp_path):
     assert np.sum(inside, axis=1).tolist() == [1, 1, 0] and inside[0] != inside[1]
 
 
+@pytest.fixture(scope="module")
+def stored_law():
+    return mpc.explicit_law(*tank()).to_dict()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -167,8 +172,8 @@ def test_a_law_survives_its_file_and_draws_its_partition(tmp_path):
         ({"box": [[0, float("nan")]] * 6}, "non-finite"),
     ],
 )
-def test_a_damaged_law_is_refused(tmp_path, change, message):
-    (tmp_path / "law.json").write_text(json.dumps(mpc.explicit_law(*tank()).to_dict() | change))
+def test_a_damaged_law_is_refused(tmp_path, stored_law, change, message):
+    (tmp_path / "law.json").write_text(json.dumps(stored_law | change))
     with pytest.raises(InputError, match=message):
         mpc.ExplicitLaw.load(tmp_path / "law.json")
 
