@@ -14,13 +14,14 @@ if TYPE_CHECKING:
     from robustdc import designs, identification, lmi, mpc, ssv
     from robustdc.errors import InputError, ModelError, OperatingError, RobustDCError, SolverError
     from robustdc.model.choices import Choice, Integer
+    from robustdc.model.constrained_mpc import MPC
     from robustdc.model.controllers import PI, PID, Controller
     from robustdc.model.disturbances import Bounded
     from robustdc.model.objective import Constraint
     from robustdc.model.plant import Plant
-    from robustdc.model.predictive import MPC, StepMPC
     from robustdc.model.problem import Problem
     from robustdc.model.profiles import Profile, Sinusoid, Steps
+    from robustdc.model.step_mpc import StepMPC
     from robustdc.model.uncertain import Chance, Weighted
     from robustdc.model.variables import Interval, Real
     from robustdc.report import write_report
@@ -41,14 +42,15 @@ if TYPE_CHECKING:
     from robustdc.study.replay import Trajectory, simulate
     from robustdc.study.result import Iteration, Result, Status, Witness
     from robustdc.study.studies import analyze, design, steady_state_design, verify
-    from robustdc.study.validation import RangeValidation, robust_stability, validate_range
+    from robustdc.study.validation import RangeValidation, step_mpc_mu, validate_range
 
 _HOMES = {
     "errors": ("InputError", "ModelError", "OperatingError", "RobustDCError", "SolverError"),
     "model.choices": ("Choice", "Integer"),
-    "model.predictive": ("MPC", "StepMPC"),
+    "model.constrained_mpc": ("MPC",),
+    "model.step_mpc": ("StepMPC",),
     "study.prediction": ("identified_model", "linearised_model", "scheduled_step_model", "step_model"),
-    "study.validation": ("RangeValidation", "robust_stability", "validate_range"),
+    "study.validation": ("RangeValidation", "step_mpc_mu", "validate_range"),
     "model.controllers": ("PI", "PID", "Controller"),
     "model.disturbances": ("Bounded",),
     "model.objective": ("Constraint",),
@@ -126,12 +128,12 @@ __all__ = [
     "linearised_model",
     "lmi",
     "mpc",
-    "robust_stability",
     "scheduled_step_model",
     "simulate",
     "ssv",
     "steady_state_design",
     "step_model",
+    "step_mpc_mu",
     "validate_range",
     "verify",
     "write_report",

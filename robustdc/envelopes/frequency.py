@@ -15,8 +15,8 @@ from robustdc.envelopes.base import Envelope, Reach
 from robustdc.errors import InputError, UnstableError
 from robustdc.lmi.polytope import Vertex
 from robustdc.model.namespace import Namespace
-from robustdc.model.predictive import StepMPC
 from robustdc.model.profiles import Sinusoid
+from robustdc.model.step_mpc import StepMPC
 from robustdc.simulation.harmonic import HarmonicLoop, Phasors
 from robustdc.simulation.operating import OperatingPoint
 
@@ -51,7 +51,7 @@ class FrequencyEnvelope(Envelope):
         in_phase: dict[float, Array] = {}
         for unit, item in zip(np.eye(len(problem.disturbances)), problem.disturbances.values(), strict=True):
             if isinstance(item, Sinusoid):
-                amplitude, pace = (known.get(term, term) for term in item.terms[1:])
+                amplitude, pace = (known.get(term, term) for term in item._terms[1:])
             else:
                 amplitude, pace = max(item.high - item.nominal, item.nominal - item.low), 0.0
             if self.band:
@@ -84,9 +84,9 @@ class UncertainLoop:
         v = Namespace(equations.values(point.state, point.disturbances, parameters)[0])
         errors: dict[str, float] = {}
         for law in laws:
-            own = {name: x for name, x in zip(law.inputs, law.model_at(v).uncertainty, strict=True) if x > 0}
+            own = {name: x for name, x in zip(law.inputs, law._model_at(v).uncertainty, strict=True) if x > 0}
             if own and not math.isclose(law.period, loop.cycle):
-                raise InputError(f"The period of {law.label} must be a multiple of every other sampling period.")
+                raise InputError(f"The period of {law._label} must be a multiple of every other sampling period.")
             errors |= own
         self.point, self.rows, self._limits = point, rows, np.array(list(errors.values()))
         self._harmonic = HarmonicLoop(point, rows, list(errors))

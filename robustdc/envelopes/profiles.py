@@ -32,7 +32,7 @@ _RIVAL = 0.1
 def _terms(problem: Problem, item: History, parameters: Array, drawn: Iterator[float]) -> Array:
     known = dict(zip(problem._equations.parameters.labels, parameters, strict=True))
     return np.array(
-        [x if isinstance(x, float) else known[x] if isinstance(x, str) else next(drawn) for x in item.terms]
+        [x if isinstance(x, float) else known[x] if isinstance(x, str) else next(drawn) for x in item._terms]
     )
 
 
@@ -40,8 +40,8 @@ def resting_values(problem: Problem, parameters: Array) -> Array:
     """Return the disturbances before time zero. A profile's first level may be a decision or a parameter."""
     values, labels = problem._equations.nominal_disturbances.copy(), problem._equations.parameters.labels
     for index, item in enumerate(problem.disturbances.values()):
-        if isinstance(item, History) and isinstance(item.terms[0], str):
-            values[index] = parameters[labels.index(item.terms[0])]
+        if isinstance(item, History) and isinstance(item._terms[0], str):
+            values[index] = parameters[labels.index(item._terms[0])]
     return values
 
 
@@ -52,9 +52,9 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
     """
     draws, channels, corners = iter(drawn), [], [np.zeros(1)]
     for item in problem.disturbances.values():
-        times, values = item.table(_terms(problem, item, parameters, draws), fineness)
+        times, values = item._table(_terms(problem, item, parameters, draws), fineness)
         channels.append(Waveform.from_table(times, values[:, None]))
-        corners.append(times[-1:] if item.smooth else times)
+        corners.append(times[-1:] if item._smooth else times)
     return Waveform.stack(channels), distinct(np.concatenate(corners))
 
 
@@ -92,7 +92,7 @@ def run_closely(
 ) -> Run:
     """Run a history, then `zooms` times again with more instants around the highest peaks of each side."""
     problem, state = point.loop.problem, None
-    plain = not (problem.initial or problem.cyclic) and all(law.traceable for law in problem.controllers)
+    plain = not (problem.initial or problem.cyclic) and all(law._traceable for law in problem.controllers)
     for remaining in reversed(range(zooms + 1)):
         try:
             if plain:

@@ -31,20 +31,20 @@ class Integer:
     low: int
     high: int
     start: int | None = None
-    ordered = True
+    _ordered = True
 
     def __post_init__(self) -> None:
         what = f"Integer({self.low}, {self.high})"
         low, high = (_integer(end, f"Each end of {what}") for end in ordered(self.low, self.high, what))
         store(self, low=low, high=high)
-        store(self, start=(low + high) // 2 if self.start is None else self.read(self.start, f"The start of {what}"))
+        store(self, start=(low + high) // 2 if self.start is None else self._read(self.start, f"The start of {what}"))
 
     @property
     def options(self) -> Sequence[Option]:
         """Every value, in order."""
         return range(self.low, self.high + 1)
 
-    def read(self, value: Any, what: str) -> Option:
+    def _read(self, value: Any, what: str) -> Option:
         """Return `value` as one of the options, or refuse it as `what`."""
         if not self.low <= (number := _integer(value, what)) <= self.high:
             raise InputError(f"{what} is {number}, outside its range of {self.low} to {self.high}.")
@@ -65,7 +65,7 @@ class Choice:
 
     options: Sequence[Option]
     start: Option | None = None
-    ordered = False
+    _ordered = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, list | tuple | range | np.ndarray) or not len(self.options):
@@ -80,9 +80,9 @@ class Choice:
         if len(set(options)) < len(options):
             raise InputError(f"The options of a Choice must differ: {list(options)}.")
         store(self, options=options)
-        store(self, start=options[0] if self.start is None else self.read(self.start, "The start of the Choice"))
+        store(self, start=options[0] if self.start is None else self._read(self.start, "The start of the Choice"))
 
-    def read(self, value: Any, what: str) -> Option:
+    def _read(self, value: Any, what: str) -> Option:
         """Return the option that `value` is or spells, or refuse it as `what`."""
         if isinstance(value, str | numbers.Real | np.bool_):
             if value in self.options:

@@ -44,10 +44,10 @@ def _filled(item: Any, choices: Mapping[str, Any]) -> Any:
     """Return a disturbance with numbers in place of the discrete decisions that it names."""
     if not isinstance(item, History):
         return item
-    named_here = [term for term in item.terms if isinstance(term, str) and term in choices]
+    named_here = [term for term in item._terms if isinstance(term, str) and term in choices]
     numbers = {
         name: finite(x + 0 if isinstance(x := choices[name], bool) else x, f'"{name}" in a profile')
         for name in named_here
     }
-    store(item := copy.copy(item), terms=tuple(numbers.get(x, x) if isinstance(x, str) else x for x in item.terms))
+    store(item := copy.copy(item), _terms=tuple(numbers.get(x, x) if isinstance(x, str) else x for x in item._terms))
     return item

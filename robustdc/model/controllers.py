@@ -23,30 +23,30 @@ class ControlLaw(ABC):
 
     period: float | None
     #: False for a sampled law that must run on numbers, such as one that calls a solver.
-    traceable = True
+    _traceable = True
 
     @property
     @abstractmethod
-    def label(self) -> str:
+    def _label(self) -> str:
         """How messages name this controller."""
 
     @abstractmethod
-    def guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return first guesses of the outputs and of the states, given those of the plant's `inputs`."""
 
     @abstractmethod
-    def respond(self, v: Namespace) -> Mapping[str, Any]:
+    def _respond(self, v: Namespace) -> Mapping[str, Any]:
         """Return an entry for each output and each state."""
 
-    def at_rest(self, v: Namespace) -> Mapping[str, Any]:
-        """Like `respond`, in a form that has the same steady state and is easier to solve."""
-        return self.respond(v)
+    def _at_rest(self, v: Namespace) -> Mapping[str, Any]:
+        """Like `_respond`, in a form that has the same steady state and is easier to solve."""
+        return self._respond(v)
 
-    def ranges(self) -> dict[str, tuple[float, float]]:
+    def _ranges(self) -> dict[str, tuple[float, float]]:
         """Return the range of each output that is clipped."""
         return {}
 
-    def constants(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    def _constants(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         """Return what the law adds to the namespace as constants, given the plant's `inputs`."""
         return {}
 
@@ -98,34 +98,34 @@ class PI(ControlLaw):
         for name, check in checks.items():
             value = getattr(self, name, 1.0)
             if not (isinstance(value, str) or callable(value) or (value is None and name == "reset")):
-                check(value, f"The {name} of {self.label}")
+                check(value, f"The {name} of {self._label}")
         if self.bias is not None:
-            finite(self.bias, f"The bias of {self.label}")
+            finite(self.bias, f"The bias of {self._label}")
         if self.period is not None:
-            positive(self.period, f"The period of {self.label}")
+            positive(self.period, f"The period of {self._label}")
         if not isinstance(self.anti_windup, bool):
-            positive(self.anti_windup, f"The anti-windup time of {self.label}")
-        self.ranges()
+            positive(self.anti_windup, f"The anti-windup time of {self._label}")
+        self._ranges()
 
     @property
-    def label(self) -> str:
+    def _label(self) -> str:
         measured = f' of "{self.measurement}"' if isinstance(self.measurement, str) else ""
         return f'the {type(self).__name__} controller{measured} by "{self.output}"'
 
-    def ranges(self) -> dict[str, tuple[float, float]]:
-        return {} if self.clip is None else {self.output: open_range(self.clip, f"the clip of {self.label}")}
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        return {} if self.clip is None else {self.output: open_range(self.clip, f"the clip of {self._label}")}
 
-    def guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         bias = inputs.get(self.output, 0.0) if self.bias is None else self.bias
         if np.ndim(bias):
-            raise InputError(f'"{self.output}" is an array, but {self.label} drives one number.')
+            raise InputError(f'"{self.output}" is an array, but {self._label} drives one number.')
         return {self.output: bias}, {} if self.reset is None else {f"{self.output}.integral": bias}
 
-    def constants(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    def _constants(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         # With integral action, the integral state carries the bias.
-        return {f"{self.output}.bias": self.guesses(inputs)[0][self.output]} if self.reset is None else {}
+        return {f"{self.output}.bias": self._guesses(inputs)[0][self.output]} if self.reset is None else {}
 
-    def respond(self, v: Namespace) -> Mapping[str, Any]:
+    def _respond(self, v: Namespace) -> Mapping[str, Any]:
         gain, measured = resolve(self.gain, v), resolve(self.measurement, v)
         error = resolve(self.setpoint, v) - measured
         lead, updates = self._derivative_action(v, measured)
@@ -146,9 +146,9 @@ class PI(ControlLaw):
             **updates,
         }
 
-    def at_rest(self, v: Namespace) -> Mapping[str, Any]:
+    def _at_rest(self, v: Namespace) -> Mapping[str, Any]:
         if self.reset is None:
-            return self.respond(v)
+            return self._respond(v)
         # With the loop closed ideally, a large gain or a clip cannot throw Newton's method off.
         name, measured = f"{self.output}.integral", resolve(self.measurement, v)
         error = resolve(self.setpoint, v) - measured
@@ -181,10 +181,10 @@ class PID(PI):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        positive(self.filter_ratio, f"The filter ratio of {self.label}")
+        positive(self.filter_ratio, f"The filter ratio of {self._label}")
 
-    def guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        outputs, states = super().guesses(inputs)
+    def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        outputs, states = super()._guesses(inputs)
         return outputs, {**states, f"{self.output}.filter": 0.0}
 
     def _derivative_action(self, v: Namespace, measured: Any) -> tuple[Any, dict[str, Any]]:
@@ -224,15 +224,15 @@ class Controller(ControlLaw):
         states = {name: frozen_array(x, f'"{name}" in states') for name, x in named(self.states, "states").items()}
         store(self, outputs=named(outputs, "outputs"), states=states)
         if self.period is not None:
-            positive(self.period, f"The period of {self.label}")
+            positive(self.period, f"The period of {self._label}")
 
     @property
-    def label(self) -> str:
+    def _label(self) -> str:
         return "the controller of " + ", ".join(f'"{name}"' for name in self.outputs)
 
-    def guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         given = named(self.outputs, "outputs")
         return {name: inputs.get(name, 0.0) if x is None else x for name, x in given.items()}, dict(self.states)
 
-    def respond(self, v: Namespace) -> Mapping[str, Any]:
+    def _respond(self, v: Namespace) -> Mapping[str, Any]:
         return self.law(v)

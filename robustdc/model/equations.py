@@ -91,17 +91,17 @@ class Equations:
         self.ranges: dict[str, tuple[float, float]] = {}
         blocks = []
         for law in controllers:
-            outputs, own = law.guesses(plant.inputs)
+            outputs, own = law._guesses(plant.inputs)
             for name in {**outputs, **own}:
                 if name in driven or name in states or name in given or name in choices:
                     other = driven.get(name, "a state" if name in states else "a decision, disturbance or parameter")
-                    raise InputError(f'"{name}" belongs both to {law.label} and to {other}. Rename or remove one.')
-                driven[name] = law.label
+                    raise InputError(f'"{name}" belongs both to {law._label} and to {other}. Rename or remove one.')
+                driven[name] = law._label
             (self.actuated if law.period is None else states).update(outputs)
             states.update(own)
-            self.ranges.update(law.ranges())
-            self.constants.update(law.constants(plant.inputs))
-            blocks.append(Block(law.label, law.respond, law.at_rest, {**outputs, **own}, law.period, law.traceable))
+            self.ranges.update(law._ranges())
+            self.constants.update(law._constants(plant.inputs))
+            blocks.append(Block(law._label, law._respond, law._at_rest, {**outputs, **own}, law.period, law._traceable))
         for name in plant.states.keys() & {*given, *self.constants, *choices}:
             raise InputError(f'"{name}" is a state and also an input, constant, decision or disturbance. Rename one.')
         self._own = Block("the plant's dynamics", plant.dynamics, plant.dynamics, plant.states, plant.period)

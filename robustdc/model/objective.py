@@ -41,9 +41,9 @@ class Constraint:
             raise InputError("The first argument of Constraint must be a function, such as lambda s: s.T.max.")
         if self.low is None and self.high is None:
             raise InputError("A Constraint needs low, high or both.")
-        self.band()
+        self._band()
 
-    def band(self) -> tuple[float, float]:
+    def _band(self) -> tuple[float, float]:
         """Return the accepted range, with infinities for open ends."""
         low, high = open_range((self.low, self.high), "a Constraint")
         if low < high:

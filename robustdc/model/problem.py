@@ -127,7 +127,7 @@ class Problem:
             self._first  # noqa: B018 - building it checks the problem with the start values
             return
         given = {name: item for name, item in self.disturbances.items() if isinstance(item, History)}
-        boxed = {name: item.bound(name, {**self.decisions, **self.uncertain}) for name, item in given.items()}
+        boxed = {name: item._bound(name, {**self.decisions, **self.uncertain}) for name, item in given.items()}
         store(self, disturbances={**self.disturbances, **boxed})
         self._bounds  # noqa: B018 - building it checks the model and the limits
         self._check_uncertainty()
@@ -161,7 +161,7 @@ class Problem:
         if not given.keys() & self._discrete.keys():
             return self._first
         items = self._discrete.items()
-        return self._fixed({k: x.read(given.get(k, x.start), f'The decision "{k}"') for k, x in items}, {})
+        return self._fixed({k: x._read(given.get(k, x.start), f'The decision "{k}"') for k, x in items}, {})
 
     def _decided(self, design: Mapping[str, float]) -> dict[str, Any]:
         """Return the discrete decisions that were made, followed by the continuous ones."""
@@ -195,7 +195,7 @@ class Problem:
     def _duration(self) -> float:
         """Of a run under the given profiles; zero if there are none."""
         items = [item for item in self.disturbances.values() if isinstance(item, History)]
-        ends = [x.duration if isinstance(x, Sinusoid) else x.table(np.ones(len(x.terms)))[0][-1] for x in items]
+        ends = [x.duration if isinstance(x, Sinusoid) else x._table(np.ones(len(x._terms)))[0][-1] for x in items]
         return float(max(filter(None, ends), default=0.0))
 
     def _check_uncertainty(self) -> None:
@@ -223,12 +223,12 @@ class Problem:
                 )
         groups: dict[str, Any] = {}
         for name, item in self.uncertain.items():
-            if getattr(item, "group", None) and groups.setdefault(item.group, item.weights) != item.weights:
-                raise InputError(f'"{name}" has other weights than the rest of its group, "{item.group}".')
+            if getattr(item, "_group", None) and groups.setdefault(item._group, item.weights) != item.weights:
+                raise InputError(f'"{name}" has other weights than the rest of its group, "{item._group}".')
 
     @cached_property
     def _terms(self) -> list[Any]:
-        return [term for item in self.disturbances.values() if isinstance(item, History) for term in item.terms]
+        return [term for item in self.disturbances.values() if isinstance(item, History) for term in item._terms]
 
     @cached_property
     def _laws(self) -> list[Distribution]:
@@ -270,7 +270,7 @@ class Problem:
         design = {name: item.start for name, item in self.decisions.items()}
         for name, value in named(at, "at").items():
             if name in self.choices:
-                Choice([self.choices[name]]).read(value, f'The decision "{name}"')  # refuses any other value
+                Choice([self.choices[name]])._read(value, f'The decision "{name}"')  # refuses any other value
                 continue
             if name not in design:
                 known = self._decided(design)

@@ -19,7 +19,7 @@ _MAX_POINTS = 1_000_000
 
 
 class History(ABC):
-    """A history made from `terms`, each a number, the name of a decision or parameter, or a distribution.
+    """A history made from `_terms`, each a number, the name of a decision or parameter, or a distribution.
 
     The first term is the value at rest. A problem sets `nominal` and the bounding box, `low` to `high`, on its copy.
     """
@@ -27,14 +27,12 @@ class History(ABC):
     low: float
     high: float
     nominal: float
-    terms: tuple[Any, ...]
-    #: The methods for bounded disturbances see the box alone.
-    hold = rate = None
-    #: Whether the points of `table` only trace a smooth curve, and are not corners.
-    smooth = False
+    _terms: tuple[Any, ...]
+    #: Whether the points of `_table` only trace a smooth curve, and are not corners.
+    _smooth = False
 
     @abstractmethod
-    def table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
+    def _table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
         """Return times and values for these numbers: points joined by straight lines, with a repeated time a jump."""
 
     def _box(self, lows: Array, highs: Array) -> tuple[float, float]:
@@ -50,12 +48,12 @@ class History(ABC):
                 "To make it random, name an uncertain parameter that has the distribution."
             )
         checked = [x if isinstance(x, str | Distribution) else finite(x, f"Each value of {kind}") for x in listed]
-        store(self, terms=tuple(checked))
+        store(self, _terms=tuple(checked))
 
-    def bound(self, name: str, parameters: Mapping[str, Any]) -> History:
+    def _bound(self, name: str, parameters: Mapping[str, Any]) -> History:
         """Return a copy with its box, which covers the ranges of the decisions and parameters that it names."""
         ranges = []
-        for term in self.terms:
+        for term in self._terms:
             if isinstance(term, str) and term not in parameters:
                 raise InputError(
                     f'The disturbance "{name}" reads "{term}", which is neither a decision nor an uncertain '
@@ -66,7 +64,8 @@ class History(ABC):
             ranges.append((getattr(item, "low", item), getattr(item, "high", item), usual))
         lows, highs, usuals = np.array(ranges, dtype=float).T
         bound, (low, high) = copy.copy(self), self._box(lows, highs)
-        store(bound, low=low, high=high, nominal=float(usuals[0]))
+        # The methods for bounded disturbances see the box alone.
+        store(bound, low=low, high=high, nominal=float(usuals[0]), hold=None, rate=None)
         return bound
 
 
@@ -90,11 +89,11 @@ class Profile(History):
 
     def __post_init__(self) -> None:
         self._keep(self.values)
-        store(self, times=_instants(self.times, "Profile"), values=self.terms)
-        if len(self.times) != len(self.terms):
-            raise InputError(f"Profile has {len(self.times)} times and {len(self.terms)} values. Give one for each.")
+        store(self, times=_instants(self.times, "Profile"), values=self._terms)
+        if len(self.times) != len(self._terms):
+            raise InputError(f"Profile has {len(self.times)} times and {len(self._terms)} values. Give one for each.")
 
-    def table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
+    def _table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
         return self.times, terms
 
 
@@ -120,9 +119,9 @@ class Steps(History):
     def __post_init__(self) -> None:
         self._keep(self.levels)
         durations = frozen_array(self.every, "The durations of Steps")
-        if durations.shape not in ((), (len(self.terms),)) or not (durations > 0).all():
-            raise InputError(f"every must be a time above zero, or one for each of the {len(self.terms)} levels.")
-        store(self, levels=self.terms, every=durations.tolist())
+        if durations.shape not in ((), (len(self._terms),)) or not (durations > 0).all():
+            raise InputError(f"every must be a time above zero, or one for each of the {len(self._terms)} levels.")
+        store(self, levels=self._terms, every=durations.tolist())
         if not 0 <= finite(self.ramp, "The ramp of Steps") <= self._durations[1:].min(initial=math.inf):
             raise InputError(f"The ramp of Steps must lie between zero and the shortest level, not {self.ramp:g}.")
 
@@ -137,9 +136,9 @@ class Steps(History):
 
     @property
     def _durations(self) -> Array:
-        return np.broadcast_to(np.array(self.every), len(self.terms))
+        return np.broadcast_to(np.array(self.every), len(self._terms))
 
-    def table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
+    def _table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
         ends = np.cumsum(self._durations)
         arrivals = np.append(0.0, np.minimum(ends[:-1] + self.ramp, ends[1:]))
         return np.column_stack([arrivals, ends]).ravel(), np.repeat(terms, 2)
@@ -165,13 +164,13 @@ class Sinusoid(History):
     period: Any = None
     frequency: Any = None
     duration: float | None = None
-    smooth = True
+    _smooth = True
 
     def __post_init__(self) -> None:
         if (self.period is None) == (self.frequency is None):
             raise InputError("Sinusoid needs a period or a frequency, but not both.")
         self._keep([self.mean, self.amplitude, self.frequency if self.period is None else self.period])
-        if isinstance(pace := self.terms[2], float):
+        if isinstance(pace := self._terms[2], float):
             speed = self._speed(positive(pace, "The period or frequency of Sinusoid"))
             store(self, duration=20 * math.pi / speed if self.duration is None else self.duration)
         store(self, duration=positive(self.duration, "The duration of Sinusoid"))
@@ -183,7 +182,7 @@ class Sinusoid(History):
         amplitude = max(abs(lows[1]), abs(highs[1]))
         return float(lows[0] - amplitude), float(highs[0] + amplitude)
 
-    def table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
+    def _table(self, terms: Array, fineness: int = 1) -> tuple[Array, Array]:
         speed, duration = self._speed(float(terms[2])), float(self.duration or 0)
         count = max(abs(speed) * duration / (2 * math.pi), 0.25) * 64 * fineness
         if count > _MAX_POINTS:

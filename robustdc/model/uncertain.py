@@ -31,14 +31,12 @@ class Weighted:
         The realisations.
     weights
         Their probabilities, which sum to one; by default equal. The likeliest value is the nominal one.
-    group
-        Sets with the same group take their first values together, then their second, and so on.
     """
 
     values: Sequence[float]
     weights: Sequence[float] | None = None
-    _: KW_ONLY
-    group: str | None = None
+    #: Sets with the same group take their first values together, then their second, and so on.
+    _group: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         values = frozen_array(self.values, "The values of Weighted", 1)
@@ -58,7 +56,10 @@ class Weighted:
     def jointly(cls, values: Mapping[str, Sequence[float]], weights: Sequence[float] | None = None) -> dict[str, Any]:
         """Return entries for `uncertain` whose `values`, by name, go together with one set of `weights`."""
         columns = named(values, "the values of Weighted.jointly")
-        return {name: cls(column, weights, group=", ".join(columns)) for name, column in columns.items()}
+        entries = {name: cls(column, weights) for name, column in columns.items()}
+        for entry in entries.values():
+            store(entry, _group=", ".join(columns))
+        return entries
 
     @property
     def nominal(self) -> float:

@@ -31,7 +31,7 @@ class Real:
         what = f"Real({self.low}, {self.high})"
         low, high = ordered(self.low, self.high, what)
         store(self, low=low, high=high)
-        start = self.from_unit(0.5) if self.start is None else finite(self.start, f"The start of {what}")
+        start = self._from_unit(0.5) if self.start is None else finite(self.start, f"The start of {what}")
         if not low <= start <= high:
             raise InputError(f"The start of {what}, {start:g}, lies outside its range. Move it or widen the range.")
         store(self, start=start)
@@ -40,7 +40,7 @@ class Real:
     def _logarithmic(self) -> bool:
         return self.low * self.high > 0 and max(self.high / self.low, self.low / self.high) > 9.999
 
-    def from_unit(self, position: float) -> float:
+    def _from_unit(self, position: float) -> float:
         """Return the value at `position` between 0 (the lower end) and 1."""
         if position >= 1:
             return self.high
@@ -50,7 +50,7 @@ class Real:
             value = self.low + position * (self.high - self.low)
         return float(min(max(value, self.low), self.high))
 
-    def to_unit(self, value: float) -> float:
+    def _to_unit(self, value: float) -> float:
         """Return the position of `value` between 0 (the lower end) and 1."""
         if self._logarithmic:
             return math.log(value / self.low) / math.log(self.high / self.low)

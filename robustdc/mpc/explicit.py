@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import json
-import os
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from robustdc._files import read_json, write_atomically
+from robustdc._stored import Stored
 from robustdc._values import Array, frozen_array, store
 from robustdc.errors import InputError
 from robustdc.mpc.programme import InfeasibleError, read_parameters
@@ -19,7 +18,7 @@ from robustdc.mpc.programme import InfeasibleError, read_parameters
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT, KIND = 1, "explicit-mpc"
+_KIND = "explicit-mpc"
 #: How far outside a region a point may lie, in the box scaled to [-1, 1].
 _EDGE = 1e-9
 _ARRAYS = ("normals", "bounds", "gain", "offset")
@@ -48,7 +47,7 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ExplicitLaw:
+class ExplicitLaw(Stored):
     """An MPC as affine laws on polyhedra. Call it on `theta`, an array or a dict by name, for the inputs to apply.
 
     Attributes
@@ -65,6 +64,8 @@ class ExplicitLaw:
     inputs: tuple[str, ...]
     box: Array
     regions: tuple[Region, ...]
+    _noun = "law"
+    _indent = None
 
     def __post_init__(self) -> None:
         n, m = len(self.parameters), len(self.inputs)
@@ -121,42 +122,20 @@ class ExplicitLaw:
     def __repr__(self) -> str:
         return f"Explicit law for {', '.join(self.inputs)}: {len(self.regions)} regions in {', '.join(self.parameters)}"
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the JSON form."""
-        regions = [{**{x: getattr(r, x).tolist() for x in _ARRAYS}, "active": list(r.active)} for r in self.regions]
-        names = {"parameters": list(self.parameters), "inputs": list(self.inputs)}
-        return {"format": FORMAT, "kind": KIND, **names, "box": self.box.tolist(), "regions": regions}
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON to `path`, atomically."""
-        write_atomically(path, json.dumps(self.to_dict(), allow_nan=False) + "\n")
+    def _content(self) -> dict[str, Any]:
+        return {"kind": _KIND, **dataclasses.asdict(self)}
 
     @classmethod
-    def from_dict(cls, data: Any) -> ExplicitLaw:
-        """Rebuild a law from `data` in the JSON form."""
-        if not isinstance(data, Mapping) or data.get("kind") != KIND:
-            raise InputError(f'This is no explicit law: it lacks "kind": "{KIND}".')
-        if data.get("format") != FORMAT or isinstance(data["format"], bool):
-            raise InputError(f'This version reads laws with "format": {FORMAT}, not {data.get("format")!r}.')
-        try:
-            parameters, inputs = _names(data["parameters"]), _names(data["inputs"])
-            blank = np.empty((0, len(parameters)))
-            regions = [
-                Region(x["normals"] or blank, x["bounds"], x["gain"], x["offset"], _names(x["active"]))
-                for x in data["regions"]
-            ]
-            return cls(parameters, inputs, data["box"], tuple(regions))
-        except (KeyError, TypeError) as error:
-            raise InputError(f"The law is incomplete or damaged ({type(error).__name__}: {error}).") from None
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> ExplicitLaw:
-        """Read the law that `save` wrote to `path`."""
-        data = read_json(path)
-        try:
-            return cls.from_dict(data)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+    def _from_content(cls, data: Mapping[str, Any]) -> Self:
+        if data.get("kind") != _KIND:
+            raise InputError(f'This is no explicit law: it lacks "kind": "{_KIND}".')
+        parameters, inputs = _names(data["parameters"]), _names(data["inputs"])
+        blank = np.empty((0, len(parameters)))
+        regions = [
+            Region(x["normals"] or blank, x["bounds"], x["gain"], x["offset"], _names(x["active"]))
+            for x in data["regions"]
+        ]
+        return cls(parameters, inputs, data["box"], tuple(regions))
 
 
 def _names(listed: Any) -> tuple[str, ...]:

@@ -15,8 +15,8 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
+from robustdc.model.constrained_mpc import MPC
 from robustdc.model.namespace import Namespace
-from robustdc.model.predictive import MPC
 from robustdc.simulation.functions import Traced
 from robustdc.simulation.loop import ClosedLoop, _check_points
 from robustdc.simulation.operating import OperatingPoint
@@ -33,7 +33,7 @@ _COMPILED: weakref.WeakKeyDictionary[ClosedLoop, dict[Any, Any]] = weakref.WeakK
 def simulate_sampled(point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array | None = None) -> Run:
     """Run like `simulate`. If a sampled law fails, raise a `DivergedError` with the time and the law's own reason."""
     loop = point.loop
-    on_line = not all(law.traceable for law in loop.problem.controllers)
+    on_line = not all(law._traceable for law in loop.problem.controllers)
     if not on_line or sum(waveform.duration / period for period in loop.periods) > MAX_SEGMENTS:
         return simulate(point, waveform, tolerance, state)
     grid = waveform.split(np.concatenate([np.arange(0, waveform.duration / t) * t for t in loop.periods]))
@@ -86,11 +86,11 @@ def _jumps(loop: ClosedLoop, p: Array) -> list[Callable[[Array, Array], Array]]:
     compiled, equations = _COMPILED.setdefault(loop, {}), loop.equations
     jumps: list[Callable[[Array, Array], Array]] = [partial(jump, p=p) for jump in loop.jumps]
     for index, law in enumerate(law for law in loop.problem.controllers if law.period is not None):
-        if not isinstance(law, MPC) or law.traceable:
+        if not isinstance(law, MPC) or law._traceable:
             continue
         if ("reads", index) not in compiled:
             tracer = Tracer(equations, _check_points(loop.problem))
-            compiled["reads", index] = tracer.function(partial(_reads, law), law.argument_count)
+            compiled["reads", index] = tracer.function(partial(_reads, law), law._argument_count)
         if isinstance(reads := compiled["reads", index], Traced):
             rows = np.array([row for name in equations.sampled[index].returns for row in equations.states.rows[name]])
             jumps[index] = partial(_solved, law, _Wired(reads.function), rows, p)
@@ -98,12 +98,12 @@ def _jumps(loop: ClosedLoop, p: Array) -> list[Callable[[Array, Array], Array]]:
 
 
 def _reads(law: MPC, values: dict[str, Any], _: Any) -> list[Any]:
-    return list(law.arguments(Namespace(values)))
+    return list(law._arguments(Namespace(values)))
 
 
 def _solved(law: MPC, reads: _Wired, rows: Array, p: Array, z: Array, d: Array) -> Array:
     z = z.copy()
-    z[rows] = law.answer(reads(z, d, p)[0])
+    z[rows] = law._answer(reads(z, d, p)[0])
     return z
 
 

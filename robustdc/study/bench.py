@@ -76,12 +76,12 @@ class Bench:
 
     def design_at(self, x: Array) -> dict[str, float]:
         """Return the decisions at a point of the unit box."""
-        moved = {name: item.from_unit(share) for (name, item), share in zip(self.free.items(), x, strict=True)}
+        moved = {name: item._from_unit(share) for (name, item), share in zip(self.free.items(), x, strict=True)}
         return self.problem._design(moved)
 
     def position_of(self, design: Mapping[str, float]) -> Array:
         """Return the point of the unit box for these decisions."""
-        return np.array([item.to_unit(design[name]) for name, item in self.free.items()])
+        return np.array([item._to_unit(design[name]) for name, item in self.free.items()])
 
     def parameters(self, design: Mapping[str, float], scenario: Scenario) -> Array:
         """Return the vector `p` of the loop's equations."""

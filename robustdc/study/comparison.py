@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import math
-import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-from robustdc._files import write_atomically
+from robustdc._stored import Stored
 from robustdc._values import whole
 from robustdc.errors import InputError, RobustDCError
 from robustdc.model.problem import Problem
@@ -18,7 +16,7 @@ from robustdc.study.bench import Bench
 from robustdc.study.discrete import chosen
 from robustdc.study.methods import Method, resolve
 from robustdc.study.parallel import Pool
-from robustdc.study.result import FORMAT, Iteration, Result, Status
+from robustdc.study.result import Iteration, Result, Status
 from robustdc.study.studies import INTERRUPTED, design
 
 _USUAL = {
@@ -30,7 +28,7 @@ _SINUSOIDAL = ("frequency", "dynopt", "sequential")
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Stored):
     """The designs of one problem by several methods. `comparison["mu"]` gives one, and printing gives a summary.
 
     Attributes
@@ -40,6 +38,7 @@ class Comparison:
     """
 
     results: list[Result]
+    _noun = "comparison"
 
     def __iter__(self) -> Iterator[Result]:
         return iter(self.results)
@@ -58,17 +57,16 @@ class Comparison:
 
     __repr__ = __str__
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the JSON form."""
-        return {"format": FORMAT, "results": [result.to_dict() for result in self.results]}
+    def _content(self) -> dict[str, Any]:
+        return {"results": [result.to_dict() for result in self.results]}
 
-    def to_json(self) -> str:
-        """Return the JSON text."""
-        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON to `path`, atomically."""
-        write_atomically(path, self.to_json())
+    @classmethod
+    def _from_content(cls, data: Mapping[str, Any]) -> Self:
+        if "status" in data and "results" not in data:
+            raise InputError("This is one result, not a comparison. Read it with Result.load.")
+        if not isinstance(data["results"], list) or not data["results"]:
+            raise ValueError('"results" must list at least one result')
+        return cls([Result.from_dict(item) for item in data["results"]])
 
 
 def compare(

@@ -63,4 +63,4 @@ def _reversed(law: PI) -> PI:
 
 
 def _gain_of(law: PI) -> str:
-    return f'the gain "{law.gain}" of {law.label}' if isinstance(law.gain, str) else f"the gain of {law.label}"
+    return f'the gain "{law.gain}" of {law._label}' if isinstance(law.gain, str) else f"the gain of {law._label}"

@@ -50,7 +50,7 @@ class Combinations(Lattice):
         self.steady, self._nominal = steady or isinstance(method, Sequential), nominal or problem._kind == "random"
         self._axes = problem._discrete
         self.sizes = [len(item.options) for item in self._axes.values()]
-        self.ordered = [item.ordered for item in self._axes.values()]
+        self.ordered = [item._ordered for item in self._axes.values()]
         self._designs: dict[Cell, dict[str, float]] = {}
         self._failure = ""
         self._exploration = Exploration({}, 0, False, False)

@@ -1,21 +1,17 @@
-"""The result of a study, and its JSON form."""
+"""The result of a study. Its fields are the keys of its JSON form."""
 
 from __future__ import annotations
 
 import dataclasses
 import enum
-import json
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
-from robustdc._files import read_json, write_atomically
+from robustdc._stored import Stored, rebuilt
 from robustdc._version import __version__
 from robustdc.errors import InputError
-
-FORMAT = 1
 
 
 class Status(enum.StrEnum):
@@ -202,7 +198,7 @@ class Iteration:
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Stored):
     """A design with its verdict and the evidence. Printing it gives a summary.
 
     Attributes
@@ -261,6 +257,7 @@ class Result:
     steady_cost: float | None = None
     coverage: list[Coverage] = field(default_factory=list)
     error: str | None = None
+    _noun = "result"
 
     @property
     def verified(self) -> bool:
@@ -277,82 +274,15 @@ class Result:
 
     __repr__ = __str__
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the JSON form, in which a number that is not finite is null."""
-        return {"format": FORMAT, **_plain(dataclasses.asdict(self))}
-
-    def to_json(self) -> str:
-        """Return the JSON text."""
-        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON to `path`, atomically."""
-        write_atomically(path, self.to_json())
+    def _content(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Result:
-        """Rebuild a result from `data` in the JSON form."""
-        if not isinstance(data, Mapping) or data.get("format") != FORMAT or isinstance(data["format"], bool):
-            found = data.get("format") if isinstance(data, Mapping) else None
-            raise InputError(f'This version reads results with "format": {FORMAT}, but the format here is {found!r}.')
-        try:
-            return _build(
-                cls,
-                data,
-                status=Status(data["status"]),
-                decisions={name: _decision(name, value) for name, value in data["decisions"].items()},
-                cost=math.inf if data["cost"] is None else data["cost"],
-                signals={name: _signal(signal) for name, signal in data["signals"].items()},
-                limits=[_build(LimitResult, limit) for limit in data.get("limits", [])],
-                violations=[
-                    _build(Violation, x, witness=_build(Witness, x["witness"])) for x in data.get("violations", [])
-                ],
-                history=[_build(Iteration, step) for step in data.get("history", [])],
-                coverage=[_build(Coverage, x, interval=tuple(x["interval"])) for x in data.get("coverage", [])],
-                published=_published(data["published"]) if data.get("published") else None,
-            )
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"The result is incomplete or damaged ({type(error).__name__}: {error}).") from None
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Result:
-        """Read the result that `save` wrote to `path`."""
-        data = read_json(path)
-        try:
-            return cls.from_dict(data)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-
-
-def _decision(name: str, value: Any) -> Any:
-    if isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f'the decision "{name}" is {value}')
-    return value
-
-
-def _build(kind: Any, data: Mapping[str, Any], **converted: Any) -> Any:
-    for item in dataclasses.fields(kind):
-        if item.default is item.default_factory and item.name not in data:  # both missing: the field is required
-            raise ValueError(f'the key "{item.name}" is missing')
-    return kind(**{**{f.name: data[f.name] for f in dataclasses.fields(kind) if f.name in data}, **converted})
-
-
-def _signal(data: Mapping[str, Any]) -> SignalResult:
-    pairs = {
-        name: data[name] and tuple(data[name]) for name in ("limits", "nominal", "predicted", "worst_found", "envelope")
-    }
-    return SignalResult(**pairs, witnesses=tuple(x and _build(Witness, x) for x in data["witnesses"]))
-
-
-def _published(data: Mapping[str, Any]) -> Published:
-    return Published(Status(data["status"]), data["cost"], data["looseness"] and tuple(data["looseness"]))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    def _from_content(cls, data: Mapping[str, Any]) -> Self:
+        if "results" in data and "status" not in data:
+            raise InputError("This is a comparison, not one result. Read it with Comparison.load.")
+        result: Self = rebuilt(cls, data)
+        for name, value in result.decisions.items():
+            if isinstance(value, float) and not math.isfinite(value):
+                raise ValueError(f'the decision "{name}" is {value}')
+        return result

@@ -44,7 +44,7 @@ class Uncertainty:
         groups: dict[Any, dict[str, Any]] = {}
         for name, item in uncertain.items():
             if isinstance(item, Weighted):
-                groups.setdefault(item.group or (name,), {})[name] = item
+                groups.setdefault(item._group or (name,), {})[name] = item
         weights = [next(iter(group.values())).weights for group in groups.values()]
         if (count := math.prod(map(len, weights))) > _MAX_REALISATIONS:
             raise InputError(f"The Weighted sets make {count} combinations. Tie them together with Weighted.jointly.")

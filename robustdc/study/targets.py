@@ -104,7 +104,7 @@ class Targets:
         ] + [
             Limit(name, side, bound, None, sides[name])
             for name, constraint in problem.constraints.items()
-            for side, bound in enumerate(constraint.band())
+            for side, bound in enumerate(constraint._band())
             if np.isfinite(bound)
         ]
         self._signs = np.array([SIGNS[limit.side] for limit in self.limits])

@@ -14,8 +14,9 @@ from robustdc.envelopes.frequency import UncertainLoop
 from robustdc.errors import InputError, ModelError, OperatingError, UnstableError, suggest
 from robustdc.model.choices import Choice
 from robustdc.model.namespace import Namespace, Value, named, resolve
-from robustdc.model.predictive import Predictive, StepMPC
+from robustdc.model.predictive import Predictive
 from robustdc.model.problem import Problem
+from robustdc.model.step_mpc import StepMPC
 from robustdc.study.bench import Bench
 from robustdc.study.discrete import chosen
 from robustdc.study.draws import rest_point
@@ -108,7 +109,7 @@ def validate_range(
     return RangeValidation(results, failures)
 
 
-def robust_stability(problem: Problem, at: Mapping[str, Any] | Result | None = None) -> float:
+def step_mpc_mu(problem: Problem, at: Mapping[str, Any] | Result | None = None) -> float:
     """Return an upper bound on mu for the gain uncertainty of the problem's `StepMPC`s (Chawankul 2005, Eq. 14).
 
     Below one, the linearised loop is stable for every gain error. It is infinite if the nominal loop is unstable.

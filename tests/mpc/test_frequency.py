@@ -37,7 +37,7 @@ def test_the_worst_amplitudes_are_those_of_the_transfer_functions(band):
 def test_mu_is_the_peak_of_the_complementary_sensitivity():
     model = propane_column.response(type("v", (), {"RR": 1.5}))
     G, C = transfer_functions(model, 0.045, np.linspace(1e-6, np.pi / 10, 3000))
-    mu = rdc.robust_stability(propane_column.correlations(), {"RR": 1.5, "move_weight": 0.045})
+    mu = rdc.step_mpc_mu(propane_column.correlations(), {"RR": 1.5, "move_weight": 0.045})
     assert mu == pytest.approx(model.uncertainty[0] * np.abs(G * C / (1 + G * C)).max(), rel=3e-4)
     assert mu == pytest.approx(0.457, rel=2e-3)
 
@@ -84,7 +84,7 @@ def test_a_design_must_be_robustly_stable():
     # The plant is already stronger than the model, so quick moves are stable but have no room for more.
     problem, loose = column(0.6, (0.5, 0.5), weight=30), {"weight": 0.1}
     result = rdc.design(problem, rdc.Frequency(iterations=6))
-    assert rdc.robust_stability(problem, result) < 1 < rdc.robust_stability(problem, loose) < np.inf
+    assert rdc.step_mpc_mu(problem, result) < 1 < rdc.step_mpc_mu(problem, loose) < np.inf
     with pytest.raises(rdc.InputError, match="not robustly stable"):
         rdc.analyze(problem, loose)
 

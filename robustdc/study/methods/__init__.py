@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from robustdc.errors import InputError, suggest
-from robustdc.model.predictive import Predictive, StepMPC
+from robustdc.model.predictive import Predictive
 from robustdc.model.problem import Problem
 from robustdc.model.profiles import Sinusoid
+from robustdc.model.step_mpc import StepMPC
 from robustdc.study.methods.base import Method
 from robustdc.study.methods.baselines import DynOpt, Sequential
 from robustdc.study.methods.frequency import Frequency
@@ -46,9 +47,9 @@ def choose(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
         raise InputError(f"{method.name} does not suit this problem, because {_reason(problem)}. Use one of: {others}.")
     if problem._kind == "profile" and method._boxed:
         for name, item in problem.disturbances.items():
-            if isinstance(item.terms[0], str):
+            if isinstance(item._terms[0], str):
                 raise InputError(
-                    f'{method.name} works on a fixed bounding box, but "{name}" rests at "{item.terms[0]}", which '
+                    f'{method.name} works on a fixed bounding box, but "{name}" rests at "{item._terms[0]}", which '
                     "moves. Use pse, pse-trust or dynopt."
                 )
         boxes = ", ".join(f"{name} from {x.low:.6g} to {x.high:.6g}" for name, x in problem.disturbances.items())

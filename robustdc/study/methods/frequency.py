@@ -10,9 +10,10 @@ from robustdc._values import ordered, positive, store
 from robustdc.envelopes.base import Envelope
 from robustdc.envelopes.frequency import FrequencyEnvelope
 from robustdc.errors import InputError
-from robustdc.model.predictive import MPC, StepMPC
+from robustdc.model.constrained_mpc import MPC
 from robustdc.model.problem import Problem
 from robustdc.model.profiles import Sinusoid
+from robustdc.model.step_mpc import StepMPC
 from robustdc.study.methods.base import Method
 from robustdc.study.targets import Targets
 
@@ -44,7 +45,7 @@ class Frequency(Method):
     def _envelope(self, problem: Problem) -> Envelope:
         for name, item in problem.disturbances.items():
             if isinstance(item, Sinusoid):
-                if not all(isinstance(term, float | str) for term in item.terms):
+                if not all(isinstance(term, float | str) for term in item._terms):
                     raise InputError(f'"{name}" is random, which frequency cannot follow. Use pse-stochastic.')
             elif self.band is None:
                 raise InputError(
@@ -60,7 +61,7 @@ class Frequency(Method):
         notes = ["The envelope is the periodic swing of the linearised loop, without the start-up transient."]
         if any(isinstance(law, StepMPC) for law in problem.controllers):
             notes.append("It covers the MPC's gain uncertainty, under which the search required mu < 1.")
-        if any(isinstance(law, MPC) and not law.traceable for law in problem.controllers):
+        if any(isinstance(law, MPC) and not law._traceable for law in problem.controllers):
             notes.append("It does not see the MPC's limits, unless they are active at rest.")
         if self.band:
             notes.append("Its peak over the band is an estimate. The verification runs the problem's own disturbances.")

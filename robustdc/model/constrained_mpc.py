@@ -1,0 +1,169 @@
+"""Constrained MPC on a state-space model, as a sampled control law."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustdc._values import Array, store
+from robustdc.errors import InputError, SimulationError, SolverError
+from robustdc.model.namespace import Namespace, Value, named
+from robustdc.model.predictive import Predictive, name_list, resolved
+from robustdc.mpc import LinearModel, ParametricQP, Tuning
+from robustdc.mpc.algebra import weighted_inverse
+from robustdc.mpc.formulation import Prediction
+
+
+@dataclass(frozen=True, eq=False)
+class MPC(Predictive):
+    """Constrained MPC on a linear model that has the design among its inputs (Diangelakis 2017).
+
+    The model runs open loop, and its gap to the measurements is held over the horizon, which removes offset. With
+    limits, daqp solves the programme at each sample, and an infeasible one ends the run with an `InfeasibleError`.
+    Without any, the law is linear and is compiled with the plant, which is much faster.
+
+    Set points, weights and the ends of limits may each be a number, a name or a function of `v`.
+
+    Parameters
+    ----------
+    model
+        Its period is the controller's. Its state is the signal `u.model`, where `u` is the first input.
+    setpoints
+        By the name of each controlled signal, in the order of the model's outputs.
+    inputs
+        The names that are driven, in the order of the model's inputs.
+    measured
+        The names of the measured disturbances and decisions that are the model's `w`.
+    horizon, moves, output_weight, input_weight, move_weight, state_weight, weigh_last, limits, move_limits, soft
+        As for `mpc.Tuning`.
+    """
+
+    model: LinearModel
+    setpoints: Mapping[str, Value]
+    inputs: Sequence[str]
+    _: KW_ONLY
+    horizon: int
+    moves: int = 1
+    measured: Sequence[str] = ()
+    output_weight: Any = 1.0
+    input_weight: Any = 0.0
+    move_weight: Any = 0.0
+    state_weight: Any = 0.0
+    weigh_last: bool = True
+    limits: Mapping[str, tuple[Value | None, Value | None]] = field(default_factory=dict)
+    move_limits: Mapping[str, tuple[Value | None, Value | None]] = field(default_factory=dict)
+    soft: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, LinearModel):
+            raise InputError(f"The model of an MPC must be an mpc.LinearModel, not {type(self.model).__name__}.")
+        self._check_channels("output_weight", "input_weight", "move_weight")
+        store(self, limits=named(self.limits, "limits"), move_limits=named(self.move_limits, "move_limits"))
+        linear = not (self.limits or self.move_limits or np.any(self.state_weight))
+        store(self, measured=name_list(self.measured, "measured"), period=self.model.period, _traceable=linear)
+        self._prediction  # noqa: B018 - building it checks the sizes, the limits and the horizon
+
+    @cached_property
+    def _functions(self) -> dict[str, Value]:
+        """The ends of limits that are functions, under the names that they have as parameters."""
+        return {}
+
+    @cached_property
+    def _last(self) -> dict[bytes, ParametricQP]:
+        """The programme for the weights last used; they stay the same all through a run."""
+        return {}
+
+    @cached_property
+    def _prediction(self) -> Prediction:
+        def with_names(limits: Mapping[str, Any], kind: str) -> dict[str, Any]:
+            result = dict(limits)
+            for name, pair in limits.items():
+                if isinstance(pair, tuple | list) and len(pair) == 2:
+                    ends = dict(zip((f"{name}.{kind}low", f"{name}.{kind}high"), pair, strict=True))
+                    self._functions.update({key: end for key, end in ends.items() if callable(end)})
+                    result[name] = tuple(key if callable(end) else end for key, end in ends.items())
+            return result
+
+        tuning = Tuning(
+            horizon=self.horizon,
+            moves=self.moves,
+            state_weight=self.state_weight,
+            weigh_last=self.weigh_last,
+            limits=with_names(self.limits, ""),
+            move_limits=with_names(self.move_limits, "move_"),
+            soft=self.soft,
+        )
+        return Prediction(self.model, tuning, self.inputs, list(self.setpoints), self.measured)
+
+    def programme(self, at: Mapping[str, Any] | None = None) -> ParametricQP:
+        """Return the quadratic programme, for `mpc.explicit_law`. `at` gives the decisions that the weights name."""
+        return self._programme(resolved(self._weights, Namespace(named(at, "at"))).astype(float))
+
+    def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        first = self._first_inputs({**dict(zip(self.inputs, self.model.u0, strict=True)), **inputs})
+        # The state may rest at zero, so its guess is what tells the solvers its size.
+        size = np.abs(self.model.B) @ np.array([abs(u) or 1.0 for u in first.values()])
+        return first, {self._memory: 0.01 * np.where(size > 0, size, size.max())}
+
+    def _respond(self, v: Namespace) -> Mapping[str, Any]:
+        return self._at_rest(v) if self._traceable else self._by_name(self._answer(self._arguments(v)))
+
+    def _at_rest(self, v: Namespace) -> Mapping[str, Any]:
+        """The law without its limits, which cannot be infeasible on the way to the steady state."""
+        prediction, count = self._prediction, len(self.inputs)
+        theta, weights = np.split(self._arguments(v), [len(prediction.parameters)])
+        if self._traceable:
+            effect, free = np.split(prediction.residuals, [prediction.size], axis=1)
+            gain = weighted_inverse(effect, prediction.weights(*self._by_kind(weights)), count)
+            u = -gain @ (free @ np.append(theta, 1.0))
+        else:
+            u = self._programme(weights)._reduced.free[:count] @ np.append(theta, 1.0)
+        return self._by_name(self._applied(theta, u))
+
+    @property
+    def _argument_count(self) -> int:
+        """The length of `_arguments`."""
+        return len(self._prediction.parameters) + len(self._weights)
+
+    def _arguments(self, v: Namespace) -> Array:
+        """Return all that the law reads from `v`: the programme's parameters, then the weights."""
+        ends = [self._functions.get(name, name) for name in self._prediction.ends]
+        values = (*self.inputs, *self.measured, *self.setpoints, *self.setpoints.values(), *ends, *self._weights)
+        return np.concatenate([v[self._memory], resolved(values, v)])
+
+    def _answer(self, arguments: Array) -> Array:
+        """Solve the programme for these `arguments`. Returns the inputs, then the model's next state."""
+        names = self._prediction.parameters
+        if not np.isfinite(arguments).all():
+            name = (*names, "a weight")[min(int(np.argmin(np.isfinite(arguments))), len(names))]
+            raise SimulationError(f"{self._label} cannot move, because {name} is not finite.")
+        theta = arguments[: len(names)]
+        try:
+            return self._applied(theta, self._programme(arguments[len(names) :])._solve(theta).inputs)
+        except SolverError as error:
+            raise SimulationError(f"{self._label} failed: {error}") from None
+
+    @property
+    def _weights(self) -> tuple[Value, ...]:
+        return (*self.output_weight, *self.input_weight, *self.move_weight)
+
+    def _by_kind(self, weights: Array) -> list[Array]:
+        return np.split(weights, np.cumsum([len(self.setpoints), len(self.inputs)]))
+
+    def _by_name(self, answer: Array) -> dict[str, Any]:
+        return {**dict(zip(self.inputs, answer, strict=False)), self._memory: answer[len(self.inputs) :]}
+
+    def _programme(self, weights: Array) -> ParametricQP:
+        if (programme := self._last.get(key := weights.tobytes())) is None:
+            self._last.clear()
+            programme = self._last[key] = self._prediction.programme(*self._by_kind(weights))
+        return programme
+
+    def _applied(self, theta: Array, u: Array) -> Array:
+        model, n = self.model, len(self.model.A)
+        w = theta[n + len(u) : n + len(u) + len(self.measured)]
+        return np.concatenate([u, model.A @ theta[:n] + model.B @ (u - model.u0) + model.E @ (w - model.w0)])
