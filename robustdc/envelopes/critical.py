@@ -81,8 +81,9 @@ class LinearWorstCase:
         if len(holds) > 1:
             return [self._ending_at(end) for end in (count + phases) * hold]
         # With one hold, the phases differ only in the length of the last cell, and share the rest of the work.
-        starts = np.arange(count + 1) * hold
-        if count > admissible.ALL_HOLDS:
+        if count <= admissible.ALL_HOLDS:
+            starts = np.arange(count + 1) * hold
+        else:
             starts = np.unique(np.append(0, count - np.round(self._lags / hold).clip(max=count))) * hold
         steps = linear.step_responses((count * hold - starts)[::-1], self.rows, phases * hold)
         weights = np.diff(steps, axis=0, prepend=0.0)[::-1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from robustdc._values import Array, frozen_array, store
 from robustdc.errors import InputError
 from robustdc.lmi.polytope import EPS, Polytope, Vertex, balance, check_size, read_sample_time, read_vertices
+from robustdc.lmi.solver import check_budget
 
 #: Up to this many parameters the corners are listed, which is exact.
 MAX_LISTED, MAX_PARAMETERS = 6, 500
@@ -117,6 +119,7 @@ def read_family(systems: Any) -> Family:
     """Return a system, a list of vertices or an `AffineSystem` as a family."""
     if not isinstance(systems, AffineSystem):
         vertices = read_vertices(systems)
+        _check_budget(vertices)
         return Family(balance(vertices), np.eye(len(vertices), dtype=bool))
     count = len(systems.terms)
     corners = itertools.product((-1.0, 1.0), repeat=count)
@@ -124,5 +127,12 @@ def read_family(systems: Any) -> Family:
     shares, parts = np.column_stack([np.ones(len(points)), points]), [systems.nominal, *systems.terms.values()]
     stacks = [np.tensordot(shares, np.stack([part[index] for part in parts]), 1) for index in range(4)]
     vertices = [Vertex(A, B, C, D, systems.dt) for A, B, C, D in zip(*stacks, strict=True)]
+    _check_budget(vertices)
     rounding = (count + 1) * EPS * sum(np.abs(np.block([[x.A, x.B], [x.C, x.D]])) for x in parts)
     return Family(balance(vertices, np.asarray(rounding)), shares, tuple(systems.terms), count > MAX_LISTED)
+
+
+def _check_budget(vertices: list[Vertex]) -> None:
+    """Refuse at once what even the smallest LMI could not hold. The stability of one system needs no LMI."""
+    if len(vertices) > 1:
+        check_budget(math.comb(len(vertices[0].A) + 1, 2), [(len(vertices), len(vertices[0].A))])

@@ -165,6 +165,8 @@ def realise(transfer: Any) -> Vertex:
     `control.ss` needs Slycot for several channels, and without it drops small numerator coefficients as if zero.
     """
     D, parts = np.zeros((transfer.noutputs, transfer.ninputs)), []
+    states = sum(len(bottom) - 1 for row in transfer.den for bottom in row)
+    whole(states, "The number of poles in all entries of the transfer function", least=0, most=10 * MAX_STATES)
     for row, column in np.ndindex(D.shape):
         top, bottom = (np.trim_zeros(np.array(x[row][column], float), "f") for x in (transfer.num, transfer.den))
         n = len(bottom) - 1

@@ -4,8 +4,7 @@ Over a cube, `L0 + sum delta_i L_i < 0` follows from `X_i >= L_i`, `X_i >= -L_i`
 Nemirovski, "On tractable approximations of uncertain linear matrix inequalities affected by interval uncertainty",
 2002). Here each `X` lies above every corner of a small group of terms, which is tighter and takes fewer variables.
 
-A slack matrix keeps `P` apart from `A`, so that both may be affine in constant parameters (Peaucelle, Arzelier,
-Bachelier and Bernussou, "A new robust D-stability condition for real convex polytopic uncertainty", 2000).
+A slack matrix keeps `P` apart from `A`, so that both may be affine in constant parameters (after Peaucelle and others).
 """
 
 from __future__ import annotations

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import finite, ordered, store
+from robustdc._values import finite, ordered, store, whole
 from robustdc.errors import InputError, suggest
 
 Option = bool | int | float | str
+_MAX_OPTIONS, _MAX_INTEGER = 1000, 10**15  # beyond that, floats skip whole numbers
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Integer:
     def __post_init__(self) -> None:
         what = f"Integer({self.low}, {self.high})"
         low, high = (_integer(end, f"Each end of {what}") for end in ordered(self.low, self.high, what))
+        whole(max(-low, high), f"The magnitude of an end of {what}", least=0, most=_MAX_INTEGER)
         store(self, low=low, high=high)
         store(self, start=(low + high) // 2 if self.start is None else self._read(self.start, f"The start of {what}"))
 
@@ -70,6 +72,7 @@ class Choice:
     def __post_init__(self) -> None:
         if not isinstance(self.options, list | tuple | range | np.ndarray) or not len(self.options):
             raise InputError(f'Choice needs a list of options, such as ["one", "two"], not {self.options!r}.')
+        whole(len(self.options), "The number of options of a Choice", most=_MAX_OPTIONS)
         options = tuple(x.item() if isinstance(x, np.generic) else x for x in self.options)
         for option in options:
             if not isinstance(option, Option) or (isinstance(option, float) and not math.isfinite(option)):

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array
+from robustdc._values import Array, whole
 from robustdc.errors import InputError, ModelError, SimulationError, suggest
 from robustdc.model.controllers import ControlLaw
 from robustdc.model.namespace import Namespace, call, expect_keys
 from robustdc.model.plant import Plant
+
+_MAX_STATES = 5000  # the Jacobians are dense
 
 
 class Layout:
@@ -84,6 +86,7 @@ class Equations:
         self._plant, self.choices = plant, choices
         given = {**disturbances, **parameters}
         states = dict(plant.states)
+        whole(sum(map(np.size, states.values())), "The number of states", least=0, most=_MAX_STATES)
         driven: dict[str, str] = {}
         #: Outputs of continuous controllers, with their first guesses: they are functions of `z`, not part of it.
         self.actuated: dict[str, Any] = {}

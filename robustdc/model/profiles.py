@@ -186,7 +186,10 @@ class Sinusoid(History):
         speed, duration = self._speed(float(terms[2])), float(self.duration or 0)
         count = max(abs(speed) * duration / (2 * math.pi), 0.25) * 64 * fineness
         if count > _MAX_POINTS:
-            raise InputError(f"The Sinusoid has too many periods to follow in {duration:g}. Shorten its duration.")
+            raise InputError(
+                f"The Sinusoid has too many periods to follow in {duration:g}: it takes {count:.3g} points, and the "
+                f"limit is {_MAX_POINTS}. Shorten its duration."
+            )
         times = np.append(np.arange(count - 1e-6) * duration / count, duration)
         # Chords lose amplitude. This factor gives their fundamental the amplitude of the sine itself.
         factor = np.sinc(speed * duration / count / (2 * math.pi)) ** -2

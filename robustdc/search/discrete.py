@@ -135,5 +135,5 @@ class _Walk:
             if 0 <= index < size and index != here
         ]
         pairs = itertools.combinations(moves, 2) if len(cell) <= _PAIRED_AXES else ()
-        for changes in (*([move] for move in moves), *(pair for pair in pairs if pair[0][0] != pair[1][0])):
+        for changes in itertools.chain(zip(moves), (pair for pair in pairs if pair[0][0] != pair[1][0])):
             yield tuple(dict(changes).get(axis, here) for axis, here in enumerate(cell))

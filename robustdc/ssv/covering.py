@@ -1,6 +1,7 @@
 """An upper bound over all frequencies: the axis is covered by bands, and one scaling is proved on each.
 
-After Lawrence, Tits and Van Dooren, "A fast algorithm for the computation of an upper bound on the mu-norm" (2000).
+After Lawrence, Tits and Van Dooren.
+
 Where the bound has a kink in the scalings, constant ones hold only on a sliver, so scalings that move linearly between
 two solved frequencies are tried first.
 """

@@ -1,7 +1,7 @@
 """The least largest singular value over diagonal scalings: the whole upper bound for most complex structures.
 
 At the minimum the two largest singular values often meet, and plain descent stalls on the kink. So each step models
-both, after Overton, "Large-scale optimization of eigenvalues" (1992). A Hermitian 2 × 2 matrix is written
+both, after Overton. A Hermitian 2 × 2 matrix is written
 `c I + e . pauli`, and its largest eigenvalue is `c + |e|`.
 """
 

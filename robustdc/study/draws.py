@@ -12,7 +12,7 @@ from robustdc._values import Array
 from robustdc.envelopes import profiles
 from robustdc.envelopes.base import SIGNS
 from robustdc.envelopes.monte_carlo import SHARES, Population, time_table
-from robustdc.errors import OperatingError
+from robustdc.errors import InputError, OperatingError
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import Run
 from robustdc.simulation.waveform import Waveform
@@ -21,6 +21,18 @@ from robustdc.study.scenarios import Scenario
 from robustdc.study.targets import Ranges
 
 _BATCH = 64
+_MAX_NUMBERS = 50_000_000
+
+
+def check_count(bench: Bench, count: int, option: str) -> None:
+    """Refuse `count` runs if their draws and statistics would not fit in memory. `option` is what sets the count."""
+    levels = len(SHARES) if bench.problem.chance.share == "time" else 2
+    each = len(bench.problem._laws) + (levels + 2) * len(bench.targets.rows) + len(bench.targets.limits)
+    if count * each > _MAX_NUMBERS:
+        raise InputError(
+            f"{count} random runs would hold {count * each} numbers; the limit is {_MAX_NUMBERS}. "
+            f"Lower {option} to {_MAX_NUMBERS // each} or less."
+        )
 
 
 def rest_point(

@@ -40,6 +40,7 @@ class Tally(Verification):
 def verify_on_draws(bench: Bench, design: Mapping[str, float], seed: int) -> Tally:
     """Run the problem's number of draws. They depend on the design, so a repaired design meets new ones."""
     tally, count = Tally(), bench.problem.chance._draws
+    draws.check_count(bench, count, "the draws of Chance")
     rng = np.random.default_rng([seed, *np.array([1.0, *design.values()], dtype=float).view(np.uint32).tolist()])
     for scenario in bench.uncertainty.initial():
         try:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustdc._values import Array
+from robustdc._values import Array, whole
 from robustdc.errors import OperatingError
 from robustdc.study import draws
 from robustdc.study.bench import Bench
@@ -114,7 +114,10 @@ class Sampling:
     def _draws(self, bench: Bench) -> Array:
         from scipy.stats import qmc
 
-        sequence = qmc.Sobol(len(bench.problem._laws), rng=np.random.default_rng(self.seed))
+        size = whole(len(bench.problem._laws), "The number of random values in one run", most=qmc.Sobol.MAXDIM)
+        draws.check_count(bench, self.most, "max_samples")
+        draws.check_count(bench, bench.problem.chance._draws, "the draws of Chance")  # now, and not after the search
+        sequence = qmc.Sobol(size, rng=np.random.default_rng(self.seed))
         return draws.values_of(bench, sequence.random_base2((self.samples - 1).bit_length())[: self.samples])
 
     def _anchor(self, bench: Bench, sample: Sample) -> Anchor:

@@ -15,7 +15,7 @@ from robustdc.model.uncertain import Distribution, Weighted
 from robustdc.model.variables import Interval
 
 _MAX_CORNERS = 64
-_MAX_REALISATIONS = 10_000
+_MAX_REALISATIONS, _MAX_SCENARIOS = 10_000, 200_000
 _FINEST_STEP = 1e-3
 
 
@@ -47,7 +47,10 @@ class Uncertainty:
                 groups.setdefault(item._group or (name,), {})[name] = item
         weights = [next(iter(group.values())).weights for group in groups.values()]
         if (count := math.prod(map(len, weights))) > _MAX_REALISATIONS:
-            raise InputError(f"The Weighted sets make {count} combinations. Tie them together with Weighted.jointly.")
+            raise InputError(
+                f"The Weighted sets make {count} combinations; the limit is {_MAX_REALISATIONS}. "
+                "Tie them together with Weighted.jointly."
+            )
         for group, shares in zip(groups.values(), weights, strict=True):
             choices = [{name: item.values[index] for name, item in group.items()} for index in range(len(shares))]
             self.realisations = [{**others, **choice} for others in self.realisations for choice in choices]
@@ -92,6 +95,10 @@ class Uncertainty:
         return [tuple(map(float, row)) for row in rng.integers(2, size=(most, self.dimension))]
 
     def _each(self, positions: Sequence[tuple[float, ...]]) -> list[Scenario]:
+        if (count := len(self.weights) * len(positions)) > _MAX_SCENARIOS:
+            raise InputError(
+                f"The Weighted sets and the intervals make {count} scenarios; the limit is {_MAX_SCENARIOS}."
+            )
         return [Scenario(index, x) for index in range(len(self.weights)) for x in dict.fromkeys(positions)]
 
 
