@@ -1,10 +1,6 @@
 """Size a steam-heated exchanger whose outlet temperature is measured late, down a pipe. Minutes, °C, kg, kJ and m²."""
 
-import numpy as np
-
 import robustdc as rdc
-
-SECTIONS = 8  # the pipe's delay is a chain of this many lags
 
 
 def balances(v):
@@ -12,16 +8,15 @@ def balances(v):
     return {
         "T": (v.flow * 4.18 * (v.T_in - v.T) + heat) / (4.18 * 60 * v.area),
         "T_wall": (2200 * v.steam - heat) / (40 * v.area),
-        "pipe": (np.concatenate([[v.T], v.pipe[:-1]]) - v.pipe) * SECTIONS / v.delay,
     }
 
 
 problem = rdc.Problem(
     rdc.Plant(
         balances,
-        states={"T": 60.0, "T_wall": 100.0, "pipe": np.full(SECTIONS, 60.0)},
+        states={"T": 60.0, "T_wall": 100.0},
         inputs={"steam": 8.0},
-        outputs={"T_measured": lambda v: v.pipe[-1]},
+        delays={"T_measured": rdc.Delay("T", "delay")},
         constants={"U": 60.0, "flow": 100.0},
     ),
     controllers=[rdc.PI("T_measured", "steam", setpoint=60, gain="gain", reset="reset")],

@@ -5,6 +5,7 @@ Names load on first use, so that importing the package, and `robustdc --help`, c
 
 from __future__ import annotations
 
+import difflib
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from robustdc.model.choices import Choice, Integer
     from robustdc.model.constrained_mpc import MPC
     from robustdc.model.controllers import PI, PID, Controller
+    from robustdc.model.delays import Delay
     from robustdc.model.disturbances import Bounded
     from robustdc.model.objective import Constraint
     from robustdc.model.plant import Plant
@@ -52,6 +54,7 @@ _HOMES = {
     "study.prediction": ("identified_model", "linearised_model", "scheduled_step_model", "step_model"),
     "study.validation": ("RangeValidation", "step_mpc_mu", "validate_range"),
     "model.controllers": ("PI", "PID", "Controller"),
+    "model.delays": ("Delay",),
     "model.disturbances": ("Bounded",),
     "model.objective": ("Constraint",),
     "model.plant": ("Plant",),
@@ -89,6 +92,7 @@ __all__ = [
     "Comparison",
     "Constraint",
     "Controller",
+    "Delay",
     "DynOpt",
     "Frequency",
     "Gamma",
@@ -142,7 +146,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
-        raise AttributeError(f"module 'robustdc' has no attribute {name!r}")
+        close = "".join(f' Did you mean "{x}"?' for x in difflib.get_close_matches(name, __all__, n=1, cutoff=0.8))
+        raise AttributeError(f"module 'robustdc' has no attribute {name!r}.{close}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"robustdc.{module}"), name)

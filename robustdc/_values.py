@@ -19,8 +19,14 @@ def finite(value: Any, what: str) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{what} must be a finite number, not {value!r}.")
+        raise InputError(f"{what} must be a finite number, not {value!r}.{_misplaced(value)}")
     return float(value)
+
+
+def _misplaced(value: Any) -> str:
+    if type(value).__name__ in ("Real", "Integer", "Interval", "Weighted", "Bounded"):
+        return " To let it vary, give it a name in the problem's decisions, uncertain or disturbances."
+    return ""
 
 
 def positive(value: Any, what: str) -> float:
@@ -65,7 +71,7 @@ def frozen_array(value: Any, what: str, ndim: int | None = None) -> Array:
             raise TypeError
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"{what} must hold real numbers, not {value!r}.") from None
+        raise InputError(f"{what} must hold real numbers, not {value!r}.{_misplaced(value)}") from None
     if ndim is not None and array.ndim != ndim:
         raise InputError(f"{what} must have {ndim} dimensions; its shape is {array.shape}.")
     bad = ~np.isfinite(array)
@@ -74,6 +80,12 @@ def frozen_array(value: Any, what: str, ndim: int | None = None) -> Array:
         raise InputError(f"{what} has {bad.sum()} non-finite value(s){where}.")
     array.flags.writeable = False
     return array
+
+
+def check_progress(progress: Any) -> None:
+    """Refuse a `progress` that cannot be called."""
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of one Iteration, such as print, not {progress!r}.")
 
 
 def store(instance: object, **fields: Any) -> None:

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array, whole
+from robustdc._values import Array, positive, whole
 from robustdc.errors import InputError, ModelError, SimulationError, suggest
 from robustdc.model.controllers import ControlLaw
-from robustdc.model.namespace import Namespace, call, expect_keys
+from robustdc.model.delays import DelayLine
+from robustdc.model.foreign import BlackBox
+from robustdc.model.namespace import Namespace, Watched, call, expect_keys, resolve
 from robustdc.model.plant import Plant
 
 _MAX_STATES = 5000  # the Jacobians are dense
@@ -98,7 +100,8 @@ class Equations:
             for name in {**outputs, **own}:
                 if name in driven or name in states or name in given or name in choices:
                     other = driven.get(name, "a state" if name in states else "a decision, disturbance or parameter")
-                    raise InputError(f'"{name}" belongs both to {law._label} and to {other}. Rename or remove one.')
+                    advice = "A controller drives an input." if name in plant.states else "Rename or remove one."
+                    raise InputError(f'"{name}" belongs both to {law._label} and to {other}. {advice}')
                 driven[name] = law._label
             (self.actuated if law.period is None else states).update(outputs)
             states.update(own)
@@ -107,17 +110,26 @@ class Equations:
             blocks.append(Block(law._label, law._respond, law._at_rest, {**outputs, **own}, law.period, law._traceable))
         for name in plant.states.keys() & {*given, *self.constants, *choices}:
             raise InputError(f'"{name}" is a state and also an input, constant, decision or disturbance. Rename one.')
-        self._own = Block("the plant's dynamics", plant.dynamics, plant.dynamics, plant.states, plant.period)
+        boxed = isinstance(plant.dynamics, BlackBox)
+        label = "the simulator" if boxed else "the plant's dynamics"
+        self._own = Block(label, plant.dynamics, plant.dynamics, plant.states, plant.period, not boxed)
+        self.delays = [DelayLine(name, delay, plant.period) for name, delay in plant.delays.items()]
+        for name in plant.delays.keys() & {*states, *driven, *given, *self.constants, *choices}:
+            raise InputError(f'The delay "{name}" has the name of another variable. Give it a new name.')
         self._laws = [block for block in blocks if block.period is None]
         #: In the order in which they run when their instants coincide.
         self.sampled = [block for block in (*blocks, self._own) if block.period is not None]
         self.constants = {
             name: np.asarray(x)[()] for name, x in self.constants.items() if name not in given and name not in driven
         } | dict(choices)
+        self.actuated = {name: np.asarray(x, dtype=float)[()] for name, x in self.actuated.items()}
+        states |= self._delays_at_rest({**self.constants, **given, **states, **self.actuated})
         self.states, self.disturbances, self.parameters = Layout(states), Layout(disturbances), Layout(parameters)
         self.guess = np.array(self.states.pack(states), dtype=float)
         self.nominal_disturbances = np.array(list(disturbances.values()), dtype=float)
         self.first_parameters = np.array(list(parameters.values()), dtype=float)
+        #: The names that the plant and the controllers read at the first guesses.
+        self.read: set[str] = set()
         self.signals = self._check_at_guesses(blocks)
 
     def values(
@@ -139,7 +151,7 @@ class Equations:
         v, returned = Namespace(values), {}
         for _ in range(len(self._laws) + 2):
             before = {name: values[name] for name in self.actuated}
-            self._add_outputs(values)
+            self._add_outputs(values, v)
             for block in self._laws:
                 answer = call(block.at_rest if at_rest else block.respond, block.label, v)
                 returned.update(answer)
@@ -156,12 +168,29 @@ class Equations:
         """Return dz/dt, which is zero for the entries that sampled blocks hold."""
         if self._own.period is None:
             returned = {**returned, **call(self._own.respond, self._own.label, Namespace(values))}
+            returned |= self._delayed(Namespace(values))
         return self.states.pack(returned)
 
     def jump(self, block: Block, values: dict[str, Any], *, at_rest: bool = False) -> list[Any]:
         """Return `z` just after a sampled block has run."""
         answer = call(block.at_rest if at_rest else block.respond, block.label, Namespace(values))
-        return self.states.pack({**values, **answer})
+        return self.states.pack(
+            {**values, **answer, **(self._delayed(Namespace(values)) if block is self._own else {})}
+        )
+
+    def _delayed(self, v: Namespace) -> dict[str, Any]:
+        return {name: x for line in self.delays for name, x in call(line.respond, line.label, v).items()}
+
+    def _delays_at_rest(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """Return first guesses of the delays' states. A delayed output may itself read a delay, so this sweeps."""
+        guesses = {name: x for line in self.delays for name, x in line.filled(known.get(line.delay.signal, 1)).items()}
+        for _ in self.delays:
+            values = {name: x[()] if isinstance(x, np.ndarray) else x for name, x in {**known, **guesses}.items()}
+            with np.errstate(all="ignore"):
+                self._add_outputs(values, v := Namespace(values))
+            for line in self.delays:
+                guesses |= line.filled(call(resolve, line.label, line.delay.signal, v))
+        return guesses
 
     def _given(self, z: Array, d: Array, p: Array, actuated: Mapping[str, Any]) -> dict[str, Any]:
         return {
@@ -172,8 +201,8 @@ class Equations:
             **actuated,
         }
 
-    def _add_outputs(self, values: dict[str, Any]) -> list[str]:
-        outputs, v = self._plant.outputs or {}, Namespace(values)
+    def _add_outputs(self, values: dict[str, Any], v: Namespace) -> list[str]:
+        outputs = self._plant.outputs or {}
         if not callable(outputs):
             for name, function in outputs.items():
                 values[name] = call(function, f'the output "{name}"', v)
@@ -186,24 +215,32 @@ class Equations:
 
     def _check_at_guesses(self, blocks: Sequence[Block]) -> Layout:
         """Call each of the user's functions once, and return the layout of all signals."""
-        self.actuated = {name: np.asarray(x, dtype=float)[()] for name, x in self.actuated.items()}
         values = self._given(self.guess, self.nominal_disturbances, self.first_parameters, self.actuated)
-        taken = set(values)
+        taken, v = set(values), Watched(values, self.read)
         with np.errstate(all="ignore"):
-            for name in self._add_outputs(values):
+            for name in self._add_outputs(values, v):
                 if name in taken:
                     raise InputError(f'The output "{name}" has the name of another variable. Rename one.')
                 _check_numbers(values[name], f'The output "{name}"')
             for block in (*blocks, self._own):
                 title = block.label[0].upper() + block.label[1:]
                 try:
-                    answer = call(block.respond, block.label, Namespace(values))
+                    answer = call(block.respond, block.label, v)
                 except SimulationError:  # first guesses need not lie within a controller's limits
-                    answer = call(block.at_rest, block.label, Namespace(values))
+                    answer = call(block.at_rest, block.label, v)
                 expect_keys(answer, block.returns, title)
                 for name, value in answer.items():
                     _check_numbers(value, f'{title}: the value for "{name}"')
-                Layout(block.returns).pack(answer)
+                first = Layout(block.returns).pack(answer)
+            # Tracing checks this for other models.
+            if not self._own.traceable and first != Layout(self._own.returns).pack(self._own.respond(v)):
+                raise ModelError(
+                    "The simulator gives different values for the same arguments. It must start from the states in v "
+                    "each time, with no random numbers and no memory of its own."
+                )
+            for line in self.delays:
+                positive(call(resolve, line.label, line.delay.time, v), f"The time of {line.label}")
+            self._delayed(v)
         fixed = self.constants.keys() - (self._plant.inputs.keys() - self.choices.keys())
         return Layout({name: value for name, value in values.items() if name not in fixed})
 

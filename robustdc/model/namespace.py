@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -33,6 +34,25 @@ class Namespace:
         raise ModelError(f'"{name}" cannot be assigned: the namespace is read-only. Use a local variable.')
 
 
+class Watched(Namespace):
+    """A namespace that adds to `read` each name that is asked of it, and every name if it is read as a whole."""
+
+    __slots__ = ("__read",)
+
+    def __init__(self, values: dict[str, Any], read: set[str]) -> None:
+        super().__init__(values)
+        object.__setattr__(self, "_Watched__read", read)
+
+    def __getattribute__(self, name: str) -> Any:
+        values, read = (object.__getattribute__(self, own) for own in ("__dict__", "_Watched__read"))
+        read.update(values if name == "__dict__" else [name])
+        return object.__getattribute__(self, name)
+
+    def __getitem__(self, name: str) -> Any:
+        object.__getattribute__(self, "_Watched__read").add(name)
+        return Namespace(object.__getattribute__(self, "__dict__"))[name]
+
+
 def resolve(value: Value, v: Namespace) -> Any:
     """Return the current value of a number, a name or a function."""
     if isinstance(value, str):
@@ -49,7 +69,16 @@ def call(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     except RobustDCError:
         raise
     except Exception as error:
-        raise ModelError(f"{what[0].upper()}{what[1:]} raised {type(error).__name__}: {error}") from error
+        advice = _advice(error) if isinstance(error, TypeError) else ""
+        raise ModelError(f"{what[0].upper()}{what[1:]} raised {type(error).__name__}: {error}{advice}") from error
+
+
+def _advice(error: TypeError) -> str:
+    if re.match(r"'(numpy.float64|float|numpy.ndarray)' object is not callable", str(error)):
+        return ". Variables and statistics are plain numbers: write s.T.max, not s.T.max() or np.max(s.T)."
+    if error.__traceback__ and not error.__traceback__.tb_next and "required positional argument" in str(error):
+        return ". A model's functions take one argument, and read every variable from it, as in v.T."
+    return ""
 
 
 def expect_keys(returned: Any, names: Collection[str], what: str) -> None:

@@ -74,6 +74,8 @@ class _Signal:
         return self._read(statistic, self._rows)
 
     def __getitem__(self, index: Any) -> _Signal:
+        if not self._rows.ndim:
+            self._not_a_number()
         return _Signal(self._name, self._rows[index], self._read)
 
     def _not_a_number(self, *_: Any) -> Any:

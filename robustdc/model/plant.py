@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-import numpy as np
-
 from robustdc._values import frozen_array, positive, store
 from robustdc.errors import InputError
-from robustdc.lmi.polytope import realise
+from robustdc.model.delays import Delay
+from robustdc.model.foreign import BlackBox, control_plant
 from robustdc.model.namespace import named
 
 
@@ -33,6 +31,8 @@ class Plant:
     constants
         Named numbers or arrays. A decision, disturbance or uncertain parameter of the same name takes the place of
         a constant or an input.
+    delays
+        A `Delay` for each new name, such as that of a measurement that comes late.
     period
         If given, the model is in discrete time: `dynamics` returns each state one period later, with the inputs held.
     """
@@ -43,9 +43,12 @@ class Plant:
     _: KW_ONLY
     outputs: Callable[[Any], Mapping[str, Any]] | Mapping[str, Callable[[Any], Any]] | None = None
     constants: Mapping[str, Any] = field(default_factory=dict)
+    delays: Mapping[str, Delay] = field(default_factory=dict)
     period: float | None = None
 
     def __post_init__(self) -> None:
+        if type(self.dynamics).__module__.startswith("control."):
+            raise InputError("Wrap a python-control system in Plant.from_control(system), not in Plant(...).")
         if not callable(self.dynamics):
             raise InputError("The first argument of Plant must be a function of v that returns the time derivatives.")
         for kind in ("states", "inputs", "constants"):
@@ -60,6 +63,10 @@ class Plant:
                     raise InputError(f'The output "{name}" must be a function of v, not {function!r}.')
         if self.period is not None:
             store(self, period=positive(self.period, "The plant's period"))
+        store(self, delays=named(self.delays, "delays"))
+        for name, delay in self.delays.items():
+            if not isinstance(delay, Delay):
+                raise InputError(f'"{name}" in delays must be a Delay, such as Delay("T", 0.5), not {delay!r}.')
 
     @classmethod
     def from_simulator(
@@ -71,6 +78,7 @@ class Plant:
         period: float,
         outputs: Callable[[Any], Mapping[str, Any]] | Mapping[str, Callable[[Any], Any]] | None = None,
         constants: Mapping[str, Any] | None = None,
+        delays: Mapping[str, Delay] | None = None,
     ) -> Plant:
         """Wrap a black-box simulator. The library sees its states once a period, and not in between.
 
@@ -78,25 +86,27 @@ class Plant:
         ----------
         simulate
             `simulate(v, duration)` starts from the states in `v`, holds the inputs, and returns the states at the end.
+            It is only ever called on numbers. Slopes are taken by differences, so it must not round its answer.
         period
             The duration of each call.
-        states, inputs, outputs, constants
+        states, inputs, outputs, constants, delays
             As for `Plant`.
         """
-        return cls(
-            lambda v: simulate(v, period),
-            states,
-            inputs or {},
-            outputs=outputs,
-            constants=constants or {},
-            period=period,
-        )
+        if not callable(simulate):
+            raise InputError("The first argument of Plant.from_simulator must be a function simulate(v, duration).")
+        dynamics = BlackBox(simulate, positive(period, "The simulator's period"))
+        given = {"constants": constants or {}, "delays": delays or {}}
+        return cls(dynamics, states, inputs or {}, outputs=outputs, period=period, **given)
 
     @classmethod
-    def from_control(cls, system: Any, *, guesses: Mapping[str, float] | None = None) -> Plant:
+    def from_control(
+        cls, system: Any, *, guesses: Mapping[str, float] | None = None, delays: Mapping[str, Delay] | None = None
+    ) -> Plant:
         """Wrap a python-control system: state space, transfer function or `nlsys`, continuous or discrete.
 
-        Signals keep the system's labels, with `u[0]` written `u0`. Numeric `params` become constants.
+        Signals keep the system's labels, with `u[0]` written `u0`. Numeric `params`, and defaults that the system
+        gives as `params.get(name, default)`, become constants. It must not use the time `t`. A discrete system with
+        `dt=True` has a period of one.
 
         Parameters
         ----------
@@ -104,42 +114,7 @@ class Plant:
             The system.
         guesses
             First guesses of states and inputs, by name; zero for the rest.
+        delays
+            As for `Plant`.
         """
-        import control
-
-        if isinstance(system, control.TransferFunction):
-            system = control.ss(*realise(system), inputs=system.input_labels, outputs=system.output_labels)
-        if not isinstance(system, control.NonlinearIOSystem):
-            raise InputError(f"Plant.from_control takes a python-control system, not {type(system).__name__}.")
-        x_names, u_names, y_names = map(_plain_names, (system.state_labels, system.input_labels, system.output_labels))
-        known = named(guesses, "guesses")
-        for name in known.keys() - {*x_names, *u_names}:
-            raise InputError(f'guesses has "{name}", which is none of {", ".join([*x_names, *u_names])}.')
-        constants = {name: x for name, x in system.params.items() if isinstance(x, int | float)}
-
-        def evaluate(function: Callable[..., Any], names: Sequence[str], v: Any) -> dict[str, Any]:
-            x, u = np.array([v[name] for name in x_names]), np.array([v[name] for name in u_names])
-            values = function(0.0, x, u, {**system.params, **{name: v[name] for name in constants}})
-            return dict(zip(names, np.ravel(values), strict=True))
-
-        def outputs(v: Any) -> dict[str, Any]:
-            return {name: y for name, y in evaluate(system.outfcn, y_names, v).items() if name not in x_names}
-
-        return cls(
-            lambda v: evaluate(system.updfcn, x_names, v),
-            {name: known.get(name, 0.0) for name in x_names},
-            {name: known.get(name, 0.0) for name in u_names},
-            outputs=outputs
-            if system.outfcn
-            else {y: _reader(x) for y, x in zip(y_names, x_names, strict=True) if y != x},
-            constants=constants,
-            period=float(system.dt) if system.isdtime(strict=True) else None,
-        )
-
-
-def _plain_names(labels: Sequence[str]) -> list[str]:
-    return [re.sub(r"\[(\d+)\]", r"\1", label) for label in labels]
-
-
-def _reader(name: str) -> Callable[[Any], Any]:
-    return lambda v: v[name]
+        return cls(**control_plant(system, named(guesses, "guesses")), delays=delays or {})

@@ -17,11 +17,13 @@ from robustdc.model.configuring import configured
 from robustdc.model.controllers import ControlLaw
 from robustdc.model.disturbances import Bounded
 from robustdc.model.equations import Equations, Layout
-from robustdc.model.namespace import Namespace, Value, call, named, resolve
+from robustdc.model.foreign import BlackBox
+from robustdc.model.namespace import Namespace, Value, Watched, call, named, resolve
 from robustdc.model.objective import Constraint
 from robustdc.model.plant import Plant
 from robustdc.model.profiles import History, Profile, Sinusoid, Steps
 from robustdc.model.uncertain import Chance, Distribution, Weighted
+from robustdc.model.unread import unread_notes
 from robustdc.model.variables import Interval, Real
 
 _KINDS: dict[str, tuple[type, ...]] = {
@@ -30,6 +32,13 @@ _KINDS: dict[str, tuple[type, ...]] = {
     "decisions": (Real, Integer, Choice),
     "constraints": (Constraint,),
 }
+
+
+def _meant(item: Any) -> str:
+    """Return where a misplaced item belongs."""
+    if isinstance(Distribution.wrap(item), Distribution):
+        return " For a disturbance that is drawn at random, use Steps.random(distribution, ...)."
+    return "".join(f" That belongs in {group}." for group, kinds in _KINDS.items() if isinstance(item, kinds))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +125,7 @@ class Problem:
                 if not isinstance(item, kinds):
                     expected = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
                     expected = expected.replace("Distribution(...)", "a SciPy distribution")
-                    raise InputError(f'"{name}" in {group} must be {expected}, not {item!r}.')
+                    raise InputError(f'"{name}" in {group} must be {expected}, not {item!r}.{_meant(item)}')
                 if group != "constraints" and owners.setdefault(name, group) != group:
                     raise InputError(f'"{name}" is in both {owners[name]} and {group}. Keep one.')
         store(self, initial=named(self.initial, "initial"), choices=named(self.choices, "choices"))
@@ -132,10 +141,27 @@ class Problem:
         self._bounds  # noqa: B018 - building it checks the model and the limits
         self._check_uncertainty()
         self._check_start()
+        self._notes  # noqa: B018 - building it checks the delays, and refuses a misspelt name
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with the fields named in `changes` replaced."""
+        known = [item.name for item in dataclasses.fields(self)]
+        for name in changes.keys() - known:
+            raise InputError(f'A problem has no "{name}". {suggest(name, known)}')
         return dataclasses.replace(self, **changes)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        """What the reader of any result must know about the model itself."""
+        notes = unread_notes(self)
+        for line in self._equations.delays:
+            time, ranged = line.delay.time, {**self.decisions, **self.uncertain, **self.disturbances}
+            if isinstance(time, str) and time in ranged and ranged[time].low <= 0:
+                raise InputError(f'"{time}" is the time of {line.label}, so its whole range must lie above zero.')
+            notes += line.notes()
+        if isinstance(self.plant.dynamics, BlackBox):
+            notes.append(f"The simulator is read every {self.plant.period:g}, so no peak in between is seen.")
+        return notes
 
     @cached_property
     def _discrete(self) -> dict[str, Integer | Choice]:
@@ -185,7 +211,9 @@ class Problem:
             raise InputError(f'initial has "{name}", which is not a state. {suggest(name, equations.states.rows)}')
         if self.initial:
             values = equations.values(equations.guess, equations.nominal_disturbances, equations.first_parameters)[0]
-            Layout({name: values[name] for name in self.initial}).pack(self._initial_values(Namespace(values)))
+            Layout({name: values[name] for name in self.initial}).pack(
+                self._initial_values(Watched(values, equations.read))
+            )
 
     def _initial_values(self, v: Namespace) -> dict[str, Any]:
         what = {name: f'the initial "{name}"' for name in self.initial}

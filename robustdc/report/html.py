@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from robustdc._files import write_atomically
+from robustdc.errors import InputError
 from robustdc.report import comparing
 from robustdc.report.tables import MEANINGS, number, remarks, tables
 
@@ -25,7 +26,10 @@ def write_report(result: Result | Comparison, path: str | os.PathLike[str]) -> N
         The file, which is replaced atomically.
     """
     from robustdc.study.comparison import Comparison
+    from robustdc.study.result import Result
 
+    if not isinstance(result, Result | Comparison):
+        raise InputError(f"write_report takes a result or a comparison and then a path, not {type(result).__name__}.")
     write_atomically(path, comparison_page(result) if isinstance(result, Comparison) else page(result))
 
 

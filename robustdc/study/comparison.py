@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from robustdc._stored import Stored
-from robustdc._values import whole
+from robustdc._values import check_progress, whole
 from robustdc.errors import InputError, RobustDCError
 from robustdc.model.problem import Problem
 from robustdc.study.bench import Bench
@@ -92,6 +92,7 @@ def compare(
         Names or objects, or names joined by commas; by default the usual ones for the problem's kind of disturbance.
     """
     whole(starts, "starts", most=1000)
+    check_progress(progress)
     whole(seed, "seed", least=0)
     Bench(chosen(problem, None), Pool(workers, executor))  # a fault in these is no method's failure
     usual = _SINUSOIDAL if resolve("auto", problem)[0].name == "frequency" else _USUAL[problem._kind]

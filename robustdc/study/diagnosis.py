@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-from robustdc.errors import InputError, OperatingError, UnstableError
+from robustdc.errors import InputError, OperatingError, SteadyStateError, UnstableError
 from robustdc.model.controllers import PI
+from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import resolve
 from robustdc.study.bench import Bench
 from robustdc.study.draws import rest_point
@@ -36,6 +37,12 @@ def unworkable(bench: Bench, design: Mapping[str, float], error: OperatingError,
     advice = ""
     if isinstance(error, UnstableError):
         advice = sign_hint(bench, design) or "Try a lower gain or a longer reset time, or check the loops' pairing."
+    elif isinstance(bench.problem.plant.dynamics, BlackBox):
+        advice = "A simulator that rounds its answer has the same effect, since its slopes are taken by differences."
+    elif isinstance(error, SteadyStateError) and (
+        clipped := " or ".join(f'"{name}"' for name in bench.problem._equations.ranges)
+    ):
+        advice = f"The clip on {clipped} may be too narrow for the set point."
     return InputError(f"The loop does not work {where}: {error} {advice}".strip())
 
 

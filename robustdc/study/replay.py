@@ -14,6 +14,7 @@ from robustdc.envelopes.profiles import given_waveform, resting_values, start_of
 from robustdc.errors import InputError, suggest
 from robustdc.model.namespace import named
 from robustdc.model.problem import Problem
+from robustdc.model.profiles import History
 from robustdc.simulation import runs
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.sampled import simulate_sampled
@@ -23,7 +24,7 @@ from robustdc.study.discrete import chosen
 from robustdc.study.result import Result, Witness
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
     """A time run. `run["T"]` gives one signal, with time on the first axis.
 
@@ -42,6 +43,9 @@ class Trajectory:
         if name not in self.signals:
             raise InputError(f'There is no signal "{name}". {suggest(name, self.signals)}')
         return self.signals[name]
+
+    def __repr__(self) -> str:
+        return f"Trajectory of {', '.join(self.signals)} at {len(self.times)} instants up to {self.times[-1]:g}"
 
 
 def simulate(
@@ -69,6 +73,11 @@ def simulate(
         Uncertain parameters. Those left out are nominal.
     """
     if witness is not None:
+        if not isinstance(witness, Witness):
+            raise InputError(
+                'witness must be one Witness, such as result.signals["T"].witnesses[1] for the highest T. Give a '
+                "history of your own by the keywords times and disturbances."
+            )
         if times is not None or disturbances or parameters:
             raise InputError("Give a witness, or times, disturbances and parameters, but not both.")
         times, parameters = witness.times or [0.0, 1.0], witness.parameters
@@ -87,12 +96,19 @@ def simulate(
             )
         times, levels = given_waveform(problem, p, fineness=4)[0].table()
         disturbances = dict(zip(problem.disturbances, levels.T, strict=True))
+    if np.isscalar(times):
+        raise InputError(f"times must list the instants, such as times=[0, {times!r}].")
     instants = frozen_array(times, "times", 1)
     if len(instants) < 2 or instants[0] != 0 or instants[-1] <= 0 or (np.diff(instants) < 0).any():
         raise InputError("times must start at zero, never decrease, and end above zero.")
     resting = dict(zip(problem.disturbances, rest, strict=True))
     table = np.empty((len(instants), len(resting)))
     for column, (name, values) in enumerate(_overridden(resting, disturbances, "a disturbance").items()):
+        if isinstance(values, History) or callable(values):
+            raise InputError(
+                f'The disturbance "{name}" must be a number, or its values at times. To run a profile, put it in the '
+                "problem with problem.replace(disturbances=...), and give no times."
+            )
         values = frozen_array(values, f'The disturbance "{name}"')
         if values.shape not in ((), instants.shape):
             raise InputError(f'The disturbance "{name}" has {values.size} values for {len(instants)} times.')

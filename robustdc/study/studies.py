@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from robustdc._values import whole
+from robustdc._values import check_progress, whole
 from robustdc.errors import OperatingError, SteadyStateError
 from robustdc.model.problem import Problem
 from robustdc.search.program import Ending
@@ -83,6 +83,7 @@ def design(
         If the problem is wrong, or the loop works at no design that was tried.
     """
     whole(starts, "starts", most=1000)
+    check_progress(progress)
     with _Study(chosen(problem, None), method, seed, Pool(workers, executor)) as study:
         if checkpoint is not None:
             discrete = {"discrete decisions": problem._discrete} if problem._discrete else {}
@@ -193,7 +194,7 @@ class _Study:
         self.bench = Bench(problem, pool)
         self._named = method is not None
         self.method, notes = choose("auto" if method is None else method, problem)
-        self.notes = [*(notes if self._named else []), *filter(None, [self.bench.loop.note])]
+        self.notes = [*(notes if self._named else []), *problem._notes, *filter(None, [self.bench.loop.note])]
 
     def __enter__(self) -> _Study:
         self._limits = threadpool_limits(1)  # the matrices are small, and threads would change the rounding

@@ -52,6 +52,17 @@ CASES = {
     'sign of the gain of the PI controller of "h" by "outflow" looks wrong': lambda: level(gain=2.0),
     'nothing brings "x" back to rest.*integrating': lambda: model(lambda v: {"x": v.d + 0.1}),
     "no steady state was found": lambda: level(clip=(0, 0.9), anti_windup=False),
+    'clip on "outflow" may be too narrow': lambda: level(clip=(0, 0.9)),
+    "take one argument": lambda: model(lambda t, x: -x),
+    r"write s.T.max, not s.T.max\(\)": lambda: lag(cost=lambda s: s.x.max()),
+    '"x" varies in time, so it is not a number': lambda: lag(cost=lambda s: max(s.x)),
+    "give it a name in the problem's decisions": lambda: level(gain=rdc.Real(-5, -1)),
+    "That belongs in uncertain": lambda: lag(disturbances={"d": rdc.Interval(0, 1)}),
+    'no "limit".*Did you mean "limits"': lambda: lag().replace(limit={}),
+    "A controller drives an input": lambda: controlled(rdc.PI("u", "x", setpoint=0, gain=1, reset=1)),
+    'Nothing reads the disturbance "Feed", while the plant\'s "feed" stays constant': lambda: lag(
+        plant=rdc.Plant(lambda v: {"x": v.feed - v.x}, {"x": 0}, {"feed": 0}), disturbances={"Feed": rdc.Bounded(-1, 1)}
+    ),
 }
 
 
@@ -66,6 +77,7 @@ def test_the_message_names_the_cause(message):
     [
         (lambda: rdc.design(lag(), "musim"), 'Did you mean "mu-sim"'),
         (lambda: rdc.design(lag(), starts=0), "starts"),
+        (lambda: rdc.design(lag(), progress=True), "progress must be a function"),
         (lambda: rdc.design(lag(), seed=-1), "seed"),
         (lambda: rdc.design("mixing-tank-1"), "must be a Problem"),
         (lambda: rdc.verify(lag(), {"sise": 2}), 'Did you mean "size"'),
@@ -74,6 +86,10 @@ def test_the_message_names_the_cause(message):
         (lambda: rdc.Mu(solver="mosek"), "solver"),
         (lambda: rdc.simulate(lag(), times=[0, 2, 1]), "never decrease"),
         (lambda: rdc.simulate(lag(), times=[0, 1], disturbances={"e": 1}), "not a disturbance"),
+        (lambda: rdc.simulate(lag(), times=50), r"times=\[0, 50\]"),
+        (lambda: rdc.simulate(lag(), None, [0, 50]), "one Witness"),
+        (lambda: rdc.simulate(lag(), times=[0, 1], disturbances={"d": rdc.Steps([0, 1], every=1)}), "replace"),
+        (lambda: rdc.write_report("report.html", None), "a result or a comparison"),
     ],
 )
 def test_bad_arguments(call, message):
@@ -85,3 +101,22 @@ def test_verify_reports_a_wrong_sign_as_a_violation():
     result = rdc.verify(level(gain=2.0))
     assert result.status == "violated"
     assert "looks wrong" in result.notes[0]
+
+
+def test_a_name_without_effect_is_noted():
+    problem = lag(
+        uncertain={"fouling": rdc.Interval(1, 2), "price": rdc.Interval(1, 2)},
+        decisions={name: rdc.Real(1, 20) for name in ("size", "spare", "area")},
+        cost=lambda s: s.price * s.size + s.area,
+    )
+    notes = [note.partition(" at the")[0] for note in rdc.analyze(problem).notes if "reads" in note]
+    assert notes == [
+        'Nothing reads the uncertain parameter "fouling"',
+        'Nothing reads the decision "spare"',
+        'Only the cost reads the decision "area"',
+    ]
+
+
+def test_a_misspelt_function_gets_a_suggestion():
+    with pytest.raises(AttributeError, match='Did you mean "linearised_model"'):
+        rdc.linearized_model  # noqa: B018
