@@ -1,8 +1,6 @@
 """The command line."""
 
-from robustdc.cli.commands import app, main
-from robustdc.cli.identify import identify
+from robustdc.cli import commands, identify  # noqa: F401 - each registers its commands
+from robustdc.cli.application import app, main
 
-app.command()(identify)
-
-__all__ = ["main"]
+__all__ = ["app", "main"]

@@ -1,14 +1,15 @@
-"""Arguments that several commands share, and how they are read."""
+"""Reading a case and a design from the command line."""
 
 from __future__ import annotations
 
 import codecs
+import functools
+import inspect
+import re
 import sys
 import types
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 import robustdc as rdc
 from robustdc.errors import InputError, ModelError, suggest
@@ -16,33 +17,13 @@ from robustdc.errors import InputError, ModelError, suggest
 if TYPE_CHECKING:
     from robustdc import Problem
 
-_METHODS = "gamma, peak, mu, mu-sim, pse, pse-trust, pse-stochastic, dynopt or sequential"
-
-Case = Annotated[str, typer.Argument(metavar="CASE", help="A shipped name, or file.py[:name].")]
-MethodName = Annotated[str, typer.Option("--method", metavar="M", help=f"auto, {_METHODS}.")]
-Repair = Annotated[bool, typer.Option(help="Back off and solve again if the attack breaks a limit.")]
-Starts = Annotated[int, typer.Option(metavar="N", help="Searches from different starting points.")]
-At = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--at", metavar="NAME=VALUE ... | FILE", help="Decisions, or a result's JSON. The rest keep their starts."
-    ),
-]
-MoreAt = Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)]  # lets one --at take several values
-Seed = Annotated[int, typer.Option(metavar="N", help="For everything that is random.")]
-Json = Annotated[
-    str | None, typer.Option("--json", metavar="FILE", help="Write the result as JSON; - is standard output.")
-]
-Report = Annotated[str | None, typer.Option("--report", metavar="FILE.html", help="Write a self-contained report.")]
-Workers = Annotated[int, typer.Option(metavar="N", help="Local processes for independent work.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run independent work on this Dask cluster.")]
-Debug = Annotated[bool, typer.Option("--debug", help="Show full tracebacks.")]
-
 
 def load_case(case: str) -> Problem:
     """Return a shipped case, or a problem from the user's file: a `Problem`, or a function that returns one."""
     path, _, name = (case, "", "") if case.lower().endswith(".py") else case.rpartition(":")
     if not path.lower().endswith(".py"):
+        if case not in rdc.designs.names() and (Path(case).is_file() or Path(f"{case}.py").is_file()):
+            raise InputError(f'There is no case "{case}". A file of your own must be given with its ending, .py.')
         return rdc.designs.load(case)
     contents = _run_file(Path(path))
     problems = [key for key, value in contents.items() if isinstance(value, rdc.Problem)]
@@ -55,7 +36,13 @@ def load_case(case: str) -> Problem:
         raise InputError(f'{path} defines no "{name}". {suggest(name, problems)}')
     from robustdc.model.namespace import call
 
-    problem = call(contents[name], f"the function {name} in {path}") if callable(contents[name]) else contents[name]
+    problem = contents[name]
+    if inspect.isfunction(problem) or isinstance(problem, functools.partial):
+        try:
+            inspect.signature(problem).bind()
+        except TypeError as error:
+            raise InputError(f"The function {name} in {path} must need no arguments, but it is {error}.") from None
+        problem = call(problem, f"the function {name} in {path}")
     if not isinstance(problem, rdc.Problem):
         raise InputError(f'"{name}" in {path} must be a Problem, not {type(problem).__name__}.')
     return problem.replace(name=Path(path).stem) if problem.name == "problem" else problem
@@ -90,6 +77,8 @@ def read_design(at: list[str] | None, more: list[str] | None) -> dict[str, Any]:
         name, equals, text = (part.strip() for part in item.rpartition("="))
         if not equals or item.lower().endswith(".json"):
             stored |= _stored_decisions(item)
+        elif re.search("=.*[,;]", name):
+            raise InputError(f'--at cannot read "{item}". Put spaces between the decisions, as in --at a=1 b=2.')
         elif name in typed:
             raise InputError(f'--at gives "{name}" twice.')
         else:

@@ -1,4 +1,4 @@
-"""The commands. Numerical code is imported inside them, so that `--help` is quick."""
+"""The commands on design problems. Numerical code is imported inside them, so that `--help` is quick."""
 
 from __future__ import annotations
 
@@ -7,137 +7,59 @@ from typing import Annotated
 import typer
 
 import robustdc as rdc
-from robustdc.cli.arguments import (
-    At,
-    Case,
-    Debug,
-    Json,
-    MethodName,
-    MoreAt,
-    Repair,
-    Report,
-    Scheduler,
-    Seed,
-    Starts,
-    Workers,
-    load_case,
-    read_design,
-)
+from robustdc.cli.application import command
+from robustdc.cli.arguments import load_case, read_design
 from robustdc.cli.running import Run
 
-app = typer.Typer(
-    help="Design a process and its control together under uncertainty, and verify the design.",
-    epilog="Exit status: 0 done and verified; 1 violated, stopped or no feasible design; 2 bad input.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+_METHODS = "auto, gamma, peak, mu, mu-sim, pse, pse-trust, pse-stochastic, frequency, dynopt or sequential."
+
+Case = Annotated[str, typer.Argument(metavar="CASE", help="A shipped name, or file.py[:name].")]
+Method = Annotated[str, typer.Option(metavar="M", help=_METHODS)]
+Methods = Annotated[str | None, typer.Option(metavar="M,M,...", help="By default the usual ones for the disturbances.")]
+Repair = Annotated[bool, typer.Option(help="Back off and solve again if the attack breaks a limit.")]
+Starts = Annotated[int, typer.Option(metavar="N", help="Searches from different starting points.")]
+Checkpoint = Annotated[str | None, typer.Option(metavar="FILE", help="Record the work here, and resume from it.")]
+At = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE ... | FILE", help="Decisions, or a result's JSON. The rest keep their starts."),
+]
+MoreAt = Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)]  # lets one --at take several values
 
 
-def _version(asked: bool) -> None:
-    if asked:
-        typer.echo(f"robustdc {rdc.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version and exit.")] = False,
-) -> None:
-    """Options of the program as a whole."""
-
-
-@app.command("list")
-def list_cases(json: Json = None, report: Report = None, debug: Debug = False) -> None:
+@command("list")
+def _list(run: Run) -> None:
     """List the shipped cases."""
-    with Run(json, report, debug) as run:
-        run.finish_listing(rdc.designs.names())
+    run.finish_listing(rdc.designs.names())
 
 
-@app.command()
-def design(
+@command("design", study=True)
+def _design(
+    run: Run,
     case: Case,
-    method: MethodName = "auto",
+    method: Method = "auto",
     repair: Repair = True,
     starts: Starts = 1,
-    seed: Seed = 0,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    checkpoint: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Record the work here, and resume from it.")
-    ] = None,
-    json: Json = None,
-    report: Report = None,
-    debug: Debug = False,
+    checkpoint: Checkpoint = None,
 ) -> None:
     """Find the cheapest design that holds every limit, and verify it."""
-    with Run(json, report, debug, checkpoint) as run:
-        problem, options = load_case(case), {"checkpoint": checkpoint, **run.spread(workers, scheduler)}
-        run.finish(
-            rdc.design(problem, method, repair=repair, starts=starts, seed=seed, progress=run.progress, **options)
-        )
+    problem, options = load_case(case), {"checkpoint": checkpoint, "progress": run.progress, **run.study_options()}
+    run.finish(rdc.design(problem, method, repair=repair, starts=starts, **options))
 
 
-@app.command()
-def analyze(
-    case: Case,
-    more: MoreAt = None,
-    at: At = None,
-    method: MethodName = "auto",
-    seed: Seed = 0,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    json: Json = None,
-    report: Report = None,
-    debug: Debug = False,
-) -> None:
+@command("analyze", study=True)
+def _analyze(run: Run, case: Case, more: MoreAt = None, at: At = None, method: Method = "auto") -> None:
     """Show a method's envelopes at a fixed design, without attacking it."""
-    with Run(json, report, debug) as run:
-        run.finish(
-            rdc.analyze(load_case(case), read_design(at, more), method, seed=seed, **run.spread(workers, scheduler))
-        )
+    run.finish(rdc.analyze(load_case(case), read_design(at, more), method, **run.study_options()))
 
 
-@app.command()
-def verify(
-    case: Case,
-    more: MoreAt = None,
-    at: At = None,
-    seed: Seed = 0,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    json: Json = None,
-    report: Report = None,
-    debug: Debug = False,
-) -> None:
+@command("verify", study=True)
+def _verify(run: Run, case: Case, more: MoreAt = None, at: At = None) -> None:
     """Attack a fixed design on the nonlinear plant."""
-    with Run(json, report, debug) as run:
-        run.finish(rdc.verify(load_case(case), read_design(at, more), seed=seed, **run.spread(workers, scheduler)))
+    run.finish(rdc.verify(load_case(case), read_design(at, more), **run.study_options()))
 
 
-@app.command()
-def compare(
-    case: Case,
-    methods: Annotated[
-        str | None, typer.Option(metavar="M,M,...", help="By default the usual ones for the disturbances.")
-    ] = None,
-    repair: Repair = True,
-    starts: Starts = 1,
-    seed: Seed = 0,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    json: Json = None,
-    report: Report = None,
-    debug: Debug = False,
-) -> None:
+@command("compare", study=True)
+def _compare(run: Run, case: Case, methods: Methods = None, repair: Repair = True, starts: Starts = 1) -> None:
     """Design by several methods, verify each design in the same way, and show one table."""
-    with Run(json, report, debug) as run:
-        problem, options = load_case(case), {"progress": run.progress, **run.spread(workers, scheduler)}
-        comparison = rdc.compare(problem, methods, repair=repair, starts=starts, seed=seed, **options)
-        run.finish_comparison(comparison)
-
-
-def main() -> None:
-    """Run the command line."""
-    app(prog_name="robustdc")
+    problem, options = load_case(case), {"progress": run.progress, **run.study_options()}
+    run.finish_comparison(rdc.compare(problem, methods, repair=repair, starts=starts, **options))

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from typing import Annotated
 
 import typer
 
-from robustdc.cli.arguments import Debug, Json, Report
+from robustdc.cli.application import command
 from robustdc.cli.running import Run
 from robustdc.errors import InputError
 
 _VALUES = "VALUE | NAME=VALUE"
 
 
-def identify(
+@command("identify")
+def _identify(
+    run: Run,
     files: Annotated[list[str], typer.Argument(metavar="FILE.csv ...", help="One file for each experiment.")],
     inputs: Annotated[list[str], typer.Option(metavar="A,B", help="The columns that were moved.")],
     outputs: Annotated[list[str], typer.Option(metavar="Y", help="The columns that answered.")],
@@ -33,35 +34,29 @@ def identify(
     sigmas: Annotated[float, typer.Option(metavar="K", help="The confidence region, in standard errors.")] = 2.0,
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help="A point or a comma, if in doubt.")] = None,
     dates: Annotated[str | None, typer.Option(metavar="ORDER", help="day-first or month-first, if in doubt.")] = None,
-    json: Json = None,
-    report: Report = None,
-    debug: Debug = False,
 ) -> None:
     """Fit an uncertain linear model to logged experiments."""
-    with Run(json, report, debug) as run:
-        for path in (json, report):
-            if path and os.path.exists(path) and any(os.path.exists(x) and os.path.samefile(path, x) for x in files):
-                raise InputError(f"{path} is one of the experiments, so it is not overwritten. Choose another.")
-        from robustdc import identification
-        from robustdc.report import identified
+    run.protect(files)
+    from robustdc import identification
+    from robustdc.report import identified
 
-        model = identification.identify(
-            files,
-            inputs=_items(inputs),
-            outputs=_items(outputs),
-            time=None if time is None else _items([time]),
-            before=_values(before, "--before"),
-            amplitudes=_values(amplitude, "--amplitude"),
-            estimator=estimator,
-            order=order,
-            dead_time=dead_time,
-            sample_time=sample_time,
-            lags=lags,
-            sigmas=sigmas,
-            decimal=decimal,
-            dates=dates,
-        )
-        run.deliver(identified.summary(model), model.to_json(), lambda: identified.page(model), good=True)
+    model = identification.identify(
+        files,
+        inputs=_items(inputs),
+        outputs=_items(outputs),
+        time=None if time is None else _items([time]),
+        before=_values(before, "--before"),
+        amplitudes=_values(amplitude, "--amplitude"),
+        estimator=estimator,
+        order=order,
+        dead_time=dead_time,
+        sample_time=sample_time,
+        lags=lags,
+        sigmas=sigmas,
+        decimal=decimal,
+        dates=dates,
+    )
+    run.deliver(identified.summary(model), model.to_json(), lambda: identified.page(model), good=True)
 
 
 def _items(options: list[str]) -> list[str]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import linecache
+import os
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
@@ -27,16 +29,24 @@ class Run:
     """One command. With `--json -`, standard output carries the JSON and nothing else."""
 
     def __init__(
-        self, json_path: str | None, report_path: str | None, debug: bool, checkpoint: str | None = None
+        self,
+        *,
+        json: str | None,
+        report: str | None,
+        debug: bool,
+        checkpoint: str | None,
+        seed: int = 0,
+        workers: int = 1,
+        scheduler: str | None = None,
     ) -> None:
         from rich.console import Console
 
-        self._json, self._report, self._debug, self._stdout = json_path, report_path, debug, sys.stdout
+        self._json, self._report, self._debug, self._stdout = json, report, debug, sys.stdout
         self._errors = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self._console = (
-            self._errors if json_path == "-" else Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
+            self._errors if json == "-" else Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
         )
-        self._checkpoint = checkpoint
+        self._checkpoint, self._seed, self._workers, self._scheduler = checkpoint, seed, workers, scheduler
         self._stack, self._stage = contextlib.ExitStack(), ""
         self._spinner = self._errors.status("working")
 
@@ -83,14 +93,20 @@ class Run:
         self._errors.print(message, soft_wrap=True)
         raise typer.Exit(2 if isinstance(error, InputError) else 1)
 
-    def spread(self, workers: int, scheduler: str | None) -> dict[str, Any]:
-        """Return a study's arguments for where its work runs."""
+    def protect(self, inputs: Iterable[str]) -> None:
+        """Refuse to write over any of these files."""
+        for path, given in itertools.product((self._json, self._report), inputs):
+            if path and os.path.exists(path) and os.path.exists(given) and os.path.samefile(path, given):
+                raise InputError(f"{path} is one of the experiments, so it is not overwritten. Choose another.")
+
+    def study_options(self) -> dict[str, Any]:
+        """Return the arguments that every study takes: its seed, and where its work runs."""
         from robustdc.study.parallel import connect
 
-        if scheduler is not None and workers != 1:
+        if self._scheduler is not None and self._workers != 1:
             raise InputError("Give --workers or --scheduler, not both.")
-        client = None if scheduler is None else self._stack.enter_context(connect(scheduler))
-        return {"workers": workers, "executor": client}
+        client = None if self._scheduler is None else self._stack.enter_context(connect(self._scheduler))
+        return {"seed": self._seed, "workers": self._workers, "executor": client}
 
     def progress(self, step: Iteration) -> None:
         """Show a step: live on a terminal, and one line for each stage elsewhere."""

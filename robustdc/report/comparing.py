@@ -31,7 +31,8 @@ def tables(comparison: Comparison) -> list[Table]:
     results = labelled(comparison)
     headings = ["method", "published", "its cost", "final", "its cost", "looseness", "runs", "seconds"]
     designed = {label: result.decisions for label, result in results.items() if result.decisions}
-    rows = [[name, *(number(x[name]) for x in designed.values())] for name in next(iter(designed.values()), {})]
+    names = dict.fromkeys(name for x in designed.values() for name in x)  # they differ with the discrete choices
+    rows = [[name, *(number(x.get(name)) for x in designed.values())] for name in names]
     found = (
         Table("Methods", headings, [_row(*item) for item in results.items()]),
         Table("Decisions", ["name", *designed], rows),

@@ -267,7 +267,10 @@ class Result(Stored):
     def __str__(self) -> str:
         lines = [f"{self.problem} by {self.method}: {self.status}, cost {self.cost:.6g}"]
         lines += [f"  {name} = {x:{'.6g' * isinstance(x, float)}}" for name, x in self.decisions.items()]
-        lines += [f"  binding: {limit}" for limit in self.limits if limit.binding and not self.violations]
+        for limit in (limit for limit in self.limits if limit.binding and not self.violations):
+            lines.append(
+                f"  {'exceeded' if self.status is Status.INFEASIBLE and limit.margin < 0 else 'binding'}: {limit}"
+            )
         return "\n".join(
             [*lines, *(f"  violated: {x.message}" for x in self.violations), *(f"  {x}" for x in self.notes)]
         )

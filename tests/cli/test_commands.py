@@ -9,7 +9,8 @@ from xml.etree import ElementTree
 import pytest
 from typer.testing import CliRunner
 
-from robustdc.cli.commands import app
+from robustdc.cli import app
+from robustdc.study.methods import METHODS
 
 NAME = "<script>[red]$x_$[/red]&"
 SOURCE = f"""
@@ -83,6 +84,9 @@ def test_a_failed_design_exits_with_1(line, status):
     ("line", "message"),
     [
         ("design mixing-tank2", 'Did you mean "mixing-tank-2"'),
+        ("design case", "with its ending, .py"),
+        ("design case.py:rates", "must need no arguments"),
+        ("verify case.py --at size=3,spare=0", "spaces between"),
         ("design missing.py", "cannot be read"),
         ("design case.py:problm", 'Did you mean "problem"'),
         ("design case.py --method nu", "no method"),
@@ -114,6 +118,10 @@ def test_an_error_in_the_model_shows_the_users_line(case):
     assert done.exit_code == 2
     assert "case.py, line 5" in done.stderr and "equations.py" not in done.stderr
     assert "equations.py" in run("design case.py --debug").stderr
+
+
+def test_the_help_names_every_method():
+    assert set(METHODS) <= set(re.findall(r"[\w-]+", re.sub(r"-\n +", "-", run("design --help").stdout)))
 
 
 def test_list():

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import robustdc as rdc
-from robustdc.cli.commands import app
+from robustdc.cli import app
 
 SOURCE = """
 import robustdc as rdc

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from robustdc.cli.commands import app
+from robustdc.cli import app
 from robustdc.identification import Identification
 
 NAME = "<script>[red]$x_$&"

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import robustdc as rdc
-from robustdc.cli.commands import app
+from robustdc.cli import app
 from robustdc.search.discrete import FAILED, Lattice, explore
 
 SWING = rdc.Sinusoid(0, 1, frequency=1, duration=2 * np.pi)

@@ -13,7 +13,7 @@ from problems import lag, level
 from typer.testing import CliRunner
 
 import robustdc as rdc
-from robustdc.cli.commands import app
+from robustdc.cli import app
 from robustdc.study import checkpoint
 
 SOURCE = """
