@@ -17,7 +17,7 @@
 
 typedef long long Index;
 typedef int Generated(const double **, double **, Index *, double *, int);
-Generated flow, slopes, jump, signals;
+Generated flow, slopes, jump, signals, pulled;
 
 static const double GAMMA = 0.21193756319429014;
 static const double NODE[STAGES] = {0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
@@ -282,13 +282,15 @@ Index advance(const double *x, const double *segments, const Index *first, Index
 }
 
 /* Carry the gradient `weight` by the final state back along a tape, with the Jacobian frozen over each of its rows.
-   Add the gradient by a shift of each segment's disturbances to `shifts`. */
-void pull_back(const double *tape, Index rows, const double *fixed, double fastest, double *weight, double *shifts) {
+   Add the gradient by a shift of each segment's disturbances to `shifts`, and that by the parameters to `gains`. */
+void pull_back(const double *tape, Index rows, const double *fixed, double fastest, double *weight, double *shifts,
+               double *gains) {
     Frame frame = {fixed, fixed + N, fixed + 2 * N};
     Factors lu;
     double entries[ENTRIES + 1], lag = 0;
     for (Index r = rows - 1; r >= 0; r--) {
         const double *note = tape + r * TAPE_WIDTH;
+        double given[M + N] = {0}, gained[P + 1]; /* d, then the adjoint's integral over the row */
         jacobian(&frame, note + 2 + M, note + 2, entries);
         /* The adjoint has a transient of its own at the end of the run, so its steps grow from there. */
         for (double left = note[1], h; left > 0; left -= h, lag += h) {
@@ -304,7 +306,11 @@ void pull_back(const double *tape, Index rows, const double *fixed, double faste
             }
             for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--)
                 shifts[(Index)note[0] * M + COLUMN[e] - N] += entries[e] * area[ROW[e]];
+            EACH(i) given[M + i] += area[i] / frame.swing[i];
         }
+        memcpy(given, note + 2, M * sizeof(double));
+        scaled(pulled, &frame, note + 2 + M, given, gained);
+        for (int j = 0; j < P; j++) gains[j] += gained[j];
     }
 }
 

@@ -53,15 +53,16 @@ class Tape:
     order: Array
     shape: tuple[int, int]
 
-    def pull_back(self, weight: Array) -> Array:
-        """Return the gradient of `weight @ final state` by a shift of each segment's disturbances.
+    def pull_back(self, weight: Array) -> tuple[Array, Array, Array]:
+        """Return the gradients of `weight @ final state`: by each segment's disturbances, the start, the parameters.
 
         The Jacobian is frozen over each step, so this is of second order in the step and not exact.
         """
         shifts, frame = np.zeros(self.shape), self.frame
         scaled = (weight * frame.swing)[self.order]
-        self.library.pull_back(self.rows, len(self.rows), _fixed(frame, self.order), _fastest(frame), scaled, shifts)
-        return shifts
+        gains, fixed = np.zeros(len(frame.parameters)), _fixed(frame, self.order)
+        self.library.pull_back(self.rows, len(self.rows), fixed, _fastest(frame), scaled, shifts, gains)
+        return shifts, scaled[np.argsort(self.order)] / frame.swing, gains
 
 
 class NativeStepper(CasadiStepper):
@@ -77,6 +78,7 @@ class NativeStepper(CasadiStepper):
         self._order = np.argsort(pattern.sum(axis=0) * pattern.sum(axis=1), kind="stable")
         self._signals = signals.function.numel_out(0)
         self._small = self._states < SMALL
+        self._functions = flow.function, signals.function
         self._library = _build(os.environ.get("CC") or "cc", *self._sources(signals), self._small)
 
     def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
@@ -94,6 +96,16 @@ class NativeStepper(CasadiStepper):
         values = np.empty((len(z), self._signals))
         self._library.read_signals(*(np.ascontiguousarray(x, dtype=float) for x in (z, d, p)), len(z), values)
         return values
+
+    def by_parameters(self, z: Array, d: Array, p: Array) -> list[Array]:
+        """Return the Jacobians of the flow and of the signals by the parameters."""
+        return np.split(self._by_parameters(z, d, p).full(), [len(z)])
+
+    @functools.cached_property
+    def _by_parameters(self) -> Any:
+        point = [ca.SX.sym("v", size) for size in (self._states, self._channels, self._parameters)]
+        both = ca.vertcat(*(function(*point) for function in self._functions))
+        return ca.Function("by_parameters", point, [ca.jacobian(both, point[2])])
 
     def _run(self, z: Array, segments: Array, frame: Frame, room: int) -> tuple[Array, Array, Array, int]:
         first, order = _stretches(segments, self._channels, ramps=not self._small), self._order
@@ -129,15 +141,17 @@ class NativeStepper(CasadiStepper):
                 after = ca.vertcat(*(old if ca.is_equal(new, old) else ca.if_else(due, new, old) for new, old in pairs))
         rates = self._flow(z, d, p)[order]
         slopes = ca.jacobian(rates, ca.vertcat(x, d))
-        generator = ca.CodeGenerator("model")
+        adjoint, generator = ca.SX.sym("adjoint", n), ca.CodeGenerator("model")
         for name, arguments, value in (
             ("flow", [x, d, p], ca.densify(rates)),
             ("slopes", [x, d, p], slopes),
             ("jump", [x, row, p], ca.densify(after[order])),
+            ("pulled", [x, ca.vertcat(d, adjoint), p], ca.densify(ca.gradient(ca.dot(adjoint, rates), p))),
             ("signals", [x, d, p], ca.densify(signals.function(x, d, p))),
         ):
             generator.add(ca.Function(name, arguments, [value], {"cse": True}))
         sizes = {"N": n, "M": m, "SIGNALS": self._signals, "WIDTH": row.numel(), "ENTRIES": slopes.nnz()}
+        sizes["P"] = self._parameters
         sizes["LEAST_UNIT"] = 1e-3 if self._small else 1
         header = [f"#define {name} {size}" for name, size in sizes.items()] + [
             f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
@@ -180,18 +194,20 @@ def _build(compiler: str, model: str, header: str, small: bool) -> Any:
                 command = [*shlex.split(compiler), "-fPIC", "-ffp-contract=off", *arguments]
                 subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=_COMPILER_SECONDS)
 
-            run("-O1", "-c", "model.c")
-            link = ("-O2" if small else "-O3", "-shared", "native.c", "model.o", "-o", "native.so", "-lm")
+            def build(*options: str) -> None:
+                run(*options, "-O1", "-c", "model.c")
+                run(*options, "-O2" if small else "-O3", "-shared", "native.c", "model.o", "-o", "native.so", "-lm")
+
             try:
-                run("-march=native", *link)
-            except subprocess.CalledProcessError:  # not every compiler knows that option
-                run(*link)
+                build("-march=native", "-fno-math-errno")
+            except subprocess.CalledProcessError:  # not every compiler knows those options
+                build()
             library = ctypes.CDLL(str(folder / "native.so"))
     except (OSError, ValueError, subprocess.SubprocessError) as error:
         raise CompilerError(f'the C compiler "{compiler}" is missing or failed; CC may name another') from error
     inputs: list[Any] = [_VECTOR, _VECTOR, _INDICES, _COUNT, _VECTOR, _NUMBER, _NUMBER, _COUNT]
     library.advance.argtypes, library.advance.restype = [*inputs, _VECTOR, _VECTOR, _VECTOR, _COUNT], _COUNT
-    library.pull_back.argtypes = [_VECTOR, _COUNT, _VECTOR, _NUMBER, _VECTOR, _VECTOR]
+    library.pull_back.argtypes = [_VECTOR, _COUNT, _VECTOR, _NUMBER, _VECTOR, _VECTOR, _VECTOR]
     library.read_signals.argtypes = [_VECTOR, _VECTOR, _VECTOR, _COUNT, _VECTOR]
     library.pull_back.restype = library.read_signals.restype = None
     return library

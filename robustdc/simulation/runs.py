@@ -126,7 +126,7 @@ class Recording:
         loop, n = point.loop, len(point.state)
         seen = loop.signals.linearise(*self._last, frame.sizes)[1][row]
         weight = seen[:n]
-        result = np.zeros_like(fine.start) if self._tape is None else self._tape.pull_back(weight)
+        result = np.zeros_like(fine.start) if self._tape is None else self._tape.pull_back(weight)[0]
         result[-1] += seen[n:]
         for piece, z, jumped in reversed(self._pieces):
             weight, shifts = loop.stepper.pull_back(z, self._segments[piece], frame, weight)
@@ -138,6 +138,21 @@ class Recording:
                 result[piece.start] += both[n:]
         first = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, self._times[:-1])
         return np.add.reduceat(np.nan_to_num(result, posinf=0, neginf=0), first)
+
+    def by_parameters(self, row: int) -> Array | None:
+        """Return the derivative by each parameter of how far signal `row` ends from its rest, which moves with them.
+
+        It costs one backward pass, whatever their number. Only a compiled continuous loop has it.
+        """
+        point, stepper = self._point, self._point.loop.stepper
+        if self._tape is None or not isinstance(stepper, NativeStepper):
+            return None
+        n, rest = len(point.state), (point.state, point.disturbances, point.parameters)
+        flow, resting = stepper.by_parameters(*rest)
+        moved = -np.linalg.solve(point.loop.flow.linearise(*rest, self._frame.sizes)[1][:, :n], flow)
+        last, first = (point.loop.signals.linearise(*at, self._frame.sizes)[1][row, :n] for at in (self._last, rest))
+        _, start, gains = self._tape.pull_back(last)
+        return np.asarray(gains + (start - first) @ moved + stepper.by_parameters(*self._last)[1][row] - resting[row])
 
 
 def gradient(point: OperatingPoint, waveform: Waveform, row: int, tolerance: float = ROUGH) -> Array:

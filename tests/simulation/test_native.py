@@ -98,3 +98,14 @@ def test_fast_sampling_leaves_no_files_and_thinning_keeps_the_extremes(monkeypat
     assert thinned.at(history.times[1:]) == pytest.approx(whole.at(history.times[1:]), abs=1e-6)
     for pick in (np.min, np.max):
         assert pick(thinned.table()[1], axis=0) == pytest.approx(pick(whole.table()[1], axis=0), abs=1e-6)
+
+
+def test_the_adjoint_by_parameters_follows_the_moving_rest(point):
+    # x' = a (b + d - x) rests at b. After a unit step y = x² has moved by (b + r)² - b², with r = 1 - exp(-a t).
+    plant = rdc.Plant(lambda v: {"x": v.a * (v.b + v.d - v.x)}, {"x": 1.0}, outputs=lambda v: {"y": v.x**2})
+    decisions = {"a": rdc.Real(0.1, 0.9, start=0.5), "b": rdc.Real(1, 5, start=3)}
+    small = at_rest(lag(plant=plant, controllers=[], decisions=decisions, limits={}, cost=lambda s: s.y.max))
+    run = runs.Recording(small, Waveform.steps(np.linspace(0, 2, 41), np.ones((40, 1))), runs.WORKING)
+    risen = 1 - np.exp(-1)
+    expected = [2 * (3 + risen) * 2 * np.exp(-1), 2 * risen]
+    assert run.by_parameters(small.loop.equations.signals.labels.index("y")) == pytest.approx(expected, rel=1e-3)
