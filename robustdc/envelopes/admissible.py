@@ -108,7 +108,7 @@ def _rate_limited(item: Bounded, weights: Array, room: Array) -> Array:
         -weights / np.abs(weights).max(),
         constraints=optimize.LinearConstraint(changes, -room / span, room / span),
         bounds=optimize.Bounds((item.low - rest) / span, (item.high - rest) / span),
-        options={"node_limit": 1},
+        options={"time_limit": 600},
     )
     if result.x is None:
         raise SolverError(f"The linear programme for a rate-limited profile failed: {result.message}")

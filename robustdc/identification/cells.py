@@ -70,13 +70,11 @@ def read_times(sheet: Sheet, decimal: str | None, dates: str | None) -> tuple[Ar
     column, first = sheet.time[0], sheet.columns[sheet.time[0]][0].translate(_SPELLINGS)
     if len(sheet.time) == 1 and any(pattern.fullmatch(first) for pattern in _NUMBER.values()):
         times, notes = read_numbers(sheet, column, decimal)
-        if (
-            re.search("date|datum|stamp", fold(column))
-            and 25_000 < times[0] < 75_000
-            and 0 < np.ptp(times) < len(times) / 2
-        ):
-            notes.append(f'{sheet.where(column, 0)}: "{first}" is read as a spreadsheet\'s date, in days.')
-            return (times - times[0]) * 86_400, True, notes
+        if 25_000 < times[0] < 75_000 and 0 < np.ptp(times) < len(times) / 2:
+            place = f'{sheet.where(column, 0)}: "{first}"'
+            if re.search("date|datum|stamp", fold(column)):
+                return (times - times[0]) * 86_400, True, [*notes, f"{place} is read as a spreadsheet's date, in days."]
+            notes.append(f"{place} is read as a plain number. If it is a spreadsheet's date, the unit of time is days.")
         return times - times[0], False, notes
     cells = [" ".join(" ".join(parts).split()) for parts in zip(*(sheet.columns[x] for x in sheet.time), strict=True)]
     cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", cell) for cell in cells]

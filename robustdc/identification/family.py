@@ -54,6 +54,8 @@ class Family:
             store(self, **{name: frozen_array(getattr(self, name), name, ndim)})
             if getattr(self, name).shape[-2:] != (len(self.delays), width):
                 raise InputError(f"The shape of {name} must end in {(len(self.delays), width)}.")
+        if not (len(self.members) and len(self.axes)):
+            raise InputError("A family needs at least one member and one axis.")
 
     def settling(self, remainder: float) -> int:
         """Return the samples in which the slowest pole decays to `remainder`, after the longest dead time."""

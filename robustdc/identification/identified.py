@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from robustdc._files import read_json, write_atomically
-from robustdc._values import Array, finite, positive, whole
+from robustdc._values import Array, finite, frozen_array, positive, whole
 from robustdc._version import __version__
 from robustdc.errors import InputError, suggest
 from robustdc.identification.basis import Basis
@@ -110,6 +110,15 @@ class Identification:
         whole(self.lags, "lags", most=MAX_LAGS)
         if [len(family.delays) for family in self.families] != [len(self.inputs)] * len(self.outputs):
             raise InputError("There must be one family for each output, with one dead time for each input.")
+        for names in (self.inputs, self.outputs):
+            if not (isinstance(names, tuple) and {*map(type, names)} == {str} and len({*names}) == len(names)):
+                raise InputError(f"The inputs and the outputs must be lists of different names, not {names!r}.")
+        for name in self.outputs:
+            finite(self.held_out_fit[name], f'The held-out fit of "{name}"')
+        if frozen_array(self.offsets, "offsets").shape != (len(self.outputs),):
+            raise InputError("There must be one offset for each output.")
+        if not all(isinstance(note, str) for note in self.notes):
+            raise InputError("The notes must be text.")
 
     @cached_property
     def fir(self) -> RobustFIR:
@@ -204,8 +213,10 @@ class Identification:
         """Read the model that `save` or `robustdc identify --json` wrote to `path`."""
         data = read_json(path)
         try:
-            if not isinstance(data, dict) or (data.get("format"), data.get("kind")) != (1, "identification"):
-                raise InputError('it lacks "format": 1 or "kind": "identification"')
+            if not isinstance(data, dict) or data.get("kind") != "identification":
+                raise InputError('it lacks "kind": "identification"')
+            if data.get("format") != 1 or isinstance(data["format"], bool):
+                raise InputError(f'this version reads "format": 1, not {data.get("format")!r}')
             values = {field.name: data[field.name] for field in dataclasses.fields(cls)}
             values["families"] = [_family(**x) for x in data["families"]]
             values["experiments"] = [ExperimentFit(*(x[key] for key in _STORED)) for x in data["experiments"]]

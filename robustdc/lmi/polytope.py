@@ -180,6 +180,12 @@ def realise(transfer: Any) -> Vertex:
     return Vertex(linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), D, float(transfer.dt or 0))
 
 
+def powers_of_two(A: Array) -> Array:
+    """Return the `scale` for which `A * scale / scale[:, None]` has rows and columns of like size."""
+    with np.errstate(all="ignore"):  # SciPy also casts the scales to integers, which overflows harmlessly
+        return np.asarray(linalg.matrix_balance(A, permute=False, separate=True)[1][0])
+
+
 def balance(vertices: list[Vertex], rounding: Array | None = None) -> Polytope:
     """Scale time and gain to about one, and change to the balanced coordinates of the mean system.
 
@@ -203,7 +209,7 @@ def balance(vertices: list[Vertex], rounding: Array | None = None) -> Polytope:
     with np.errstate(all="ignore"):
         through = np.abs(C @ np.linalg.pinv(A, rtol=1e-300) @ B).max() or links[:n, n] @ links[n, :n] or 1.0
         links[n] /= through
-        scale = linalg.matrix_balance(links, permute=False, separate=True)[1][0]
+    scale = powers_of_two(links)
     scale = scale[:n] / scale[n]
     for matrix in (stack, blur):
         matrix[..., :n, :] /= rate * scale[:, None]

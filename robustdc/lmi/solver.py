@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +15,12 @@ from scipy import sparse
 from robustdc._values import Array
 from robustdc.errors import InputError, SolverError
 
-_OPTIONS: dict[str, dict[str, float]] = {
-    "clarabel": {"max_iter": 200, "max_threads": 1},
-    "scs": {"max_iters": 20_000, "eps": 1e-7},
+_CLARABEL = {"max_iter": 200, "max_threads": 1}
+#: The settings to try in turn. The problems come balanced, and Clarabel's own scaling can spoil a lightly damped one.
+_OPTIONS: dict[str, list[dict[str, Any]]] = {
+    "clarabel": [_CLARABEL, _CLARABEL | {"equilibrate_enable": False}],
+    "scs": [{"max_iters": 20_000, "eps": 1e-7}],
 }
-
 
 #: The solver factorises a dense block for each inequality, with a row and a column for each entry of its triangle.
 MAX_VARIABLES, MAX_SOLVER_ENTRIES = 12_000, 30_000_000
@@ -63,11 +66,13 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
         for constant, end in zip(constants, ends, strict=True)
     ]
     problem = cp.Problem(cp.Minimize(cost @ x), constraints)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # an inaccurate answer is judged by the caller's check
-            problem.solve(solver=name.upper(), canon_backend="SCIPY", **_OPTIONS[name])
-    except cp.SolverError as error:
-        raise SolverError(f"{name} failed on the LMI. Try the other solver.") from error
+    for options in _OPTIONS[name]:
+        # An inaccurate answer is judged by the caller's check.
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            problem.solve(solver=name.upper(), canon_backend="SCIPY", warm_start=False, **options)
+            break
+    else:
+        raise SolverError(f"{name} failed on the LMI. Try the other solver.")
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         raise SolverError(f"{name} found the LMI infeasible. Try the other solver.")
     if x.value is None or not np.isfinite(x.value).all():

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from robustdc._values import Array
 from robustdc.errors import SteadyStateError, UnstableError
+from robustdc.lmi.polytope import powers_of_two
 from robustdc.simulation.linear import LinearLoop
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.steady import steady_state, typical_sizes
@@ -48,7 +49,9 @@ class OperatingPoint:
             raise SteadyStateError(f"{name} or its slope is not finite at the steady state. Look for a root of zero.")
         # Balancing alone leaves one-way couplings in the user's units, so scale by size first.
         sizes = self._sizes[:n]
-        a, (scale, _) = linalg.matrix_balance(model[:, :n] * sizes / sizes[:, None], permute=False, separate=True)
+        a = model[:, :n] * sizes / sizes[:, None]
+        scale = powers_of_two(a)
+        a = a * scale / scale[:, None]
         self._scale = scale = scale * sizes
         self.linear = LinearLoop(a, model[:, n:] / scale[:, None], seen[:, :n] * scale, seen[:, n:], loop.cycle)
         poles = self.linear.poles

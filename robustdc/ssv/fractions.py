@@ -11,6 +11,7 @@ from scipy import linalg
 
 from robustdc._values import Array, finite
 from robustdc.errors import InputError
+from robustdc.lmi.polytope import powers_of_two
 
 _MAX_CHANNELS = 2000
 _RANK = 1e-12
@@ -36,7 +37,7 @@ class Fraction:
     def _balanced(self) -> Fraction:
         n = len(self.a)
         links = np.block([[np.abs(self.a), np.abs(self.b).sum(axis=1)[:, None]], [np.abs(self.c).sum(axis=0), 0.0]])
-        scale = linalg.matrix_balance(links, permute=False, separate=True)[1][0]
+        scale = powers_of_two(links)
         scale = scale[:n] / scale[n]
         return Fraction(self.a * scale / scale[:, None], self.b / scale[:, None], self.c * scale, self.d, self.owners)
 

@@ -6,11 +6,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from robustdc._values import Array
 from robustdc.errors import InputError
-from robustdc.lmi.polytope import EPS, Vertex, read_vertices, stays_regular
+from robustdc.lmi.polytope import EPS, Vertex, powers_of_two, read_vertices, stays_regular
 from robustdc.ssv.blocks import Structure
 from robustdc.ssv.climbing import Family
 from robustdc.ssv.scalings import Proof, adjoint
@@ -55,7 +54,7 @@ class Response:
         B, C = np.zeros((n, structure.size)), np.zeros((structure.size, n))
         B[:, structure.inputs], C[structure.outputs] = system.B, system.C
         if n:
-            scale = linalg.matrix_balance(A, permute=False, separate=True)[1][0]
+            scale = powers_of_two(A)
             A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         poles = np.linalg.eigvals(A)
         # A pole within rounding of the boundary cannot be told from one on it.

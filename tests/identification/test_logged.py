@@ -75,7 +75,16 @@ def test_a_stored_model_reloads(two_by_two, tmp_path):
     assert loaded.to_json() == path.read_text() and str(loaded) == str(two_by_two)
     data = json.loads(path.read_text())
     data["families"][0]["sections"][0][0] = 1.5
-    for content, message in ((data, "between -1 and 1"), ({"format": 1}, "lacks"), (data | {"families": []}, "family")):
+    good = json.loads(path.read_text())
+    for content, message in (
+        (data, "between -1 and 1"),
+        ({"format": 1}, "lacks"),
+        (good | {"families": []}, "family"),
+        (good | {"format": 2}, '"format": 1, not 2'),
+        (good | {"held_out_fit": {}}, "'y' is missing"),
+        (good | {"offsets": [0]}, "one offset"),
+        (good | {"outputs": ["y", "y"]}, "different names"),
+    ):
         path.write_text(json.dumps(content))
         with pytest.raises(InputError, match=message):
             Identification.load(path)

@@ -59,3 +59,14 @@ def test_a_time_base_is_never_ignored():
     for system, dt in itertools.product([control.ss(-3, 1, 1, 0), lmi.AffineSystem([[-3]], [[[0.1]]])], [1, -1]):
         with pytest.raises(InputError, match=r"Mixed time bases|dt must"):
             lmi.quadratic_stability(system, dt=dt)
+
+
+@pytest.mark.parametrize("damping", [1e-3, 1e-4, 3e-5])
+def test_a_sharp_resonance_gets_its_gain(damping):
+    exact = 1 / (2 * damping * np.sqrt(1 - damping**2))
+    assert exact <= lmi.gamma(control.tf(1, [1, 2 * damping, 1])).upper <= 1.01 * exact
+
+
+def test_states_in_wildly_different_units_raise_no_warning():
+    system = control.ss([[-2, 2.0**150], [2.0**-150, -2]], [[1], [0]], [[1, 0]], 0)
+    assert ssv.peak_mu(system, [ssv.FullBlock(1)]).upper == pytest.approx(2 / 3, rel=1e-3)
