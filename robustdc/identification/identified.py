@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from robustdc._files import read_json, write_atomically
+from robustdc._stored import Stored
 from robustdc._values import Array, finite, frozen_array, positive, whole
 from robustdc._version import __version__
 from robustdc.errors import InputError, suggest
@@ -66,7 +64,7 @@ class ExperimentFit:
 
 
 @dataclass(frozen=True, eq=False)
-class Identification:
+class Identification(Stored):
     """An uncertain linear model of a logged plant, and the evidence for it.
 
     Attributes
@@ -104,6 +102,8 @@ class Identification:
     held_out_fit: Mapping[str, float]
     experiments: tuple[ExperimentFit, ...]
     notes: tuple[str, ...]
+
+    _noun, _indent = "identified model", None
 
     def __post_init__(self) -> None:
         positive(self.sample_time, "sample_time")
@@ -182,52 +182,29 @@ class Identification:
             ]
         return "\n".join([*lines, *self.notes])
 
-    def to_json(self) -> str:
-        """Return the text that `save` writes."""
+    def _content(self) -> dict[str, Any]:
         stored = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        data = {"format": 1, "kind": "identification", "version": __version__} | stored
+        data = {"kind": "identification", "version": __version__} | stored
         data["experiments"] = [{key: getattr(x, key) for key in _STORED} for x in self.experiments]
         data["gains"], data["worst_case"] = self.gains, self.worst_case()
         data["fir"] = {key: getattr(self.fir, key) for key in ("coefficients", "uncertainty", "tail")}
-        data["families"] = [
-            {
-                "sections": x.basis.sections,
-                "delays": x.delays,
-                "nominal": x.nominal,
-                "members": x.members,
-                "axes": x.axes,
-            }
-            for x in self.families
-        ]
-        lines = [
-            f" {json.dumps(key)}: {json.dumps(value, default=lambda x: x.tolist())}" for key, value in data.items()
-        ]
-        return "{\n" + ",\n".join(lines) + "\n}\n"
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON to `path`, atomically."""
-        write_atomically(path, self.to_json())
+        families = [(x.basis.sections, x.delays, x.nominal, x.members, x.axes) for x in self.families]
+        data["families"] = [dict(zip(_FAMILY, family, strict=True)) for family in families]
+        return data
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Identification:
-        """Read the model that `save` or `robustdc identify --json` wrote to `path`."""
-        data = read_json(path)
-        try:
-            if not isinstance(data, dict) or data.get("kind") != "identification":
-                raise InputError('it lacks "kind": "identification"')
-            if data.get("format") != 1 or isinstance(data["format"], bool):
-                raise InputError(f'this version reads "format": 1, not {data.get("format")!r}')
-            values = {field.name: data[field.name] for field in dataclasses.fields(cls)}
-            values["families"] = [_family(**x) for x in data["families"]]
-            values["experiments"] = [ExperimentFit(*(x[key] for key in _STORED)) for x in data["experiments"]]
-            values["amplitudes"] = {x: finite(data["amplitudes"][x], "An amplitude") for x in data["inputs"]}
-            values = {key: tuple(x) if isinstance(x, list) else x for key, x in values.items()}
-            return cls(**values)
-        except (ValueError, TypeError, KeyError) as error:
-            cause = f"the key {error} is missing" if isinstance(error, KeyError) else error
-            raise InputError(f"{path} cannot be read as an identified model: {str(cause).rstrip('.')}.") from None
+    def _from_content(cls, data: Mapping[str, Any]) -> Self:
+        if data.get("kind") != "identification":
+            raise InputError('This is no identified model: it lacks "kind": "identification".')
+        values = {field.name: data[field.name] for field in dataclasses.fields(cls)}
+        values["families"] = [_family(*(x[key] for key in _FAMILY)) for x in data["families"]]
+        values["experiments"] = [ExperimentFit(*(x[key] for key in _STORED)) for x in data["experiments"]]
+        values["amplitudes"] = {x: finite(data["amplitudes"][x], "An amplitude") for x in data["inputs"]}
+        values = {key: tuple(x) if isinstance(x, list) else x for key, x in values.items()}
+        return cls(**values)
 
 
+_FAMILY = ("sections", "delays", "nominal", "members", "axes")
 _STORED = ("name", "samples", "fit", "held_out_fit", "outside")
 
 

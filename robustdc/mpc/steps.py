@@ -50,7 +50,7 @@ class StepModel:
             store(self, **{name: np.broadcast_to(value, wanted)})
 
     def coefficients(self, period: float, count: int) -> Array:
-        """Return the response to unit steps after 1 to `count` periods, shaped (count, outputs, inputs)."""
+        """Return the response to unit steps after 1 to `count` times `period`, shaped (count, outputs, inputs)."""
         positive(period, "period")
         whole(whole(count, "count") * self.gain.size, "Samples times outputs times inputs", most=_MAX_ENTRIES)
         response = np.empty((count, *self.gain.shape), dtype=object)

@@ -81,7 +81,7 @@ def test_a_stored_model_reloads(two_by_two, tmp_path):
         ({"format": 1}, "lacks"),
         (good | {"families": []}, "family"),
         (good | {"format": 2}, '"format": 1, not 2'),
-        (good | {"held_out_fit": {}}, "'y' is missing"),
+        (good | {"held_out_fit": {}}, '"y" is missing'),
         (good | {"offsets": [0]}, "one offset"),
         (good | {"outputs": ["y", "y"]}, "different names"),
     ):
