@@ -127,7 +127,7 @@ class Steps(History):
 
     @classmethod
     def random(cls, distribution: Any, *, every: float, count: int, nominal: float | str | None = None) -> Steps:
-        """Return the `nominal` level, by default the median, then `count` draws, with each level lasting `every`."""
+        """Return the `nominal` level, by default the median, then `count` draws of `distribution`, `every` apart."""
         law = Distribution.wrap(distribution)
         if not isinstance(law, Distribution):
             raise InputError(f"Steps.random needs a SciPy distribution such as norm(5, 1), not {distribution!r}.")

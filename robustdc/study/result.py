@@ -15,7 +15,7 @@ from robustdc.errors import InputError
 
 
 class Status(enum.StrEnum):
-    """The verdict on a design."""
+    """The verdict on a design, equal to its word: `verified`, `violated`, `infeasible`, `stopped` or `unverified`."""
 
     #: A search on the nonlinear plant found no violation. This is evidence, not proof.
     VERIFIED = "verified"

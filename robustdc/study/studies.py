@@ -354,7 +354,7 @@ def _design(study: _Study, optimiser: Optimiser, starts: int, repair: bool) -> R
     if status is Status.INFEASIBLE:
         result.notes.append(diagnosis.conflict(result.limits))
     elif beginning.steady_cost is not None and result.verified:
-        extra = result.cost - beginning.steady_cost
+        extra = 0 if np.isclose(result.cost, beginning.steady_cost, 1e-9, 0) else result.cost - beginning.steady_cost
         result.notes.append(f"Backing off costs {extra:.6g} over the steady state's {beginning.steady_cost:.6g}.")
     return dataclasses.replace(result, published=published, steady_cost=beginning.steady_cost)
 
