@@ -150,7 +150,9 @@ class Recording:
         n, rest = len(point.state), (point.state, point.disturbances, point.parameters)
         flow, resting = stepper.by_parameters(*rest)
         moved = -np.linalg.solve(point.loop.flow.linearise(*rest, self._frame.sizes)[1][:, :n], flow)
-        last, first = (point.loop.signals.linearise(*at, self._frame.sizes)[1][row, :n] for at in (self._last, rest))
+        last, first = (
+            point.loop.signals.linearise(z, d, p, self._frame.sizes)[1][row, :n] for z, d, p in (self._last, rest)
+        )
         _, start, gains = self._tape.pull_back(last)
         return np.asarray(gains + (start - first) @ moved + stepper.by_parameters(*self._last)[1][row] - resting[row])
 
