@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from robustdc._values import Array, positive, whole
+from robustdc._values import Array, positive, store, whole
 from robustdc.errors import InputError
 from robustdc.model.namespace import Namespace, Value, resolve
 
@@ -21,8 +22,8 @@ _ERROR = 0.01
 class Delay:
     """A signal as it was some time ago: an entry of a plant's `delays`.
 
-    In a continuous plant it is a Padé approximation, and results say down to which period that holds within 1 %. It
-    suits smooth signals, and overshoots on one that jumps. In a plant with a period it is exact.
+    In a continuous plant it is a Padé approximation, and a design is not verified if a finer one makes its linearised
+    loop worse. It suits smooth signals, and overshoots on one that jumps. In a plant with a period it is exact.
 
     Parameters
     ----------
@@ -46,6 +47,11 @@ class Delay:
         if not (isinstance(self.time, str) or callable(self.time)):
             positive(self.time, f'The delay of "{self.signal}"')
         whole(self.order, "The order of a Delay", most=_MAX_ORDER)
+
+    def _refined(self) -> Delay:
+        """Return a much closer approximation, to check this one against."""
+        store(finer := copy.copy(self), order=max(2 * self.order, _MAX_ORDER))
+        return finer
 
 
 class DelayLine:
@@ -80,7 +86,7 @@ class DelayLine:
         reach = phases[np.argmax(np.abs(passed[:, -1, 0] - np.exp(-1j * phases)) > _ERROR) - 1]
         return [
             f'The delay "{self.name}" is a Padé approximation of order {len(a)}, good to 1 % for periods above '
-            f"{2 * math.pi / reach:.2g} times the dead time. Raise its order if the loop rings faster."
+            f"{2 * math.pi / reach:.2g} times the dead time."
         ]
 
     def _by_name(self, line: Array) -> dict[str, Any]:

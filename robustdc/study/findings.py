@@ -16,12 +16,13 @@ from robustdc.errors import SimulationError
 from robustdc.simulation.runs import ROUGH, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
+from robustdc.study.dead_time import coarse_delay
 from robustdc.study.draws import rest_point
 from robustdc.study.evaluation import combined_parts
 from robustdc.study.result import LimitResult, Published, SignalResult, Status, Violation, Witness
 from robustdc.study.scenarios import Scenario
 from robustdc.study.targets import Ranges
-from robustdc.study.verification import Verification
+from robustdc.study.verification import Breakdown, Verification
 
 _PLOTTED = 1200
 
@@ -29,7 +30,10 @@ _PLOTTED = 1200
 def verdict(bench: Bench, verification: Verification) -> Status:
     """Return what a verification shows. This is the only place that says `VERIFIED`."""
     if verification.passed(bench):
-        return Status.VERIFIED
+        doubt = coarse_delay(bench, {scenario: record.ranges for scenario, record in verification.records.items()})
+        if doubt is None:
+            return Status.VERIFIED
+        verification.breakdowns.append(Breakdown(*doubt, conclusive=False))
     shown = verification.broken_limits(bench) or any(breakdown.conclusive for breakdown in verification.breakdowns)
     return Status.VIOLATED if shown else Status.STOPPED
 

@@ -33,6 +33,18 @@ def test_an_uncertain_delay_is_searched_and_the_approximation_is_stated():
     assert any("order 5, good to 1 % for periods above 1.3 times" in note for note in result.notes)
 
 
+@pytest.mark.parametrize(("order", "gain", "status"), [(5, 0.3, "stopped"), (5, 0.7, "stopped"), (14, 0.7, "violated")])
+def test_too_coarse_a_delay_gives_no_verified_design(order, gain, status):
+    # The resonance, of gain 1.84, lies at 14 / time. Five states damp the feedback there, which a true delay does not.
+    def motion(v):
+        return {"x": v.w, "w": 200 * (v.d - v.x) - 8 * v.w + 200 * gain * v.late}
+
+    plant = rdc.Plant(motion, {"x": 0.0, "w": 0.0}, delays={"late": rdc.Delay("x", 1, order=order)})
+    result = rdc.verify(lag(plant=plant, limits={"x": (-50, 50)}))
+    assert result.status == status
+    assert any("order of a Delay is too low" in note for note in result.notes) == (status == "stopped")
+
+
 @pytest.mark.parametrize("samples", [1, 3])
 def test_a_plant_with_a_period_is_delayed_exactly(samples):
     delays = {"late": rdc.Delay("d", 0.1 * samples)}
