@@ -34,6 +34,24 @@ def evaluate(function: Any, *arguments: Array) -> list[Array]:
     return outputs
 
 
+class Wired:
+    """A CasADi function with its arrays attached once. Fill `inputs` and call it; the outputs are overwritten."""
+
+    def __init__(self, function: Any) -> None:
+        self._buffer, self._run = function.buffer()
+        self.inputs = [np.zeros(function.numel_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.numel_out(i)) for i in range(function.n_out())]
+        for attach, arrays in ((self._buffer.set_arg, self.inputs), (self._buffer.set_res, self._outputs)):
+            for index in (index for index, array in enumerate(arrays) if array.size):
+                attach(index, arrays[index].data)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        for array, argument in zip(self.inputs, arguments, strict=False):
+            array[:] = argument
+        self._run()
+        return self._outputs
+
+
 def chunks(count: int) -> list[slice]:
     """Cut `count` items into powers of two, so that a few mapped functions serve every length."""
     pieces, first = [], 0
@@ -49,6 +67,7 @@ class Traced:
 
     def __init__(self, arguments: Sequence[Any], value: Any) -> None:
         self.function = ca.Function("value", arguments, [value], {"cse": True})
+        self.is_zero = bool(value.is_zero())
         self._arguments = arguments
         self._maps: dict[int, Any] = {}
 
@@ -84,9 +103,13 @@ class Plain:
         self._function, self._size = function, size
 
     def __call__(self, z: Array, d: Array, p: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.unguarded(z, d, p)
+
+    def unguarded(self, z: Array, d: Array, p: Array) -> Array:
+        """Return the value, for a caller that has silenced NumPy's warnings around its own loop."""
         try:
-            with np.errstate(all="ignore"):
-                return np.array(self._function(z, d, p), dtype=float)
+            return np.array(self._function(z, d, p), dtype=float)
         except ModelError as error:
             # Leaving the domain of math.sqrt or math.log is what NaN is on the traced path.
             cause = error.__cause__
@@ -96,7 +119,8 @@ class Plain:
 
     def many(self, z: Array, d: Array, p: Array) -> Array:
         """Return the values for each row of `z` and `d`."""
-        return np.array([self(*row, p) for row in zip(z, d, strict=True)])
+        with np.errstate(all="ignore"):
+            return np.array([self.unguarded(*row, p) for row in zip(z, d, strict=True)])
 
     def linearise(self, z: Array, d: Array, p: Array, sizes: Array) -> tuple[Array, Array]:
         """Return the value and its Jacobian with respect to `z` and `d`, by central differences.
@@ -104,12 +128,19 @@ class Plain:
         `sizes` are the typical magnitudes of `z` and `d`, which set the steps.
         """
         point, count = np.concatenate([z, d]), len(z)
-        value = self(z, d, p)
-        jacobian = np.empty((self._size, len(point)))
-        for index, step in enumerate(np.diag(4e-6 * np.maximum(np.abs(point), sizes))):
-            ahead, behind = (self(x[:count], x[count:], p) for x in (point + step, point - step))
-            jacobian[:, index] = (ahead - behind) / ((point + step) - (point - step))[index]
-        return value, jacobian
+        steps = np.diag(4e-6 * np.maximum(np.abs(point), sizes))
+        ahead, behind = point + steps, point - steps
+        points = np.vstack([point, ahead, behind])
+        values = self.many(points[:, :count], points[:, count:], p)
+        return values[0], np.subtract(*np.split(values[1:], 2)).T / np.diag(ahead - behind)
+
+    def rough_jacobian(self, z: Array, d: Array, p: Array, sizes: Array) -> Array:
+        """Return the first `len(sizes)` columns of the Jacobian, by forward differences."""
+        point, count = np.concatenate([z, d]), len(sizes)
+        steps = 1e-7 * np.maximum(np.abs(point[:count]), sizes)
+        points = np.vstack([point, point + steps[:, None] * np.eye(count, len(point))])
+        values = self.many(points[:, : len(z)], points[:, len(z) :], p)
+        return np.asarray((values[1:] - values[0]).T / np.diag(points[1:] - point))
 
 
 def _is_domain_error(error: ValueError) -> bool:

@@ -15,8 +15,11 @@ from robustdc.model.equations import Block
 from robustdc.model.problem import Problem
 from robustdc.simulation.functions import Traced
 from robustdc.simulation.native import SMALL, CompilerError, NativeStepper, worth_compiling
-from robustdc.simulation.steppers import CasadiStepper, ScipyStepper
+from robustdc.simulation.steppers import CasadiStepper
 from robustdc.simulation.tracing import Tracer
+from robustdc.simulation.untraced import ScipyStepper, StillStepper
+
+Stepper = CasadiStepper | ScipyStepper | StillStepper
 
 _MAX_TICKS = 10_000
 
@@ -57,7 +60,7 @@ class ClosedLoop:
             self.note = f"{self.note} The model runs uncompiled, which is slower: {failure}.".strip()
 
     @property
-    def stepper(self) -> CasadiStepper | ScipyStepper:
+    def stepper(self) -> Stepper:
         """The integrator. A small model is compiled at its first run, since many a loop is only solved at rest."""
         return self._built[0]
 
@@ -71,10 +74,12 @@ class ClosedLoop:
         return self.stepper.read(z, d, p) if isinstance(self.stepper, NativeStepper) else self.signals.many(z, d, p)
 
     @cached_property
-    def _built(self) -> tuple[CasadiStepper | ScipyStepper, str]:
+    def _built(self) -> tuple[Stepper, str]:
         """The fastest integrator that suits the model, and why the compiler failed, if it did."""
         if not isinstance(self.flow, Traced):
             return ScipyStepper(self.flow, len(self.jumps)), ""
+        if self.flow.is_zero and not all(isinstance(jump, Traced) for jump in self.jumps):
+            return StillStepper(len(self.jumps)), ""
         if not (isinstance(self.signals, Traced) and worth_compiling(self.flow)):
             return CasadiStepper(self.flow, self.jumps), ""
         try:

@@ -17,11 +17,11 @@ from robustdc._values import Array
 from robustdc.errors import SimulationError
 from robustdc.model.constrained_mpc import MPC
 from robustdc.model.namespace import Namespace
-from robustdc.simulation.functions import Traced
+from robustdc.simulation.functions import Traced, Wired
 from robustdc.simulation.loop import ClosedLoop, _check_points
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import MAX_SEGMENTS, DivergedError, Run, simulate
-from robustdc.simulation.steppers import Frame
+from robustdc.simulation.steppers import Frame, runge_kutta
 from robustdc.simulation.tracing import Tracer
 from robustdc.simulation.waveform import Waveform, on_multiples
 
@@ -63,24 +63,6 @@ def simulate_sampled(point: OperatingPoint, waveform: Waveform, tolerance: float
     return run
 
 
-class _Wired:
-    """A CasADi function with its arrays attached once. Fill `inputs` and call it; the outputs are overwritten."""
-
-    def __init__(self, function: Any) -> None:
-        self._buffer, self._run = function.buffer()
-        self.inputs = [np.zeros(function.numel_in(i)) for i in range(function.n_in())]
-        self._outputs = [np.zeros(function.numel_out(i)) for i in range(function.n_out())]
-        for attach, arrays in ((self._buffer.set_arg, self.inputs), (self._buffer.set_res, self._outputs)):
-            for index in (index for index, array in enumerate(arrays) if array.size):
-                attach(index, arrays[index].data)
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        for array, argument in zip(self.inputs, arguments, strict=False):
-            array[:] = argument
-        self._run()
-        return self._outputs
-
-
 def _jumps(loop: ClosedLoop, p: Array) -> list[Callable[[Array, Array], Array]]:
     """Return each sampled block as a function of `z` and `d`. All that an MPC reads is compiled where possible."""
     compiled, equations = _COMPILED.setdefault(loop, {}), loop.equations
@@ -93,7 +75,7 @@ def _jumps(loop: ClosedLoop, p: Array) -> list[Callable[[Array, Array], Array]]:
             compiled["reads", index] = tracer.function(partial(_reads, law), law._argument_count)
         if isinstance(reads := compiled["reads", index], Traced):
             rows = np.array([row for name in equations.sampled[index].returns for row in equations.states.rows[name]])
-            jumps[index] = partial(_solved, law, _Wired(reads.function), rows, p)
+            jumps[index] = partial(_solved, law, Wired(reads.function), rows, p)
     return jumps
 
 
@@ -101,7 +83,7 @@ def _reads(law: MPC, values: dict[str, Any], _: Any) -> list[Any]:
     return list(law._arguments(Namespace(values)))
 
 
-def _solved(law: MPC, reads: _Wired, rows: Array, p: Array, z: Array, d: Array) -> Array:
+def _solved(law: MPC, reads: Wired, rows: Array, p: Array, z: Array, d: Array) -> Array:
     z = z.copy()
     z[rows] = law._answer(reads(z, d, p)[0])
     return z
@@ -112,14 +94,12 @@ class _Advance:
 
     def __init__(self, loop: ClosedLoop, frame: Frame) -> None:
         self._loop, self._frame = loop, frame
-        self._levels: dict[int, _Wired] = {}
+        self._levels: dict[int, Wired] = {}
 
     def __call__(self, z: Array, row: Array) -> Array:
         frame = self._frame
-        first = (
-            max(1, int(2 * row[0] * frame.fastest / 2.5).bit_length()) if isinstance(self._loop.flow, Traced) else 99
-        )
-        for level in range(first, _DEEPEST + 1):
+        first = max(1, int(2 * row[0] * frame.fastest / 2.5).bit_length())
+        for level in range(first, _DEEPEST + 1) if isinstance(self._loop.flow, Traced) else ():
             end, error = self._level(level)(z, row)
             if error[0] <= 4 * frame.tolerance:  # Richardson's factor is 15 for a smooth model
                 return end.copy()
@@ -129,12 +109,12 @@ class _Advance:
             raise SimulationError("the simulation breaks down: a state runs away, or the model gives NaN.")
         return np.asarray(end)
 
-    def _level(self, level: int) -> _Wired:
+    def _level(self, level: int) -> Wired:
         if level not in self._levels:
             compiled, frame = _COMPILED.setdefault(self._loop, {}), self._frame
             if level not in compiled:
                 compiled[level] = _checked_steps(self._loop, level)
-            self._levels[level] = wired = _Wired(compiled[level])
+            self._levels[level] = wired = Wired(compiled[level])
             wired.inputs[2][:], wired.inputs[3][:], wired.inputs[4][:] = frame.parameters, frame.rest, frame.swing
         return self._levels[level]
 
@@ -147,14 +127,8 @@ def _checked_steps(loop: Any, level: int) -> Any:
     x, share, width = ca.SX.sym("x", n), ca.SX.sym("share"), ca.SX.sym("width")
     row, p = ca.SX.sym("row", sizes["row"]), ca.SX.sym("p", count)
 
-    def change(state: Any, at: Any) -> Any:
-        start, end = row[1 : 1 + m, 0], row[1 + m : 1 + 2 * m, 0]
-        return width * row[0] * flow(state, start + (share + at * width) * (end - start), p)
-
-    slopes = [change(x, 0)]
-    for at in (0.5, 0.5, 1):
-        slopes.append(change(x + at * slopes[-1], at))
-    after = x + (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+    start, end = row[1 : 1 + m, 0], row[1 + m : 1 + 2 * m, 0]
+    after = runge_kutta(lambda state, at: row[0] * flow(state, start + at * (end - start), p), x, share, width)
     step = ca.Function("rk4", [ca.vertcat(x, share), ca.vertcat(width, row, p)], [ca.vertcat(after, share + width)])
     z, row, p, rest, swing = inputs = [ca.MX.sym(name, size) for name, size in sizes.items()]
     fine, coarse = (

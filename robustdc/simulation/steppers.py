@@ -1,4 +1,4 @@
-"""Integrators that carry the state across segments, and carry a gradient back.
+"""What a stepper does: carry the state across segments, and a gradient back. This one runs on CasADi's interpreter.
 
 A segment is one row `[duration, d at its start, d at its end, a flag for each sampled block]`. Flagged blocks run at
 the segment's start. States are integrated as deviations from rest, in units of their expected swing, so that one
@@ -7,15 +7,12 @@ tolerance suits any physical units.
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import odeint
-from scipy.linalg import expm
 
 from robustdc._values import Array
 from robustdc.simulation.functions import Function, Traced, chunks, evaluate
@@ -157,12 +154,7 @@ class CasadiStepper:
                     flags[index], (jump.function(rest + swing * start, d_start, p) - rest) / swing, start
                 )
         if scheme == "rk4":
-            x = start
-            for share in (0.0, 0.5):
-                k1 = rate(x, share) / 2
-                k2 = rate(x + k1 / 2, share + 0.25) / 2
-                k3 = rate(x + k2 / 2, share + 0.25) / 2
-                x = x + (k1 + 2 * k2 + 2 * k3 + rate(x + k3, share + 0.5) / 2) / 6
+            x = runge_kutta(rate, runge_kutta(rate, start, 0.0, 0.5), 0.5, 0.5)
             return ca.Function("rk4", [xi, row, fixed], [ca.densify(x), ca.densify(start)], {"cse": True})
         ode = {"x": xi, "t": clock, "p": ca.vertcat(row, fixed), "ode": ca.densify(rate(xi, clock))}
         options = {"reltol": scheme, "abstol": scheme, "max_num_steps": MAX_STEPS, "show_eval_warnings": False}
@@ -172,65 +164,13 @@ class CasadiStepper:
         return ca.Function("rosenbrock", inputs, [integrator(x0=jumped, p=ca.vertcat(*inputs[1:]))["xf"], jumped])
 
 
+def runge_kutta(rate: Callable[[Any, Any], Any], x: Any, share: Any, width: Any) -> Any:
+    """Return the expression for one classical step of `dx/dshare = rate(x, share)`."""
+    k1 = width * rate(x, share)
+    k2 = width * rate(x + k1 / 2, share + width / 2)
+    k3 = width * rate(x + k2 / 2, share + width / 2)
+    return x + (k1 + 2 * k2 + 2 * k3 + width * rate(x + k3, share + width)) / 6
+
+
 def _fixed(frame: Frame) -> Array:
     return np.concatenate([frame.rest, frame.swing, frame.parameters])
-
-
-class ScipyStepper:
-    """LSODA on the plain function, restarted wherever a disturbance has a corner."""
-
-    def __init__(self, flow: Function, blocks: int) -> None:
-        self._flow = flow
-        self.fused = np.zeros(blocks, dtype=bool)
-
-    def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
-        """Return the states at the start and end of each segment; NaN from a failure onward."""
-        m = len(frame.sizes) - len(z)
-        start, end = segments[:, 1 : 1 + m], segments[:, 1 + m : 1 + 2 * m]
-        flat = (start == end).all(axis=1)
-        corners = np.flatnonzero(~(flat[:-1] & flat[1:] & (start[1:] == end[:-1]).all(axis=1))) + 1
-        path = np.full((len(segments) + 1, len(z)), np.nan)
-        path[0] = z
-        for first, last in zip([0, *corners], [*corners, len(segments)], strict=True):
-            times = np.append(0.0, np.cumsum(segments[first:last, 0]))
-            path[first + 1 : last + 1] = self._solve(path[first], times, start[first], end[last - 1], frame)
-            if not np.isfinite(path[last]).all():
-                break
-        return path[:-1], path[1:]
-
-    def _solve(self, z: Array, times: Array, start: Array, end: Array, frame: Frame) -> Array:
-        def rate(xi: Array, share: float) -> Array:
-            z = frame.rest + frame.swing * xi
-            return times[-1] * self._flow(z, start + share * (end - start), frame.parameters) / frame.swing
-
-        tolerance = frame.tolerance / 10  # a multistep method's global error is the larger
-        with warnings.catch_warnings(action="ignore"):  # a failure is read from `info`
-            xi, info = odeint(
-                rate,
-                (z - frame.rest) / frame.swing,
-                times / times[-1],
-                rtol=tolerance,
-                atol=tolerance,
-                tcrit=[1.0],
-                mxstep=MAX_STEPS // 10,
-                full_output=True,
-            )
-        if info["message"] != "Integration successful.":
-            reached = np.logical_and.accumulate(info["tcur"] >= times[1:] / times[-1])
-            reached[-1] = False
-            xi[1:][~reached] = np.nan
-        return frame.rest + frame.swing * xi[1:]
-
-    def pull_back(self, z: Array, segments: Array, frame: Frame, weight: Array) -> tuple[Array, Array]:
-        """Return the gradient as `CasadiStepper` does, with the Jacobian frozen over each segment."""
-        n, m = len(z), len(frame.sizes) - len(z)
-        starts, ends = self.advance(z, segments, frame)
-        gradient = np.empty((len(segments), m))
-        for k in reversed(range(len(segments))):
-            middle = (segments[k, 1 : 1 + m] + segments[k, 1 + m : 1 + 2 * m]) / 2
-            jacobian = self._flow.linearise((starts[k] + ends[k]) / 2, middle, frame.parameters, frame.sizes)[1]
-            generator = np.vstack([jacobian, np.zeros((m, n + m))]) * frame.sizes / frame.sizes[:, None]
-            with np.errstate(all="ignore"):
-                both = (weight * frame.sizes[:n]) @ expm(np.nan_to_num(generator) * segments[k, 0])[:n] / frame.sizes
-            weight, gradient[k] = both[:n], both[n:]
-        return weight, gradient

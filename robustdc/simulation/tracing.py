@@ -5,6 +5,7 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import ModelError
 from robustdc.model.equations import Equations, Layout
-from robustdc.simulation.functions import Function, Plain, Traced
+from robustdc.simulation.functions import Function, Plain, Traced, Wired
 from robustdc.simulation.symbols import UntraceableError, column, refusals, symbols
 
 #: Maps all variables, and what the continuous controllers returned, to a list of numbers.
 Part = Callable[[dict[str, Any], Mapping[str, Any]], Sequence[Any]]
+Sweep = Callable[[Array, Array, Array], tuple[dict[str, Any], dict[str, Any]]]
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -32,12 +34,37 @@ class Tracer:
         #: Why a part was left untraced, the first time that happened.
         self.obstacle = ""
         self._swept: dict[bool, tuple[dict[str, Any], dict[str, Any]]] = {}
+        self._sweeps: dict[bool, Sweep] = {}
 
     def function(self, part: Part, size: int, *, at_rest: bool = False, trace: bool = True) -> Function:
         """Return `part` traced if that works and agrees with the plain function, and otherwise the plain function."""
+        if trace and (traced := self._traced(part, size, at_rest)):
+            return traced
+        if at_rest not in self._sweeps:
+            self._sweeps[at_rest] = self._sweep(at_rest)
+        sweep = self._sweeps[at_rest]
+        return Plain(lambda z, d, p: part(*sweep(z, d, p)), size)
+
+    def _sweep(self, at_rest: bool) -> Sweep:
+        """Return `Equations.values`. Where the outputs and continuous controllers trace, only a part runs in Python."""
+        equations, signals, states = self._equations, self._equations.signals, self._equations.states
+
+        def everything(values: dict[str, Any], returned: Mapping[str, Any]) -> list[Any]:
+            return [*signals.pack(values), *states.pack(returned)]
+
+        count = len(signals.labels)
+        if not (traced := self._traced(everything, count + len(states.labels), at_rest)):
+            return partial(equations.values, at_rest=at_rest)
+        wired, read_signals, read_states = Wired(traced.function), _reader(signals), _reader(states)
+
+        def sweep(z: Array, d: Array, p: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+            flat = wired(z, d, p)[0]
+            return equations.constants | read_signals(flat[:count]), read_states(flat[count:])
+
+        return sweep
+
+    def _traced(self, part: Part, size: int, at_rest: bool) -> Traced | None:
         plain = Plain(lambda z, d, p: part(*self._equations.values(z, d, p, at_rest=at_rest)), size)
-        if not trace:
-            return plain
         refusals.errors.clear()
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -56,7 +83,7 @@ class Tracer:
                 "from it: declare them as disturbances and states."
             )
         self.obstacle = self.obstacle or obstacle
-        return plain
+        return None
 
     def _symbolic_values(self, at_rest: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         if at_rest in self._swept:
@@ -86,6 +113,11 @@ class Tracer:
         terms = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(np.concatenate(point[:2])) + 1e-4 * usual
         known = np.isfinite(expected)
         return bool(np.all(np.abs(value[known] - expected[known]) <= 1e-9 * (np.abs(expected) + terms)[known]))
+
+
+def _reader(layout: Layout) -> Callable[[Array], dict[str, Any]]:
+    """Return `layout.unpack`, or a quicker equal where there are only scalars."""
+    return layout.unpack if any(layout.shapes.values()) else lambda flat: dict(zip(layout.shapes, flat, strict=True))
 
 
 def _copied(values: Mapping[str, Any]) -> dict[str, Any]:
