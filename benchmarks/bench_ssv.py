@@ -4,7 +4,6 @@ With `--quick` it leaves out size 80.
 """
 
 import sys
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -12,19 +11,13 @@ from pathlib import Path
 import dkpy
 import numpy as np
 import slycot
-from measuring import seconds
+from measuring import once, seconds
 from threadpoolctl import threadpool_limits
 
 from robustdc import ssv
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from columns import distillation
-
-
-def once(function):
-    """Return a slow call's result and CPU time."""
-    began = time.process_time()
-    return function(), time.process_time() - began
 
 
 def problem(rng, sizes, real):

@@ -1,0 +1,1 @@
+"""What a user would write without robustdc. Nothing here imports it."""

@@ -1,0 +1,32 @@
+"""One worst-case evaluation of the two-loop tank beside the source's recipe, at its design of Table 4.2.
+
+The library bounds both sides of four signals. The recipe solves its SDP for the volume alone, which favours it.
+"""
+
+import dataclasses
+
+import numpy as np
+from baselines import recipe, tank
+from measuring import once, ratio, seconds
+
+import robustdc as rdc
+
+DESIGN, FLOW = (0.9133, -16.3809, 3.99, 335.68, -1.7122, 8.01), 0.15
+LAGS, SAMPLE = 50, 0.1
+
+if __name__ == "__main__":
+    (h, errors), fitting = once(lambda: recipe.identify(DESIGN, FLOW, LAGS, SAMPLE))
+    bound, solving = once(lambda: recipe.skewed_mu(h[0], errors[0]))
+    problem = rdc.designs.load("mixing-tank-2")
+    plant = dataclasses.replace(problem.plant, constants={**problem.plant.constants, "Fh": FLOW})
+    problem, analyze = dataclasses.replace(problem, plant=plant, uncertain={}), rdc.analyze
+    arguments = problem, dict(zip(tank.DECISIONS, DESIGN, strict=True)), rdc.Mu(lags=LAGS)
+    result, first = once(lambda: analyze(*arguments))
+    later = seconds(lambda: analyze(*arguments))
+    print(f"One evaluation of the two-loop tank by mu, with {LAGS} lags")
+    print(f"  the recipe: {fitting:.2f} s to simulate and fit, {solving:.2f} s in SCS")
+    print(f"  the volume moves by {bound:.5f} (the recipe), {(np.abs(h[0]) + errors[0]).sum():.5f} (its exact value)")
+    print(f"  and by {np.abs(np.subtract(result.signals['V'].envelope, DESIGN[0])).max():.5f} (robustdc)")
+    ratio("rdc.analyze", later, fitting + solving, 300)
+    ratio("its first call, which compiles the model", first, fitting + solving)
+    ratio("against the recipe with the closed form in place of the SDP", later, fitting)
