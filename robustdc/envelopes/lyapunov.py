@@ -19,6 +19,8 @@ from robustdc.simulation.operating import OperatingPoint
 
 _SETTLING_SAMPLES = 30
 _LEAST_SAMPLES = 127
+#: The choices of an earlier design are dropped once the record needs to be this many times longer or shorter.
+_MISFIT = 2.0
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,22 @@ class LyapunovEnvelope(Envelope):
         return np.asarray(self.multiple * gains @ _amplitudes(point) * np.ones((2, 1)))
 
     def reach(self, point: OperatingPoint, rows: Array, wanted: Array, frozen: Any = None) -> Reach:
+        return self._reach(point, rows, wanted, frozen, np.inf)
+
+    def resume(self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Any) -> Reach:
+        """Keep the record's length and the models' orders, since a change in either makes the bound jump."""
+        return self._reach(point, rows, wanted, earlier, _MISFIT)
+
+    def _reach(self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Any, misfit: float) -> Reach:
         deviation, columns = self.guide(point, rows), np.flatnonzero(wanted.any(axis=0))
         if not len(columns):
             return Reach(deviation)
         worst = LinearWorstCase(point, rows)
         dt = experiment.sample_time(worst, _SETTLING_SAMPLES, resolve_ringing=True)
         dt = experiment.allowed_sample_time(worst, self.dt) if self.dt else dt
-        fresh: Any = experiment.record_length(worst, dt, _LEAST_SAMPLES), {}
-        samples, orders = frozen or fresh
+        samples, orders = experiment.record_length(worst, dt, _LEAST_SAMPLES), {}
+        if earlier and 1 / misfit <= samples / earlier[0] <= misfit:
+            samples, orders = earlier
         deviation[:, columns], chosen = 0.0, {}
         for channel, amplitude in enumerate(_amplitudes(point)):
             if not amplitude:
