@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint studies bench
+.PHONY: demo test lint studies bench bench-long
 
 demo: $(VENV)/.has-base
 	$(BIN)/robustdc design mixing-tank-2 --report tank.html
@@ -19,8 +19,15 @@ lint: $(VENV)/.has-lint
 studies: $(VENV)/.has-test
 	$(BIN)/python -m pytest -v -m study
 
+# One thread, so that CPU times count no idle spinning in the linear algebra.
+BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python
+
 bench: $(VENV)/.has-bench
-	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	for name in simulation evaluation design scaling tanks; do $(BENCH) benchmarks/bench_$$name.py || exit 1; done
+	$(BENCH) benchmarks/bench_ssv.py --quick
+
+bench-long: $(VENV)/.has-bench
+	for name in ssv back_off mpc tennessee_eastman; do $(BENCH) benchmarks/bench_$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,9 +15,10 @@ if __name__ == "__main__":
     baseline = nested.Design()
     (decisions, size), theirs = once(lambda: baseline.solve(1.001 * result.cost))
     check = rdc.verify(problem, decisions)
+    lowest, highest = check.signals["V"].worst_found
     print("A design of the two-loop tank")
     print(f"  nested search: {size:.5f} m3 after {baseline.searches} designs and {theirs:.1f} s")
-    print(f"  its design, put to rdc.verify: {check.cost:.5f} m3, {check.status}")
+    print(f"  its design is {check.status}: V runs from {lowest:.7f} to {highest:.7f} m3, and its limit is 0.9")
     print(f"  robustdc: {result.cost:.5f} m3, {result.status}; verification alone takes {checking:.2f} s")
     ratio("rdc.design, with compiling and verification", first, theirs, 50)
     ratio("again in the same process, with the model compiled", later, theirs)

@@ -1,11 +1,10 @@
 """One worst-case evaluation of the two-loop tank beside the source's recipe, at its design of Table 4.2.
 
-The library bounds both sides of four signals. The recipe solves its SDP for the volume alone, which favours it.
+Both bound the four limited signals at one hot flow. The library also replays each side's critical profile.
 """
 
 import dataclasses
 
-import numpy as np
 from baselines import recipe, tank
 from measuring import once, ratio, seconds
 
@@ -16,7 +15,7 @@ LAGS, SAMPLE = 50, 0.1
 
 if __name__ == "__main__":
     (h, errors), fitting = once(lambda: recipe.identify(DESIGN, FLOW, LAGS, SAMPLE))
-    bound, solving = once(lambda: recipe.skewed_mu(h[0], errors[0]))
+    bounds, solving = once(lambda: list(map(recipe.skewed_mu, h, errors)))
     problem = rdc.designs.load("mixing-tank-2")
     plant = dataclasses.replace(problem.plant, constants={**problem.plant.constants, "Fh": FLOW})
     problem, analyze = dataclasses.replace(problem, plant=plant, uncertain={}), rdc.analyze
@@ -25,8 +24,9 @@ if __name__ == "__main__":
     later = seconds(lambda: analyze(*arguments))
     print(f"One evaluation of the two-loop tank by mu, with {LAGS} lags")
     print(f"  the recipe: {fitting:.2f} s to simulate and fit, {solving:.2f} s in SCS")
-    print(f"  the volume moves by {bound:.5f} (the recipe), {(np.abs(h[0]) + errors[0]).sum():.5f} (its exact value)")
-    print(f"  and by {np.abs(np.subtract(result.signals['V'].envelope, DESIGN[0])).max():.5f} (robustdc)")
+    for name, rest, bound in zip(tank.SIGNALS, tank.rest(DESIGN, FLOW), bounds, strict=True):
+        ours = max(abs(end - rest) for end in result.signals[name].envelope)
+        print(f"  {name} moves by up to {bound:.4g} by the recipe, and {ours:.4g} by robustdc")
     ratio("rdc.analyze", later, fitting + solving, 300)
     ratio("its first call, which compiles the model", first, fitting + solving)
     ratio("against the recipe with the closed form in place of the SDP", later, fitting)

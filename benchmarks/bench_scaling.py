@@ -50,6 +50,6 @@ def compare(build, size, study):
 if __name__ == "__main__":
     rdc.verify(horizon(10))  # so that no import is counted
     print("Ten times the size")
-    compare(horizon, 500, rdc.verify)
+    compare(horizon, 2000, rdc.verify)
     compare(realisations, 2, rdc.design)
     compare(signals, 4, rdc.verify)

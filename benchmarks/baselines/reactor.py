@@ -1,4 +1,4 @@
-"""A jacketed reactor with two clipped PI loops, simulated by `solve_ivp` one sample at a time. Minutes, litres and K."""
+"""A jacketed reactor with two clipped PI loops, run by `solve_ivp` one sample at a time. Minutes, litres and K."""
 
 import math
 

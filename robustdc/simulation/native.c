@@ -215,7 +215,7 @@ Index advance(const double *x, const double *segments, const Index *first, Index
               double tolerance, double fastest, Index budget, double *starts, double *ends, double *tape, Index room) {
     Frame frame = {fixed, fixed + N, fixed + 2 * N};
     Step step;
-    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], opening = 1 / fastest, loose = pow(tolerance, 0.8);
+    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], opening = 1 / fastest, loose = N < SMALL ? tolerance / 10 : pow(tolerance, 0.8);
     Index taped = 0;
     memcpy(step.from, x, sizeof step.from);
     /* A plant that saturates moves far less than its swing, which is a linear estimate. So a state's unit is how far it

@@ -29,6 +29,7 @@ _STATES, _OPERATIONS = range(1, 201), range(20_001)
 #: Below this many states a step is so cheap that the compiler's own time counts.
 SMALL = 30
 _COMPILER_SECONDS = 600
+_NO_WORK_VECTOR = {"avoid_stack": False}  # native.c passes none
 _VECTOR = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")
 _INDICES = np.ctypeslib.ndpointer(np.int64, flags="C_CONTIGUOUS")
 _COUNT, _NUMBER = ctypes.c_longlong, ctypes.c_double
@@ -141,7 +142,7 @@ class NativeStepper(CasadiStepper):
                 after = ca.vertcat(*(old if ca.is_equal(new, old) else ca.if_else(due, new, old) for new, old in pairs))
         rates = self._flow(z, d, p)[order]
         slopes = ca.jacobian(rates, ca.vertcat(x, d))
-        adjoint, generator = ca.SX.sym("adjoint", n), ca.CodeGenerator("model")
+        adjoint, generator = ca.SX.sym("adjoint", n), ca.CodeGenerator("model", _NO_WORK_VECTOR)
         for name, arguments, value in (
             ("flow", [x, d, p], ca.densify(rates)),
             ("slopes", [x, d, p], slopes),
@@ -151,7 +152,7 @@ class NativeStepper(CasadiStepper):
         ):
             generator.add(ca.Function(name, arguments, [value], {"cse": True}))
         sizes = {"N": n, "M": m, "SIGNALS": self._signals, "WIDTH": row.numel(), "ENTRIES": slopes.nnz()}
-        sizes["P"] = self._parameters
+        sizes["P"], sizes["SMALL"] = self._parameters, SMALL
         sizes["LEAST_UNIT"] = 1e-3 if self._small else 1
         header = [f"#define {name} {size}" for name, size in sizes.items()] + [
             f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"

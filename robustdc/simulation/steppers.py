@@ -19,6 +19,7 @@ from robustdc.simulation.functions import Function, Traced, chunks, evaluate
 
 MAX_STEPS = 100_000  # for one segment
 _RK4_STEPS = 100  # a segment; past this the stiff integrator is cheaper
+_RK4_NUMBERS = 20_000_000  # steps times states, all of which are held in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +70,8 @@ class CasadiStepper:
         # Each row takes two Runge-Kutta steps, whose error on the fastest mode is about (step * rate)^4 / 120.
         reach = 2 * min(1.0, (500 * frame.tolerance) ** 0.25)
         counts = np.ceil(np.minimum(segments[:, 0] * frame.fastest / reach, 1e9)).astype(int).clip(1)
-        coarse = None
-        while (3 if coarse is None else 2) * 2 * counts.sum() <= 2 * _RK4_STEPS * len(segments):
+        coarse, budget = None, min(_RK4_STEPS * len(segments), max(8 * len(segments), _RK4_NUMBERS // len(xi)))
+        while (3 if coarse is None else 2) * counts.sum() <= budget:
             steps, first = self._subdivide(segments, counts)
             result = self._sweep("rk4", xi, steps, frame)
             fine = result[0][first[1:] - 1]

@@ -53,6 +53,28 @@ def test_a_state_that_moves_less_than_it_seems_to_is_still_accurate(amplitude, f
     assert run.states[:, 0] / felt(amplitude) == pytest.approx(expected[1:], abs=2e-4)
 
 
+def test_readings_inside_a_long_stay_are_as_accurate_as_its_end():
+    plant = rdc.Plant(lambda v: {"x": (v.d - v.x**2) * v.x}, {"x": 0.1})  # the square of x is logistic
+    point = at_rest(lag(plant=plant, disturbances={"d": rdc.Bounded(0, 1, nominal=0.01)}))
+    t = np.linspace(0, 8, 801)
+    run = runs.simulate(point, Waveform.steps(t, np.ones((800, 1))), runs.TIGHT)
+    assert run.states[:, 0] == pytest.approx((1 + 99 * np.exp(-2 * t[1:])) ** -0.5, abs=10 * runs.TIGHT)
+
+
+def test_an_untraced_stiff_plant_far_from_zero_settles_in_few_calls():
+    calls = []
+
+    def rates(v):
+        calls.append(1)
+        return {"x": 1e3 * (1e3 + 0.1 * v.y - float(v.x)), "y": v.d - v.y + v.x - 1e3}
+
+    point = at_rest(lag(plant=rdc.Plant(rates, {"x": 1e3, "y": 0})))
+    calls.clear()
+    run = runs.simulate(point, Waveform.steps(np.array([0, 1e3]), np.ones((1, 1))))
+    assert run.states[-1] - [1e3, 0] == pytest.approx([1 / 9, 10 / 9], rel=1e-5)
+    assert len(calls) < 1000  # a solver with a wrong Jacobian is held to steps of the fast time constant
+
+
 def test_a_slow_ramp_does_not_step_over_a_narrow_reaction():
     plant = rdc.Plant(lambda v: {"x": np.exp(-(((v.d - 0.6) / 0.003) ** 2)) - v.x}, {"x": 0})
     ramp = Waveform.from_table(np.array([0, 1e4]), np.array([[0], [1.0]])).split(np.linspace(0, 1e4, 2001))
