@@ -35,7 +35,7 @@ def evaluate(function: Any, *arguments: Array) -> list[Array]:
 
 
 class Wired:
-    """A CasADi function with its arrays attached once. Fill `inputs` and call it; the outputs are overwritten."""
+    """A CasADi function that cannot fail, with its arrays attached once. Each call overwrites the flat outputs."""
 
     def __init__(self, function: Any) -> None:
         self._buffer, self._run = function.buffer()
@@ -72,13 +72,18 @@ class Traced:
         self._maps: dict[int, Any] = {}
 
     @cached_property
-    def _with_jacobian(self) -> Any:
+    def _alone(self) -> Wired:
+        return Wired(self.function)
+
+    @cached_property
+    def _with_jacobian(self) -> Wired:
         z, d, _ = self._arguments
         value = self.function(*self._arguments)
-        return ca.Function("jacobian", self._arguments, [value, ca.densify(ca.jacobian(value, ca.vertcat(z, d)).T)])
+        jacobian = ca.densify(ca.jacobian(value, ca.vertcat(z, d)).T)
+        return Wired(ca.Function("jacobian", self._arguments, [value, jacobian]))
 
     def __call__(self, z: Array, d: Array, p: Array) -> Array:
-        return evaluate(self.function, z, d, p)[0][0]
+        return self._alone(z, d, p)[0].copy()
 
     def many(self, z: Array, d: Array, p: Array) -> Array:
         """Return the values for each row of `z` and `d`."""
@@ -92,8 +97,8 @@ class Traced:
 
     def linearise(self, z: Array, d: Array, p: Array, sizes: Array) -> tuple[Array, Array]:
         """Return the value and its Jacobian with respect to `z` and `d`, side by side."""
-        value, jacobian = evaluate(self._with_jacobian, z, d, p)
-        return value[0], jacobian
+        value, jacobian = self._with_jacobian(z, d, p)
+        return value.copy(), jacobian.reshape(len(value), len(z) + len(d)).copy()
 
 
 class Plain:

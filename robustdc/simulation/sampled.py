@@ -75,7 +75,7 @@ def _jumps(loop: ClosedLoop, p: Array) -> list[Callable[[Array, Array], Array]]:
             compiled["reads", index] = tracer.function(partial(_reads, law), law._argument_count)
         if isinstance(reads := compiled["reads", index], Traced):
             rows = np.array([row for name in equations.sampled[index].returns for row in equations.states.rows[name]])
-            jumps[index] = partial(_solved, law, Wired(reads.function), rows, p)
+            jumps[index] = partial(_solved, law, reads, rows, p)
     return jumps
 
 
@@ -83,9 +83,9 @@ def _reads(law: MPC, values: dict[str, Any], _: Any) -> list[Any]:
     return list(law._arguments(Namespace(values)))
 
 
-def _solved(law: MPC, reads: Wired, rows: Array, p: Array, z: Array, d: Array) -> Array:
+def _solved(law: MPC, reads: Traced, rows: Array, p: Array, z: Array, d: Array) -> Array:
     z = z.copy()
-    z[rows] = law._answer(reads(z, d, p)[0])
+    z[rows] = law._answer(reads(z, d, p))
     return z
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import SteadyStateError
+from robustdc.simulation.functions import Traced
 from robustdc.simulation.loop import ClosedLoop
 
 Residual = Callable[[Array], tuple[Array, Array]]
@@ -49,9 +50,10 @@ def typical_sizes(loop: ClosedLoop, z: Array) -> Array:
 
 def _residual(loop: ClosedLoop, d: Array, p: Array, *, at_rest: bool = True) -> Residual:
     flow, jumps = (loop.resting_flow, loop.resting_jumps) if at_rest else (loop.flow, loop.jumps)
+    exact = all(isinstance(function, Traced) for function in (flow, *jumps))
 
     def residual(z: Array) -> tuple[Array, Array]:
-        sizes, n = typical_sizes(loop, z), len(z)
+        sizes, n = z if exact else typical_sizes(loop, z), len(z)  # only differences need the sizes
         value, jacobian = flow.linearise(z, d, p, sizes)
         jacobian = jacobian[:, :n]
         for jump, period in zip(jumps, loop.periods, strict=True):
@@ -87,8 +89,8 @@ def _newton(residual: Residual, z: Array, guess: Array, iterations: int = 40) ->
             return None
         step = -inverse @ value
         rounding = np.abs(inverse) @ (np.abs(jacobian) @ np.abs(z))
-        size = np.maximum.reduce([np.abs(z), np.abs(guess), 1e-4 * rounding])
-        if np.all(np.abs(step) <= 1e-10 * size):
+        size = np.maximum(np.maximum(np.abs(z), np.abs(guess)), 1e-4 * rounding)
+        if (np.abs(step) <= 1e-10 * size).all():
             return z + step
         size = np.maximum(size, np.abs(step) * (size < 1e-3 * np.abs(step))) + np.finfo(float).tiny
         length = np.linalg.norm(step / size)

@@ -15,7 +15,7 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import ModelError
 from robustdc.model.equations import Equations, Layout
-from robustdc.simulation.functions import Function, Plain, Traced, Wired
+from robustdc.simulation.functions import Function, Plain, Traced
 from robustdc.simulation.symbols import UntraceableError, column, refusals, symbols
 
 #: Maps all variables, and what the continuous controllers returned, to a list of numbers.
@@ -55,10 +55,10 @@ class Tracer:
         count = len(signals.labels)
         if not (traced := self._traced(everything, count + len(states.labels), at_rest)):
             return partial(equations.values, at_rest=at_rest)
-        wired, read_signals, read_states = Wired(traced.function), _reader(signals), _reader(states)
+        read_signals, read_states = _reader(signals), _reader(states)
 
         def sweep(z: Array, d: Array, p: Array) -> tuple[dict[str, Any], dict[str, Any]]:
-            flat = wired(z, d, p)[0]
+            flat = traced(z, d, p)
             return equations.constants | read_signals(flat[:count]), read_states(flat[count:])
 
         return sweep
