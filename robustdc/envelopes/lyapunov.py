@@ -19,7 +19,7 @@ from robustdc.simulation.operating import OperatingPoint
 
 _SETTLING_SAMPLES = 30
 _LEAST_SAMPLES = 127
-#: The choices of an earlier design are dropped once the record needs to be this many times longer or shorter.
+#: An earlier design's choices are dropped once the settling time, or the samples it takes, differ by this factor.
 _MISFIT = 2.0
 
 
@@ -62,9 +62,10 @@ class LyapunovEnvelope(Envelope):
         worst = LinearWorstCase(point, rows)
         dt = experiment.sample_time(worst, _SETTLING_SAMPLES, resolve_ringing=True)
         dt = experiment.allowed_sample_time(worst, self.dt) if self.dt else dt
-        samples, orders = experiment.record_length(worst, dt, _LEAST_SAMPLES), {}
-        if earlier and 1 / misfit <= samples / earlier[0] <= misfit:
-            samples, orders = earlier
+        samples, settling = experiment.record_length(worst, dt, _LEAST_SAMPLES), experiment.settling_time(worst)
+        orders: dict[tuple[int, int], int] = {}
+        if earlier and all(1 / misfit <= change <= misfit for change in (samples / earlier[0], settling / earlier[2])):
+            samples, orders, settling = earlier
         deviation[:, columns], chosen = 0.0, {}
         for channel, amplitude in enumerate(_amplitudes(point)):
             if not amplitude:
@@ -74,7 +75,7 @@ class LyapunovEnvelope(Envelope):
                 data = record.inputs[:, channel], record.outputs[:, column]
                 gain, chosen[channel, column] = self._gain(*data, dt, orders.get((channel, column), self.order))
                 deviation[:, column] += self.multiple * gain * amplitude
-        return Reach(deviation, (samples, chosen))
+        return Reach(deviation, (samples, chosen, settling))
 
     def _gain(self, u: Array, y: Array, dt: float, order: int | None) -> tuple[float, int]:
         """Return the gain and the order that gave it, lowering the order until the polytope has a certificate."""

@@ -19,13 +19,13 @@ def asked():
 
 def test_a_search_keeps_the_choices_of_its_last_design(asked):
     envelope, arguments = asked
-    samples, orders = envelope.reach(*arguments).frozen
+    samples, orders, settling = envelope.reach(*arguments).frozen
     assert orders == {(0, 0): 2}
-    earlier = samples + 20, {(0, 0): 1}
+    earlier = samples + 20, {(0, 0): 1}, 1.5 * settling
     assert envelope.resume(*arguments, earlier).frozen == earlier
 
 
-@pytest.mark.parametrize("earlier", [None, (20, {(0, 0): 1})], ids=["none", "far too short a record"])
+@pytest.mark.parametrize("earlier", [None, (127, {(0, 0): 1}, 1e3)], ids=["none", "a far slower loop"])
 def test_a_search_chooses_afresh_where_it_has_no_choices_that_suit(asked, earlier):
     envelope, arguments = asked
     resonance = 1 / (2 * DAMPING * np.sqrt(1 - DAMPING**2))
