@@ -63,7 +63,7 @@ class LyapunovEnvelope(Envelope):
         dt = experiment.sample_time(worst, _SETTLING_SAMPLES, resolve_ringing=True)
         dt = experiment.allowed_sample_time(worst, self.dt) if self.dt else dt
         samples, settling = experiment.record_length(worst, dt, _LEAST_SAMPLES), experiment.settling_time(worst)
-        orders: dict[tuple[int, int], int] = {}
+        orders: dict[Any, Any] = {}
         if earlier and all(1 / misfit <= change <= misfit for change in (samples / earlier[0], settling / earlier[2])):
             samples, orders, settling = earlier
         deviation[:, columns], chosen = 0.0, {}
