@@ -126,7 +126,8 @@ def test_a_killed_run_resumes_to_the_same_design(alone, tmp_path):
 
 
 @pytest.fixture
-def stored(tmp_path):
+def stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_BYTES_PER_SECOND", float("inf"))  # keep every job, however quick the machine
     rdc.design(level(), checkpoint=tmp_path / "run.checkpoint")
     return tmp_path / "run.checkpoint"
 
