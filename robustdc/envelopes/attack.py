@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,21 +12,18 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes import probes
-from robustdc.envelopes.base import SIGNS
-from robustdc.envelopes.climb import BreakdownError, climb, final_deviation, is_large
+from robustdc.envelopes.base import SIGNS, Side
+from robustdc.envelopes.climb import ASTRAY, BreakdownError, climb, final_deviation, is_large
 from robustdc.envelopes.critical import LinearWorstCase
 from robustdc.errors import SimulationError
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TIGHT, DivergedError, Run, simulate
 from robustdc.simulation.waveform import SAME_INSTANT, Waveform
 
-#: (side, column among the rows)
-Side = tuple[int, int]
-
 _CLIMB_STEPS = 25
 _MAX_LOOKS = 200_000
 _EXTENSIONS = 6
-_CLEARLY = 1.002  # a ratio of deviations that no integration error explains
+_CLEARLY = 1.02  # a ratio of deviations that shows another hill
 CRITICAL = "linear critical profile"
 
 
@@ -43,14 +39,13 @@ class Finding:
 class Attack:
     """Collects the worst that any history has done to each side of signals `rows`.
 
-    Its methods raise `BreakdownError` for an admissible history that the plant does not survive. `tolerance` is that
-    of a first look at a history.
+    Its methods raise `BreakdownError` for an admissible history that the plant does not survive.
     """
 
-    def __init__(
-        self, point: OperatingPoint, rows: Array, seed: int, known: Mapping[Side, Finding], tolerance: float = ROUGH / 3
-    ) -> None:
-        self.point, self.rows, self._tolerance = point, rows, tolerance
+    def __init__(self, point: OperatingPoint, rows: Array, seed: int, known: Mapping[Side, Finding]) -> None:
+        self.point, self.rows = point, rows
+        #: The pressed sides whose linear critical profile did not lead to their worst, so that other hills may exist.
+        self.rugged: set[Side] = set()
         self.tried: Counter[str] = Counter()
         self._rng = np.random.default_rng(seed)
         self._items = list(point.loop.problem.disturbances.values())
@@ -88,16 +83,6 @@ class Attack:
         for waveform in probes.long_steps(self.point, self._rng) if self._items else ():
             self.look(waveform, "long step")
 
-    def sweep(self) -> None:
-        """Run square waves over a range of periods."""
-        for waveform in probes.square_waves(self.point, self._rng) if self._items else ():
-            self.look(waveform, "square wave")
-
-    def starts(self, side: Side, count: int) -> list[Finding]:
-        """Return the best findings for one side, each of another origin and with room before it for a climb."""
-        ranked = sorted(self._findings[side].values(), key=lambda finding: -finding.deviation)
-        return [dataclasses.replace(x, waveform=self._with_lead_in(x.waveform)) for x in ranked[:count]]
-
     def probe(self) -> None:
         """Run the histories that aim at no particular signal."""
         if self._probed or not self._items:
@@ -108,86 +93,59 @@ class Attack:
         self.look(probes.staircase(self.point, self._rng), "level inside the range")
         for waveform in probes.resonances(self.point, self._rng):
             self.look(waveform, "resonant square wave")
-        self.sweep()
+        for waveform in probes.square_waves(self.point, self._rng):
+            self.look(waveform, "square wave")
         for waveform in probes.random_switching(self.point, self._rng, 5):
             self.look(waveform, "random switching")
 
-    def press_all(self, sides: Collection[Side], rooms: Array, priced: Collection[Side]) -> None:
-        """Press `sides`. `rooms` are the deviations that reach each limit; the cost or a constraint reads `priced`.
-
-        A large model takes the tightest side first, and stops at a broken limit, since that settles the verdict.
-        """
-        if not is_large(self.point):
-            for side in sorted(sides):
-                self.press(side)
-            return
-        if sides:
-            self.probe()
-        for side in sorted(set(sides) & set(priced)):
-            self.press(side)
-        reached: dict[Side, list[float]] = {side: [] for side in sorted(sides) if side not in priced}
-        for _ in range(2 * len(reached)):
-            found = self.deviation
-            noise = 1e-5 * found.sum(axis=0) + 1e-9 * np.abs(self.point.nominal[self.rows])
-            if (found > _CLEARLY * np.maximum(rooms, 0) + noise).any():
-                return
-            # A history that was climbed for one side can open a higher hill for another, which is then pressed again.
-            risen = [
-                s for s, old in reached.items() if len(old) == 1 and found[s] > max(_CLEARLY * old[0], rooms[s] / 2)
-            ]
-            due = [*risen, *(s for s, old in reached.items() if not old)]
-            if not due:
-                return
-            side = max(due, key=lambda s: found[s] / (rooms[s] or 1.0))
-            self.press(side, (rooms[side] / 2, _CLEARLY * rooms[side]))
-            reached[side].append(self.deviation[side])
-
-    def press(self, side: Side, close: tuple[float, float] = (0.0, np.inf)) -> None:
-        """Climb from the linear critical profile and from the best other starts, then look closely at the result.
-
-        The last digits of a deviation are pursued only while it lies in the range `close`.
-        """
+    def press(self, side: Side) -> None:
+        """Climb from the linear critical profile and from the best other starts, then look closely at the result."""
         if not self._items:
             return
         self.probe()
         row, sign = self.rows[side[1]], SIGNS[side[0]]
-        profile, ranked = self._linear.profile(*side), self.starts(side, len(self._findings[side]))
-        starts = [finding.waveform for finding in ranked if finding.origin != CRITICAL][:2]
+        profile = self._linear.profile(*side)
+        ranked = sorted(self._findings[side].values(), key=lambda finding: -finding.deviation)
+        starts = [finding for finding in ranked if finding.origin != CRITICAL][:2]
         # Far from linear, a critical profile does its worst before its end, or does it to another side.
-        replayed = [finding for finding in ranked if finding.origin == CRITICAL]
-        if replayed and replayed[0].deviation > 1.05 * max(final_deviation(self.point, profile, row, sign), 0):
-            starts.append(replayed[0].waveform)
-        for start in [*starts, profile]:
-            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, self.deviation[side], scouting=True))
-        if is_large(self.point) and close[0] <= self.deviation[side] <= close[1] and (scouted := self.best(side)):
-            self._climb(side, *climb(self.point, self._with_lead_in(scouted.waveform), row, sign, _CLIMB_STEPS))
-        # The peak may come before or after the end of the history, or between two samples. If so, climb on from there.
-        least = 1e-3 if is_large(self.point) else 1e-4
+        end = final_deviation(self.point, profile, row, sign)
+        starts += [x for x in ranked if x.origin == CRITICAL and x.deviation > 1.05 * max(end, 0)]
+        for start in starts:
+            self._climb(side, self._with_lead_in(start.waveform), self.deviation[side])
+        climbed = self._climb(side, profile, self.deviation[side])
+        self.finish(side)
+        if end < ASTRAY * self._linear.deviation[side] or _CLEARLY * climbed < self.deviation[side]:
+            self.rugged.add(side)
+
+    def finish(self, side: Side, *, climbing: bool = False) -> None:
+        """Look closely at the worst history of one side, after `climbing` from it if asked.
+
+        The peak may come before or after the end of the history, or between two samples. If so, climb on from there.
+        """
+        least, best = 1e-3 if is_large(self.point) else 1e-4, self.best(side)
         for _ in range(4):
-            before = self.best(side)
-            if before is None:
-                break
-            self._look_closely(side, before)
-            after, rough = self.best(side), not close[0] <= self.deviation[side] <= close[1]
-            if after is None or after.deviation <= before.deviation + (1e-2 if rough else least) * abs(
-                before.deviation
-            ):
-                break
-            start = self._with_lead_in(after.waveform)
-            self._climb(side, *climb(self.point, start, row, sign, _CLIMB_STEPS, scouting=rough))
+            if best is None:
+                return
+            if climbing:
+                self._climb(side, self._with_lead_in(best.waveform))
+            before = self.best(side) or best
+            self.look_closely(side, before)
+            best, climbing = self.best(side) or before, True
+            if best.deviation <= before.deviation + least * abs(before.deviation):
+                return
 
     def look(self, waveform: Waveform, origin: str, *, between: bool = True) -> Run:
         """Run one history and note what it does to every side, also `between` its instants."""
         self.tried[origin] += 1
-        return self._note(
-            waveform, self._run(dense(self.point, waveform) if between else waveform, self._tolerance), origin
-        )
+        return self._note(waveform, self._run(dense(self.point, waveform) if between else waveform, ROUGH / 3), origin)
 
-    def _climb(self, side: Side, waveform: Waveform, deviation: float) -> None:
+    def _climb(self, side: Side, start: Waveform, rival: float = 0.0) -> float:
         self.tried["gradient climb"] += 1
+        waveform, deviation = climb(self.point, start, self.rows[side[1]], SIGNS[side[0]], _CLIMB_STEPS, rival)
         self._keep(side, Finding(deviation, waveform, "gradient climb"))
+        return deviation
 
-    def _look_closely(self, side: Side, finding: Finding) -> None:
+    def look_closely(self, side: Side, finding: Finding) -> None:
         """Run on past the end at tight tolerance, and zoom in on the highest sample."""
         self.tried["close look between samples"] += 1
         linear, row = self.point.linear, self.rows[side[1]]

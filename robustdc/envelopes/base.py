@@ -12,6 +12,8 @@ from robustdc.simulation.operating import OperatingPoint
 #: A side of a signal is an index into the first axis of an array shaped (2, signals).
 LOW, HIGH = 0, 1
 SIGNS = (-1.0, 1.0)
+#: (side, column among the signals asked about)
+Side = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,14 @@ class Reach:
         answer a smooth function of the design.
     statistics
         Further statistics for the cost, each an array over all signals: `mean` and `end`, where there is one time run.
+    rivals
+        Where the deviation is the largest over several local worst cases, each of them: (cases, 2, signals).
     """
 
     deviation: Array
     frozen: Any = None
     statistics: dict[str, Array] = field(default_factory=dict)
+    rivals: Array | None = None
 
 
 class Envelope(ABC):

@@ -7,12 +7,14 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.envelopes import admissible
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import ROUGH, SCOUTING, WORKING, DivergedError, Recording, simulate
+from robustdc.simulation.runs import ROUGH, WORKING, DivergedError, Recording, simulate
 from robustdc.simulation.waveform import Waveform, distinct
 
 _GAIN = 3e-5  # a step that promises less than this share of the deviation is not worth a run
 _SHORTENINGS = 5
 _LARGE = 30  # states
+#: A critical profile that reaches less than this share of its linear deviation has lost track of the worst case.
+ASTRAY = 0.7
 
 
 class BreakdownError(DivergedError):
@@ -24,7 +26,7 @@ class BreakdownError(DivergedError):
 
 
 def is_large(point: OperatingPoint) -> bool:
-    """Say whether runs are dear enough for it to pay to compare histories roughly before refining the best."""
+    """Say whether runs are dear enough that only the best of many histories is worth a close climb."""
     return len(point.state) >= _LARGE
 
 
@@ -34,24 +36,15 @@ def final_deviation(point: OperatingPoint, waveform: Waveform, row: int, sign: f
 
 
 def climb(
-    point: OperatingPoint,
-    waveform: Waveform,
-    row: int,
-    sign: float,
-    steps: int,
-    rival: float = 0.0,
-    *,
-    scouting: bool = False,
+    point: OperatingPoint, waveform: Waveform, row: int, sign: float, steps: int, rival: float = 0.0
 ) -> tuple[Waveform, float]:
     """Return a history that moves the signal further at its end, with that deviation.
 
     This is the conditional-gradient method: each step heads for the admissible history that is best for the present
     gradient. The admissible set is convex, so a shortened step stays in it, and finds optima inside the range.
     The climb is given up once its pace cannot bring it to the deviation `rival` that another history has reached.
-    With `scouting`, a large model takes its steps at a loose tolerance and stops sooner; the answer is still accurate.
     """
-    items, scouting = list(point.loop.problem.disturbances.values()), scouting and is_large(point)
-    tolerance = SCOUTING if scouting else ROUGH if is_large(point) else WORKING
+    items, tolerance = list(point.loop.problem.disturbances.values()), ROUGH if is_large(point) else WORKING
     least, lags = max(_GAIN, 10 * tolerance), point.linear.lags
     if any(item.rate and not item.hold for item in items):  # a ramp can turn only at an instant of the grid
         lags = np.interp(np.arange(4 * len(lags) - 3) / 4, np.arange(len(lags)), lags)
@@ -80,7 +73,7 @@ def climb(
             best = trial
         if gain <= least * abs(best.value) or (step >= 2 and best.value + gain * (steps - step) / 2 < rival):
             break
-    return best.waveform, final_deviation(point, best.waveform, row, sign) if scouting else best.value
+    return best.waveform, best.value
 
 
 class _Attempt:

@@ -8,21 +8,19 @@ from typing import Any
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.envelopes.archive import Archive
 from robustdc.envelopes.base import SIGNS, Envelope, Reach
-from robustdc.envelopes.climb import climb, final_deviation, is_large
+from robustdc.envelopes.climb import ASTRAY, climb, final_deviation, is_large
 from robustdc.envelopes.critical import LinearWorstCase
-from robustdc.envelopes.pool import Pool
 from robustdc.simulation.operating import OperatingPoint
-
-#: A critical profile that reaches less than this share of its linear deviation has lost track of the worst case.
-_ASTRAY = 0.7
 
 
 @dataclass(frozen=True)
 class SimulatedEnvelope(Envelope):
     """Starts from each linear critical profile and climbs for at most `refinements` steps.
 
-    Where a large plant is too far from linear for that, as when a valve saturates, a `Pool` of histories takes over.
+    Where a large plant is too far from linear for that, as when a valve saturates, the reach is frozen at an
+    `Archive`, which the study fills by a hunt.
     """
 
     refinements: int
@@ -35,27 +33,23 @@ class SimulatedEnvelope(Envelope):
         if frozen is None:
             return self.resume(point, rows, wanted, None)
         deviation = self.guide(point, rows)
+        if isinstance(frozen, Archive):
+            return frozen.reach(point, rows, wanted, deviation)
         for side, column in np.argwhere(wanted):
             # At a maximum over profiles, the profile's own change is of second order.
-            if isinstance(frozen, Pool):
-                deviation[side, column] = frozen.replay(point, rows, (side, column))
-            else:
-                deviation[side, column] = final_deviation(point, frozen[side, column], rows[column], SIGNS[side])
+            deviation[side, column] = final_deviation(point, frozen[side, column], rows[column], SIGNS[side])
         return Reach(np.maximum(deviation, 0.0), frozen)
 
     def resume(self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Any) -> Reach:
         worst = LinearWorstCase(point, rows)
+        deviation = worst.deviation.copy()
+        if isinstance(earlier, Archive):
+            return Reach(deviation, earlier)
         profiles = {(int(side), int(column)): worst.profile(side, column) for side, column in np.argwhere(wanted)}
-        deviation, pool = worst.deviation.copy(), earlier if isinstance(earlier, Pool) else None
-        if pool is None and self.refinements and is_large(point):
+        if self.refinements and is_large(point):
             ends = (final_deviation(point, profile, rows[s[1]], SIGNS[s[0]]) for s, profile in profiles.items())
-            if any(end < _ASTRAY * deviation[side] for side, end in zip(profiles, ends, strict=True)):
-                pool = Pool({})
-        if pool is None:
-            for side, profile in profiles.items():
-                profiles[side], deviation[side] = climb(point, profile, rows[side[1]], SIGNS[side[0]], self.refinements)
-        else:
-            pool, reached = pool.renewed(point, rows, profiles, self.refinements)
-            for side, value in reached.items():
-                deviation[side] = value
-        return Reach(np.maximum(deviation, 0.0), pool or profiles)
+            if any(end < ASTRAY * deviation[side] for side, end in zip(profiles, ends, strict=True)):
+                return Reach(deviation, Archive())
+        for side, profile in profiles.items():
+            profiles[side], deviation[side] = climb(point, profile, rows[side[1]], SIGNS[side[0]], self.refinements)
+        return Reach(np.maximum(deviation, 0.0), profiles)

@@ -81,11 +81,11 @@ class Program(ABC):
         raise NotImplementedError
 
     def rough(self, point: Point) -> bool:
-        """Say whether the values at `point` are lower estimates, which what is learnt elsewhere may raise."""
+        """Say whether the values at `point` are the largest of several pieces, of which more may yet be found."""
         return False
 
-    def revisit(self, point: Point, other: Point) -> Point:
-        """Return `point` with its values raised by what was learnt at `other`, or `point` itself if none is."""
+    def pieces(self, point: Point) -> Point:
+        """Return `point` with a cost and an excess for each smooth piece. `nearby` keeps their number and order."""
         return point
 
     def visited(self, point: Point) -> None:  # noqa: B027 - optional

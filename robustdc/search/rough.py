@@ -1,71 +1,100 @@
-"""The trust-region search for a program whose true values are costly and only lower estimates, which can rise.
+"""The search for a program whose true values are the largest of several pieces, and only as many as have been found.
 
-Three things differ from `descend`. True slopes are measured at every design, since the guide's are far off. What a
-failed trial has learnt is tried at the present design, so that a step is not blamed for a better estimate. And each
-design is moved back inside the limits with its choices held, which is cheap, before it is judged.
+Each step solves a linear programme over all the pieces, inside a move limit for each decision. A step is never taken
+back for being dearer than promised, since the cause may be a newly found piece that held before the step too. Instead
+a decision's limit shrinks when it turns round, and all shrink when the search stops gaining.
 """
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
+from scipy import optimize
 
-from robustdc.search.descent import Model, Proposer, merit, restore
-from robustdc.search.program import Ending, Outcome, Point, Program
-from robustdc.search.subproblem import cost_unit
+from robustdc._values import Array
+from robustdc.errors import SolverError
+from robustdc.search.descent import restore
+from robustdc.search.program import MARGIN, Ending, Outcome, Point, Program, Trial, jacobian
+from robustdc.search.subproblem import cost_unit, quadratic_step
 
-_SMALLEST_RADIUS = 0.015
-_SLOW_STEPS = 3
+_WIDEST = 0.25
+_PENALTY = 30  # of a broken limit, in units of the cost; a limit is scaled by its signal's swing
+_PATIENCE = 3
 
 
-def descend_roughly(
-    program: Program, start: Point, proposer: Proposer, *, iterations: int, tolerance: float, radius: float = 0.2
-) -> Outcome:
-    """Lower `largest cost + penalty * violation` until steps gain little more than `tolerance` of the cost's unit."""
-    program.visited(start)
-    model, penalty, slow, ending = _measured(program, start), 0.0, 0, Ending.OUT_OF_BUDGET
-    model = _moved(model, _inside(model, start))
+def descend_roughly(program: Program, start: Point, *, iterations: int, tolerance: float, radius: float) -> Outcome:
+    """Lower the cost until a step promises less than `tolerance` of it, or of its unit if that is smaller."""
+    limits, last, stuck = np.full(len(start.x), radius), np.zeros(len(start.x)), 0
+    worths: list[float] = []
+    ending, (pieces, slopes) = Ending.OUT_OF_BUDGET, _linearised(program, start)
     for _ in range(iterations):
-        point = model.point
-        proposal = proposer.propose(model, radius, penalty, 0 * point.values)
-        penalty, length = proposal.penalty, float(np.abs(proposal.expected.x - point.x).max())
-        promise = merit(point, penalty) - merit(proposal.expected, penalty)
-        enough = tolerance * cost_unit(point, model.slopes)
-        if promise <= enough:
+        enough = tolerance * min(cost_unit(pieces, slopes), abs(pieces.cost) or np.inf)
+        (step, expected), worth = _linear_step(pieces, slopes, limits), _worth(pieces, slopes)
+        if worth - expected <= enough and pieces.excess.max(initial=0) < 10 * tolerance:
             ending = Ending.CONVERGED
             break
-        trial, gain = program.evaluate([proposal.expected.x], point)[0], -np.inf
-        if isinstance(trial, Point):
-            trial = min(trial, _inside(model, trial), key=lambda candidate: merit(candidate, penalty))
-            if merit(point, penalty) - merit(trial, penalty) < 0.25 * promise:
-                revised = program.revisit(point, trial)
-                if revised is not point:
-                    model = _moved(model, _inside(model, revised))
-            gain = merit(model.point, penalty) - merit(trial, penalty)
-        if gain < 0.25 * promise:
-            radius = length / (2 if gain > 0 else 3)
-        elif gain > 0.6 * promise:
-            radius = min(max(radius, 2 * length), 1.0)
-        if isinstance(trial, Point) and gain > 0:
-            program.visited(trial)
-            model, slow = _moved(model, trial), slow + 1 if gain < 2 * enough else 0
-        if radius < _SMALLEST_RADIUS or slow >= _SLOW_STEPS:
+        worths.append(worth)
+        stuck = stuck + 1 if len(worths) > _PATIENCE and worth > worths[-1 - _PATIENCE] - enough else 0
+        if stuck > 2 * _PATIENCE:
             ending = Ending.STALLED
             break
-        if model.point is not point:
-            model.correct()
-    # An earlier design that looked better was judged on less knowledge, so the last one stands.
-    return Outcome(_inside(model, model.point), ending, penalty)
+        trial = program.evaluate([np.clip(pieces.x + step, 0, 1)], pieces.data)[0]
+        if not isinstance(trial, Point):
+            limits = np.where(np.abs(step) > 0.1 * limits, np.abs(step), limits) / 2
+            continue
+        factors = np.select([step * last < 0, np.full(len(step), stuck > 0), step * last > 0], [0.5, 0.85, 1.3], 1.0)
+        limits, last = np.where(np.abs(step) > 0.5 * limits, np.minimum(limits * factors, _WIDEST), limits), step
+        pieces, slopes = _linearised(program, trial)
+    if not pieces.feasible:
+        base = pieces
+        pieces = restore(slopes, base, lambda xs, _: _nearby(program, xs, base))
+        program.visited(pieces.data)
+    return Outcome(pieces.data, ending)
 
 
-def _measured(program: Program, point: Point) -> Model:
-    model = Model(program, point)
-    model.correct()
-    return model
+def _split(program: Program, point: Point) -> Point:
+    """Return the pieces of a point, with the point itself as their data."""
+    return dataclasses.replace(program.pieces(point), data=point)
 
 
-def _moved(model: Model, point: Point) -> Model:
-    return model if point is model.point else Model(model.program, point, model.bend)
+def _nearby(program: Program, xs: Sequence[Array], pieces: Point) -> list[Trial]:
+    return [_split(program, trial) if isinstance(trial, Point) else trial for trial in program.nearby(xs, pieces.data)]
 
 
-def _inside(model: Model, point: Point) -> Point:
-    return point if point.feasible else restore(model.slopes, point, model.program.nearby)
+def _linearised(program: Program, point: Point) -> tuple[Point, Array]:
+    program.visited(point)
+    pieces = _split(program, point)
+    return pieces, jacobian(partial(_nearby, program), pieces, program.difference)
+
+
+def _worth(pieces: Point, slopes: Array) -> float:
+    """Return what a design would cost after the shortest step back inside its limits."""
+    k = len(pieces.costs)
+    if pieces.feasible:
+        return pieces.cost
+    aim, only_limits = Point(pieces.x, np.zeros(k), pieces.excess), np.vstack([0 * slopes[:k], slopes[k:]])
+    found = quadratic_step(aim, only_limits, np.eye(len(pieces.x)), _WIDEST, 1e4)
+    return float(
+        (pieces.costs + slopes[:k] @ found.step).max() + _PENALTY * cost_unit(pieces, slopes) * found.violation
+    )
+
+
+def _linear_step(pieces: Point, slopes: Array, limits: Array) -> tuple[Array, float]:
+    """Return the best step within the move limits, and the cost expected there."""
+    n, k, m, unit = len(pieces.x), len(pieces.costs), len(pieces.excess), cost_unit(pieces, slopes)
+    # The variables are the step, the rise of the largest cost, and a slack for each limit.
+    rows = np.block(
+        [[slopes[:k] / unit, -np.ones((k, 1)), np.zeros((k, m))], [slopes[k:], np.zeros((m, 1)), -np.eye(m)]]
+    )
+    room = -np.concatenate([(pieces.costs - pieces.cost) / unit, pieces.excess + MARGIN])
+    low = np.concatenate([np.maximum(-pieces.x, -limits), [-np.inf], np.zeros(m)])
+    high = np.concatenate([np.minimum(1 - pieces.x, limits), np.full(1 + m, np.inf)])
+    weights = np.concatenate([np.zeros(n), [1], np.full(m, _PENALTY)])
+    result = optimize.linprog(weights, rows, room, bounds=np.column_stack([low, high]), options={"maxiter": 100_000})
+    if result.x is None:
+        raise SolverError(f"The search's subproblem could not be solved: {result.message}")
+    step = np.where(np.abs(slopes).max(axis=0) > 0, result.x[:n], 0)
+    return step, float(pieces.cost + unit * result.fun)

@@ -15,7 +15,7 @@ from robustdc.search.sqp import QuadraticProposer
 from robustdc.search.subproblem import cost_unit, steered_step
 
 #: How much looser the tolerance is where the true values are only estimates.
-_ROUGHNESS = 5
+_ROUGHNESS = 15
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class TrustRegion(Search):
     iterations: int = 40
     tolerance: float = 1e-4
     corrections: int = 6
+    #: The share of the usual region with which a search on rough values begins.
+    opening: float = 1.0
 
     def run(self, program: Program, start: Point) -> Outcome:
         if not (program.rough(start) and len(start.x)):
@@ -39,9 +41,8 @@ class TrustRegion(Search):
             start = outcome.point
             if not (program.rough(start) and len(start.x)):
                 return outcome
-        tolerance = _ROUGHNESS * self.tolerance
-        proposer = _GuideProposer(tolerance / 3, 4)
-        return descend_roughly(program, start, proposer, iterations=self.iterations, tolerance=tolerance)
+        tolerance, radius = _ROUGHNESS * self.tolerance, 0.15 * self.opening
+        return descend_roughly(program, start, iterations=self.iterations, tolerance=tolerance, radius=radius)
 
 
 class _Region(Program):

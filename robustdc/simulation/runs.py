@@ -16,7 +16,7 @@ from robustdc.simulation.steppers import Frame
 from robustdc.simulation.waveform import Waveform, interleave, on_multiples
 
 #: Integration tolerances, as shares of each state's swing.
-SCOUTING, ROUGH, WORKING, TIGHT = 1e-4, 1e-5, 1e-6, 1e-8
+SCOUTING, ROUGH, WORKING, TIGHT = 1e-3, 1e-5, 1e-6, 1e-8
 MAX_SEGMENTS = 2_000_000
 _MAX_KEPT, _BLOCK = 5_000_000, 8192  # segments times signals; segments
 _PICKS = (np.argmin, np.argmax)

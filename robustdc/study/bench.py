@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.envelopes.profiles import resting_values
 from robustdc.errors import InputError, OperatingError
 from robustdc.model.problem import Problem
 from robustdc.simulation.loop import ClosedLoop
@@ -90,5 +91,6 @@ class Bench:
     def operating_point(
         self, design: Mapping[str, float], scenario: Scenario, near: Array | None = None
     ) -> OperatingPoint:
-        """Return the loop at rest."""
-        return OperatingPoint(self.loop, self.parameters(design, scenario), near)
+        """Return the loop at rest, with each given profile at its first level."""
+        parameters = self.parameters(design, scenario)
+        return OperatingPoint(self.loop, parameters, near, resting_values(self.problem, parameters))

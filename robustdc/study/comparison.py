@@ -13,11 +13,12 @@ from robustdc._values import check_progress, whole
 from robustdc.errors import InputError, RobustDCError
 from robustdc.model.problem import Problem
 from robustdc.study.bench import Bench
+from robustdc.study.designing import INTERRUPTED
 from robustdc.study.discrete import chosen
 from robustdc.study.methods import Method, resolve
 from robustdc.study.parallel import Pool
 from robustdc.study.result import Iteration, Result, Status
-from robustdc.study.studies import INTERRUPTED, design
+from robustdc.study.studies import design
 
 _USUAL = {
     "bounded": ("gamma", "mu", "pse"),

@@ -10,7 +10,6 @@ from robustdc.model.controllers import PI
 from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import resolve
 from robustdc.study.bench import Bench
-from robustdc.study.draws import rest_point
 from robustdc.study.result import LimitResult
 
 
@@ -59,7 +58,7 @@ def conflict(limits: Sequence[LimitResult]) -> str:
 
 def _works(bench: Bench, design: Mapping[str, float]) -> bool:
     try:
-        rest_point(bench, design, bench.uncertainty.nominal())
+        bench.operating_point(design, bench.uncertainty.nominal())
     except OperatingError:
         return False
     return True

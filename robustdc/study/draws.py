@@ -35,14 +35,6 @@ def check_count(bench: Bench, count: int, option: str) -> None:
         )
 
 
-def rest_point(
-    bench: Bench, design: Mapping[str, float], scenario: Scenario, near: Array | None = None
-) -> OperatingPoint:
-    """Return the loop at rest, with each profile at its first level."""
-    parameters = bench.parameters(design, scenario)
-    return OperatingPoint(bench.loop, parameters, near, profiles.resting_values(bench.problem, parameters))
-
-
 def values_of(bench: Bench, shares: Array) -> Array:
     """Turn points of the unit cube into draws: the uncertain parameters, then the random terms of the profiles."""
     shares = shares.clip(1e-12, 1 - 1e-12)
@@ -166,7 +158,7 @@ def _batch(
     for index, draw in enumerate(draws):
         own = drawn_scenario(bench, scenario, draw)
         try:
-            point = rest_point(bench, design, own, near) if point is None or own.drawn else point
+            point = bench.operating_point(design, own, near) if point is None or own.drawn else point
             ends, more = np.tile(point.nominal[rows], (2, 1)), {"mean": point.nominal, "end": point.nominal}
             table, moments = ends[:1], ends * [[1], [0]]
             if bench.problem.disturbances:

@@ -10,22 +10,19 @@ from typing import Any
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.envelopes.archive import Archive
 from robustdc.envelopes.base import Envelope
-from robustdc.envelopes.pool import Pool
-from robustdc.envelopes.profiles import Peaks
 from robustdc.errors import OperatingError
 from robustdc.search.descent import GUIDE_DIFFERENCE
 from robustdc.search.program import Point, Program, Trial
 from robustdc.study.bench import Bench
-from robustdc.study.draws import rest_point
-from robustdc.study.sampling import Job, Sampling
+from robustdc.study.measuring import measure_all
+from robustdc.study.sampling import Sampling
 from robustdc.study.scenarios import Scenario
 from robustdc.study.targets import Assessment, Measurement, Ranges
 
 #: Each deviation is widened by this share during a search, to cover integration error and the last of the climb.
 SAFETY = 5e-4
-#: A side whose guide uses less than this share of its room is left to the guide during a search.
-_RELEVANT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,92 +42,11 @@ class BackOff:
         return dataclasses.replace(ranges, deviation=deviation, bias=self.bias)
 
 
-def measure_all(bench: Bench, envelope: Envelope | Sampling, jobs: Sequence[Job]) -> list[Measurement | OperatingError]:
-    """Return `measure` for each job, as one batch."""
-    if isinstance(envelope, Sampling):
-        return envelope.measure(bench, jobs)
-    return bench.map(measure, [(envelope, *job) for job in jobs])
-
-
-def measure(
-    bench: Bench,
-    envelope: Envelope,
-    design: Mapping[str, float],
-    scenario: Scenario,
-    near: Measurement | None,
-    mode: str,
-) -> Measurement:
-    """Evaluate the envelope at one design and scenario.
-
-    The modes are `full` (every side), `search` (the sides that matter), `rest` (the sides that `near`, at this same
-    design, left out), `frozen` (with the choices made at `near`), `guide` (the guide alone) and `anchored` (the guide,
-    scaled to agree with `near` there).
-    """
-    if mode == "frozen" and near and isinstance(near.frozen, Peaks) and near.frozen.slopes:
-        return _extrapolated(near, near.frozen.slopes, bench.parameters(design, scenario))
-    point, rows = rest_point(bench, design, scenario, near.state if near else None), bench.targets.rows
-    growth = float(point.linear.poles.real.max())
-    if not bench.problem.disturbances:
-        still = np.zeros((2, len(rows)))
-        ends = {"mean": point.nominal, "end": point.nominal}
-        return Measurement(Ranges(point.parameters, point.nominal, still, ends), point.state, growth, still)
-    guide = envelope.guide(point, rows) if envelope.guided else None
-    if guide is not None and mode in ("guide", "anchored"):
-        deviation = guide
-        if mode == "anchored" and near is not None and near.guide is not None:
-            truth = near.ranges.deviation
-            ratio = np.divide(truth, near.guide, out=np.ones_like(truth), where=near.guide > 0.1 * truth)
-            deviation = np.maximum(truth + ratio * (guide - near.guide), 0)
-        return Measurement(Ranges(point.parameters, point.nominal, deviation), point.state, growth, guide)
-    wanted, frozen = np.ones((2, len(rows)), dtype=bool), None
-    if mode == "frozen" and near is not None and near.wanted is not None:
-        wanted, frozen = near.wanted, near.frozen
-    elif mode == "search":
-        wanted = _sides_that_matter(bench, point.nominal[rows], guide)
-    elif mode == "rest" and near is not None and near.wanted is not None:
-        wanted = ~near.wanted
-    if mode == "search" and near is not None:
-        reach = envelope.resume(point, rows, wanted, near.frozen)
-    else:
-        reach = envelope.reach(point, rows, wanted, frozen)
-    deviation = np.where(wanted, reach.deviation, near.ranges.deviation) if mode == "rest" and near else reach.deviation
-    ranges = Ranges(point.parameters, point.nominal, deviation, reach.statistics)
-    return Measurement(ranges, point.state, growth, guide, wanted, reach.frozen)
-
-
-def _extrapolated(near: Measurement, slopes: Mapping[str, Array], parameters: Array) -> Measurement:
-    """Return a measurement moved along its analytical sensitivities, so that only the cost is left to difference."""
-    old, step = near.ranges, (parameters - near.ranges.parameters)[: slopes["nominal"].shape[1]]
-    known = {"nominal": old.nominal, "deviation": old.deviation, **old.statistics}
-    new = {name: known[name] + np.tensordot([step, step**2 / 2], slope, 2) for name, slope in slopes.items()}
-    return dataclasses.replace(near, ranges=Ranges(parameters, new.pop("nominal"), new.pop("deviation"), new))
-
-
-def _raised(own: Measurement, other: Measurement | OperatingError) -> Measurement:
-    """Return `own` with the sides that another pool's histories drive further at the same design."""
-    if isinstance(other, OperatingError) or not (isinstance(own.frozen, Pool) and isinstance(other.frozen, Pool)):
-        return own
-    both = np.asarray(own.wanted) & np.asarray(other.wanted)
-    higher = both & (other.ranges.deviation > (1 + SAFETY) * own.ranges.deviation)
-    if not higher.any():
-        return own
-    pool = own.frozen.led_by({side: found[0] for side, found in other.frozen.histories.items() if higher[side]})
-    ranges = dataclasses.replace(own.ranges, deviation=np.where(higher, other.ranges.deviation, own.ranges.deviation))
-    return dataclasses.replace(own, ranges=ranges, frozen=pool)
-
-
-def _sides_that_matter(bench: Bench, nominal: Array, guide: Array | None) -> Array:
-    wanted = np.zeros((2, len(nominal)), dtype=bool)
-    for side in bench.targets.cost_reads:
-        wanted[side] = True
-    for limit in bench.targets.limits:
-        for side in limit.reads:
-            if guide is None or limit.column is None:
-                wanted[side] = True
-            else:  # a guide of nearly nothing says nothing: the effect may have no slope at rest
-                room = (limit.bound - nominal[limit.column]) * (2 * limit.side - 1)
-                wanted[side] |= not 1e-6 * room < guide[side] < _RELEVANT * room
-    return wanted
+def _rival(measurement: Measurement, rank: int) -> Measurement:
+    if measurement.rivals is None:
+        return measurement
+    ranges = dataclasses.replace(measurement.ranges, deviation=measurement.rivals[rank])
+    return dataclasses.replace(measurement, ranges=ranges)
 
 
 def combined_costs(bench: Bench, scenarios: Sequence[Scenario], assessments: Sequence[Assessment]) -> Array:
@@ -184,16 +100,13 @@ class DesignProgram(Program):
         return self._points(xs, point, "anchored")
 
     def rough(self, point: Point) -> bool:
-        return any(isinstance(measurement.frozen, Pool) for measurement in point.data)
+        return any(isinstance(measurement.frozen, Archive) for measurement in point.data)
 
-    def revisit(self, point: Point, other: Point) -> Point:
-        design = self.bench.design_at(point.x)
-        jobs = [(design, scenario, near, "frozen") for scenario, near in zip(self.scenarios, other.data, strict=True)]
-        raised = list(map(_raised, point.data, measure_all(self.bench, self.envelope, jobs)))
-        if all(new is old for new, old in zip(raised, point.data, strict=True)):
-            return point
-        revised = self._point(point.x, raised)
-        return revised if isinstance(revised, Point) else point
+    def pieces(self, point: Point) -> Point:
+        count = max(1 if item.rivals is None else len(item.rivals) for item in point.data)
+        ranks = [self._point(point.x, [_rival(item, rank) for item in point.data]) for rank in range(count)]
+        found = [rank if isinstance(rank, Point) else point for rank in ranks]
+        return Point(point.x, np.concatenate([x.costs for x in found]), np.concatenate([x.excess for x in found]))
 
     def visited(self, point: Point) -> None:
         if self._listener:

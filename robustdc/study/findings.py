@@ -17,7 +17,6 @@ from robustdc.simulation.runs import ROUGH, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
 from robustdc.study.dead_time import coarse_delay
-from robustdc.study.draws import rest_point
 from robustdc.study.evaluation import combined_parts
 from robustdc.study.result import LimitResult, Published, SignalResult, Status, Violation, Witness
 from robustdc.study.scenarios import Scenario
@@ -171,7 +170,7 @@ def _side_witness(
     finding, scenario = record.findings[side], record.scenarios.get(side, scenario)
     witness, point = (
         _witness(bench, scenario, finding.waveform, finding.origin),
-        rest_point(bench, design, scenario),
+        bench.operating_point(design, scenario),
     )
     try:
         times, values = simulate(point, dense(point, finding.waveform), ROUGH, start_of(point, ROUGH)).table()

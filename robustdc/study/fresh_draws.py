@@ -16,10 +16,11 @@ from robustdc.envelopes.monte_carlo import Population, share_interval
 from robustdc.errors import OperatingError, SteadyStateError, UnstableError
 from robustdc.study import draws
 from robustdc.study.bench import Bench
+from robustdc.study.records import Breakdown, Record
 from robustdc.study.rerun import peak_finding
 from robustdc.study.result import Coverage
 from robustdc.study.scenarios import Scenario
-from robustdc.study.verification import Breakdown, Record, Verification
+from robustdc.study.verification import Verification
 
 #: Repair aims this many half-widths of the confidence interval inside, so that the next draws will most likely pass.
 _AIM = 1.8
@@ -44,7 +45,7 @@ def verify_on_draws(bench: Bench, design: Mapping[str, float], seed: int) -> Tal
     rng = np.random.default_rng([seed, *np.array([1.0, *design.values()], dtype=float).view(np.uint32).tolist()])
     for scenario in bench.uncertainty.initial():
         try:
-            point = draws.rest_point(bench, design, scenario)
+            point = bench.operating_point(design, scenario)
         except OperatingError as error:
             tally.breakdowns.append(
                 Breakdown(scenario, str(error), None, isinstance(error, SteadyStateError | UnstableError))
@@ -132,7 +133,7 @@ def _with_witnesses(
         side, draw = divmod(place, columns), values[np.argmax(np.nan_to_num(population.levels[:, 0], posinf=-np.inf))]
         scenarios[side] = draws.drawn_scenario(bench, scenario, draw)
         try:
-            point = draws.rest_point(bench, design, scenarios[side])
+            point = bench.operating_point(design, scenarios[side])
             waveform, _, run = draws.drawn_run(bench, point, draw, close=True)
         except OperatingError:  # found from another first guess in its batch; the verdict stands without the picture
             continue

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.envelopes.archive import Archive
 from robustdc.errors import OperatingError
 from robustdc.search.back_off import BackOffSearch, Step
 from robustdc.search.program import Ending, Point
 from robustdc.search.sqp import SQP
+from robustdc.search.trust_region import TrustRegion
 from robustdc.study.bench import Bench
 from robustdc.study.evaluation import BackOff, DesignProgram
 from robustdc.study.methods import Method
@@ -26,7 +28,7 @@ from robustdc.study.targets import Ranges
 #: Designs tried when the loop does not work at the start.
 SPARE_STARTS = 40
 _EXCHANGES = 6
-#: The share of its box with which a back-off search goes on from an answer.
+#: The share of its box with which a search goes on from an answer.
 _REOPENING = 0.25
 
 
@@ -47,6 +49,12 @@ class Candidate:
     def ranges(self) -> dict[Scenario, Ranges]:
         """The envelopes that the search saw."""
         return self.program.ranges(self.point.data)
+
+    @property
+    def archives(self) -> dict[Scenario, Archive]:
+        """The worst cases that the search hunted down, in each scenario where it had to."""
+        pairs = zip(self.program.scenarios, self.point.data, strict=True)
+        return {scenario: item.frozen for scenario, item in pairs if isinstance(item.frozen, Archive)}
 
 
 class Optimiser:
@@ -114,7 +122,8 @@ class Optimiser:
                 self.bench, self.envelope, self.scenarios, guide_only=guide_only, listener=self._heard
             )
             search = self._steering if guide_only else self._search
-            if resume and isinstance(search, BackOffSearch):
+            again = resume if isinstance(search, BackOffSearch) else any(x.known for x in self.scenarios.values())
+            if again and isinstance(search, BackOffSearch | TrustRegion):
                 search = dataclasses.replace(search, opening=_REOPENING)
             outcome, resume = search.run(program, self._first_point(program, x)), True
             candidate, x = Candidate(program, outcome.point, outcome.ending), outcome.point.x

@@ -8,15 +8,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.envelopes.archive import ALLOWANCE
 from robustdc.envelopes.base import SIGNS
-from robustdc.envelopes.pool import Pool
+from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.errors import OperatingError
 from robustdc.study.bench import Bench
-from robustdc.study.evaluation import BackOff, measure_all
+from robustdc.study.evaluation import BackOff
 from robustdc.study.fresh_draws import Tally
+from robustdc.study.measuring import measure_all
 from robustdc.study.optimisation import Optimiser
+from robustdc.study.records import Record
 from robustdc.study.targets import Measurement, Ranges
-from robustdc.study.verification import Record, Verification
+from robustdc.study.verification import Verification
 
 MAX_REPAIRS = 10
 
@@ -33,10 +36,10 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
     scenarios = [scenario for scenario in optimiser.scenarios if scenario in verification.records]
     last = optimiser.best
     for scenario, measured in zip(last.program.scenarios, last.point.data, strict=True) if last else ():
-        if isinstance(measured.frozen, Pool) and scenario in scenarios and scenario not in failed:
+        record = verification.records[scenario] if scenario in scenarios and scenario not in failed else None
+        if record and _can_adopt(optimiser.envelope, measured, record):
             scenarios.remove(scenario)
-            record = verification.records[scenario]
-            optimiser.scenarios[scenario] = _adopted(optimiser.scenarios[scenario], measured, record, overshoot)
+            optimiser.scenarios[scenario] = _adopted(optimiser.scenarios[scenario], measured, record, attempt)
     results = measure_all(bench, optimiser.envelope, [(design, scenario, None, "search") for scenario in scenarios])
     for scenario, result in zip(scenarios, results, strict=True):
         if isinstance(result, OperatingError):
@@ -58,15 +61,19 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
         optimiser.scenarios[scenario] = BackOff(old.factor + growth, old.offset + shortfall * ~scales, bias)
 
 
-def _adopted(old: BackOff, measured: Measurement, record: Record, overshoot: float) -> BackOff:
-    """Hand a pool the histories that beat it. They move with the design, which a fixed factor would not."""
-    own, found = measured.ranges.deviation, record.ranges.deviation
-    pool = measured.frozen.led_by({side: x.waveform for side, x in record.findings.items() if found[side] > own[side]})
-    # A side that was left to the guide has no history to improve on, so it is widened instead.
-    left = ~np.asarray(measured.wanted)
-    shortfall = np.maximum(found - own * old.factor - old.offset, 0)
-    factor, offset = old.factor + overshoot * (shortfall > 0), old.offset + shortfall * left
-    return BackOff(factor, offset, old.bias, dataclasses.replace(measured, frozen=pool))
+def _can_adopt(envelope: object, measured: Measurement, record: Record) -> bool:
+    """Say whether the envelope climbs its own histories, and the verification's hunt found a clearly higher hill."""
+    if not (isinstance(envelope, SimulatedEnvelope) and envelope.refinements and record.archive):
+        return False
+    higher = record.ranges.deviation > ALLOWANCE * measured.ranges.deviation
+    return measured.rivals is not None or bool((higher & np.asarray(measured.wanted)).any())
+
+
+def _adopted(old: BackOff, measured: Measurement, record: Record, attempt: int) -> BackOff:
+    """Hand the search the verification's archive. Its peaks move with the design, which a fixed factor would not."""
+    short = record.ranges.deviation > old.apply(measured.ranges).deviation
+    known = dataclasses.replace(measured, frozen=record.archive)
+    return BackOff(old.factor + 0.005 * attempt * short, old.offset, old.bias, known)
 
 
 def _missed(bench: Bench, predicted: Ranges, found: Ranges) -> Array | float:

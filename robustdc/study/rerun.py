@@ -6,8 +6,8 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes import profiles
-from robustdc.envelopes.attack import Finding, Side
-from robustdc.envelopes.base import SIGNS
+from robustdc.envelopes.attack import Finding
+from robustdc.envelopes.base import SIGNS, Side
 from robustdc.envelopes.climb import BreakdownError
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import TIGHT, DivergedError, Run, simulate

@@ -152,5 +152,5 @@ class Sampling:
 def _rest(
     bench: Bench, design: Mapping[str, float], scenario: Scenario, near: Array | None
 ) -> tuple[Array, Array, Array, float]:
-    point = draws.rest_point(bench, design, scenario, near)
+    point = bench.operating_point(design, scenario, near)
     return point.parameters, point.nominal, point.state, float(point.linear.poles.real.max())

@@ -10,7 +10,7 @@ from robustdc._values import Array
 from robustdc.envelopes.base import Envelope
 from robustdc.errors import OperatingError
 from robustdc.study.bench import Bench
-from robustdc.study.evaluation import measure
+from robustdc.study.measuring import measure
 from robustdc.study.sampling import Sampling
 from robustdc.study.scenarios import Scenario, worst_nearby
 from robustdc.study.targets import Ranges

@@ -44,6 +44,7 @@ class Measurement:
     guide: Array | None = None
     wanted: Array | None = None
     frozen: Any = None
+    rivals: Array | None = None
 
 
 @dataclass(frozen=True)

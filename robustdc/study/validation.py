@@ -19,7 +19,6 @@ from robustdc.model.problem import Problem
 from robustdc.model.step_mpc import StepMPC
 from robustdc.study.bench import Bench
 from robustdc.study.discrete import chosen
-from robustdc.study.draws import rest_point
 from robustdc.study.result import Result
 from robustdc.study.studies import verify
 
@@ -124,7 +123,7 @@ def step_mpc_mu(problem: Problem, at: Mapping[str, Any] | Result | None = None) 
         raise InputError("The problem has no StepMPC, and so no gain uncertainty. For other structures, use ssv.")
     try:
         design = problem._design(at.decisions if isinstance(at, Result) else at)
-        return UncertainLoop(rest_point(bench, design, bench.uncertainty.nominal()), bench.targets.rows).mu(1e-4)
+        return UncertainLoop(bench.operating_point(design, bench.uncertainty.nominal()), bench.targets.rows).mu(1e-4)
     except UnstableError:
         return math.inf
 

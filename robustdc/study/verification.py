@@ -1,6 +1,6 @@
 """Attack one design on the nonlinear plant, over the disturbances and the uncertain parameters.
 
-It is the same for every method, and uses nothing that a method worked out except the scenarios to look at first.
+It is the same for every method. A method can only add to it: scenarios to look at, and histories to start from.
 """
 
 from __future__ import annotations
@@ -12,15 +12,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.envelopes.attack import Attack, Finding, Side
-from robustdc.envelopes.base import SIGNS
-from robustdc.envelopes.climb import BreakdownError
+from robustdc.envelopes.archive import Archive
+from robustdc.envelopes.attack import Attack
+from robustdc.envelopes.base import Side
+from robustdc.envelopes.climb import BreakdownError, is_large
 from robustdc.envelopes.profiles import ProfileEnvelope
 from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.errors import ModelError, OperatingError, SteadyStateError, UnstableError
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.bench import Bench
-from robustdc.study.draws import rest_point
+from robustdc.study.hunting import WATCHED, rooms
+from robustdc.study.pursuit import pursue
+from robustdc.study.records import Breakdown, Record
 from robustdc.study.rerun import rerun
 from robustdc.study.result import Coverage
 from robustdc.study.scenarios import Scenario, worst_nearby
@@ -29,31 +32,6 @@ from robustdc.study.targets import Ranges
 
 _DENSITY = 7
 _ROUNDS = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Breakdown:
-    """A scenario in which the loop does not work, with the history that shows it if one is needed."""
-
-    scenario: Scenario
-    message: str
-    waveform: Waveform | None = None
-    #: False if the check itself could not be completed, which shows no violation and verifies nothing.
-    conclusive: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """The worst found in one scenario."""
-
-    ranges: Ranges
-    findings: dict[Side, Finding]
-    #: The sides that have been climbed and looked at closely.
-    pressed: frozenset[Side]
-    tried: Counter[str]
-    breakdown: Breakdown | None = None
-    #: The parameters that go with a finding, where they were drawn at random.
-    scenarios: dict[Side, Scenario] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -86,22 +64,25 @@ class Verification:
         return bool(self.records) and not self.breakdowns and not self.broken_limits(bench)
 
 
-def verify_design(bench: Bench, design: Mapping[str, float], first: Iterable[Scenario], seed: int) -> Verification:
+def verify_design(
+    bench: Bench, design: Mapping[str, float], first: Iterable[Scenario], seed: int, known: Mapping[Scenario, Archive]
+) -> Verification:
     """Screen the scenarios, then press each target in the scenario that is worst for it."""
-    verifier = _Verifier(bench, design, seed)
+    verifier = _Verifier(bench, design, seed, known)
     verifier.run(list(first))
     return verifier.outcome
 
 
 class _Verifier:
-    def __init__(self, bench: Bench, design: Mapping[str, float], seed: int) -> None:
-        self._bench, self._design, self._seed = bench, design, seed
+    def __init__(self, bench: Bench, design: Mapping[str, float], seed: int, known: Mapping[Scenario, Archive]) -> None:
+        self._bench, self._design, self._seed, self._known = bench, design, seed, known
         self.outcome = Verification()
         targets = bench.targets
         every = [(side, column) for side in (0, 1) for column in range(len(targets.rows))]
         #: The sides that each of `target_scores` depends on.
         self._reads = [targets.cost_reads, *(limit.reads for limit in targets.limits), *(frozenset({x}) for x in every)]
         self._every = frozenset(every)
+        self._scores: dict[Record, Array] = {}
 
     def run(self, first: list[Scenario]) -> None:
         uncertainty = self._bench.uncertainty
@@ -121,6 +102,7 @@ class _Verifier:
                 return
             before = dict(self.outcome.records)
             self._attack(jobs, frozenset(), steps=False)
+            self._pursue(jobs)
             self._spread(jobs, before)
 
     def _targets(self) -> list[tuple[int, int | None]]:
@@ -145,7 +127,9 @@ class _Verifier:
 
     def _score(self, scenario: Scenario, target: int) -> float:
         record = self.outcome.records.get(scenario)
-        return np.inf if record is None else float(target_scores(self._bench, record.ranges)[target])
+        if record is not None and record not in self._scores:
+            self._scores[record] = target_scores(self._bench, record.ranges)
+        return np.inf if record is None else float(self._scores[record][target])
 
     def _worst(self, target: int, realisation: int | None) -> Scenario:
         """Search the intervals around the worst scenario so far, replaying the histories that were worst there."""
@@ -163,6 +147,17 @@ class _Verifier:
         # Moving for a gain within integration error would only press the same case again.
         scores = [self._score(scenario, target) for scenario in candidates]
         return found if score(found) > score(start) + 1e-5 * np.ptp(np.nan_to_num(scores, posinf=0)) else start
+
+    def _pursue(self, pressed: Iterable[Scenario]) -> None:
+        """Hunt in each of these scenarios that shows signs of many local worst cases."""
+        records = self.outcome.records
+        if self.outcome.breakdowns:
+            return
+        rugged = {s: records[s] for s in pressed if (records[s].rugged or s in self._known) and not records[s].archive}
+        for scenario, record in pursue(self._bench, self._design, rugged, self._known, self._seed).items():
+            records[scenario] = record
+            self.outcome.tried += record.tried
+            self.outcome.breakdowns += filter(None, [record.breakdown])
 
     def _spread(self, pressed: Mapping[Scenario, frozenset[Side]], before: Mapping[Scenario, Record]) -> None:
         """Try each history that beat the first look clearly in the other scenarios, where it may do more harm."""
@@ -212,7 +207,7 @@ class _Verifier:
 
 
 def _rerun(bench: Bench, design: Mapping[str, float], scenario: Scenario) -> Record:
-    point, rows = rest_point(bench, design, scenario), bench.targets.rows
+    point, rows = bench.operating_point(design, scenario), bench.targets.rows
     try:
         (findings, statistics), breakdown = rerun(point, rows), None
     except BreakdownError as error:
@@ -225,18 +220,6 @@ def _rerun(bench: Bench, design: Mapping[str, float], scenario: Scenario) -> Rec
     return Record(
         Ranges(point.parameters, point.nominal, deviation, statistics), findings, frozenset(findings), tried, breakdown
     )
-
-
-def _stakes(bench: Bench, nominal: Array) -> tuple[Array, frozenset[Side]]:
-    """Return the deviation at which each side meets its limit, and the sides that the cost or a constraint reads."""
-    targets = bench.targets
-    rooms, priced = np.full(targets.bounds.shape, np.inf), targets.cost_reads
-    for limit in targets.limits:
-        if limit.column is None:
-            priced |= limit.reads
-        else:
-            rooms[limit.side, limit.column] = SIGNS[limit.side] * (limit.bound - nominal[targets.rows[limit.column]])
-    return rooms, priced
 
 
 def _attack(
@@ -252,15 +235,22 @@ def _attack(
 ) -> Record:
     point = bench.operating_point(design, scenario)
     attack, breakdown = Attack(point, bench.targets.rows, seed, known.findings if known else {}), None
+    large = is_large(point) and bool(bench.problem.disturbances)
     try:
         attack.replay(sorted(replay))
         for waveform in histories:
             attack.look(waveform, "history from other parameter values", between=False)
         if steps:
             attack.step()
-        attack.press_all(press, *_stakes(bench, point.nominal))
+        if press and large:  # its climbs are left to the hunt
+            attack.probe()
+        for side in () if large else sorted(press):
+            attack.press(side)
     except BreakdownError as error:
         breakdown = Breakdown(scenario, str(error), error.waveform)
     still: dict[str, Array] = {} if bench.problem.disturbances else {"mean": point.nominal, "end": point.nominal}
     ranges = Ranges(point.parameters, point.nominal, attack.deviation, still)
-    return Record(ranges, attack.findings(), press | (known.pressed if known else frozenset()), attack.tried, breakdown)
+    near = attack.deviation >= WATCHED * rooms(bench, point.nominal)
+    rugged = bool(large and press) or any(near[side] for side in attack.rugged)
+    pressed, archive = (press | known.pressed, known.archive) if known else (press, None)
+    return Record(ranges, attack.findings(), pressed, attack.tried, breakdown, rugged=rugged, archive=archive)

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from robustdc.envelopes.pool import ALLOWANCE
 
 import robustdc as rdc
 from robustdc.designs import tennessee_eastman as te
 from robustdc.designs.tennessee_eastman import economics, flowsheet
 from robustdc.envelopes.climb import final_deviation
 from robustdc.envelopes.critical import LinearWorstCase
-from robustdc.envelopes.pool import ALLOWANCE
 from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.model.equations import Layout
 from robustdc.model.namespace import Namespace

@@ -66,27 +66,24 @@ def test_an_infeasible_problem_ends_at_the_least_violation():
 
 
 class Learning(Program):
-    """Minimise -x0 - x1 in the unit disc, known only as tangents: each evaluation turns its tangent part of the way."""
-
-    guided = True
+    """Minimise -x0 - x1 in the unit disc, known only by tangents: each evaluation adds one near the present design."""
 
     def rough(self, point):
         return True
 
-    def at(self, x, angle):
-        return Point(x, np.array([-x.sum()]), np.array([x @ [np.cos(angle), np.sin(angle)] - 1]), angle)
+    def at(self, x, angles):
+        return Point(x, np.array([-x.sum()]), self.pieces(Point(x, x, x, angles)).excess.max(keepdims=True), angles)
+
+    def pieces(self, point):
+        excess = point.x @ [np.cos(point.data), np.sin(point.data)] - 1
+        return Point(point.x, np.array([-point.x.sum()]), excess)
 
     def evaluate(self, xs, near=None):
-        return [self.at(x, 0.8 * np.arctan2(x[1], x[0]) + 0.2 * (near.data if near else 0)) for x in xs]
+        known = near.data if near else [0.0]
+        return [self.at(x, [0.9 * np.arctan2(x[1], x[0]) + 0.1 * known[0], *known[:5]]) for x in xs]
 
     def nearby(self, xs, point):
         return [self.at(x, point.data) for x in xs]
-
-    def guide(self, xs, point):
-        return [point.moved(x, point.values + np.array([[-1, -1], [1, 0]]) @ (x - point.x)) for x in xs]
-
-    def revisit(self, point, other):
-        return max(point, self.at(point.x, other.data), key=lambda candidate: candidate.excess[0])
 
 
 def test_values_that_are_only_lower_estimates():

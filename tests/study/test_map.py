@@ -12,7 +12,7 @@ import robustdc as rdc
 from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.study.bench import Bench
 from robustdc.study.encoding import decode, encode
-from robustdc.study.evaluation import measure
+from robustdc.study.measuring import measure
 from robustdc.study.parallel import Pool
 
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import robustdc as rdc
 from robustdc.study.bench import Bench
-from robustdc.study.evaluation import measure
+from robustdc.study.measuring import measure
 
 STEP = {"d": rdc.Steps([0, 1], every=[1, 60])}
 #: The textbook overshoot of a second-order plant with damping 0.2.
