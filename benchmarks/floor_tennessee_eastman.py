@@ -20,7 +20,7 @@ from robustdc.study.bench import Bench
 from robustdc.study.hunting import BRIEF, Quest, hunt, rooms
 from robustdc.study.targets import Ranges
 
-POPULATION, EXCHANGES, GENERATIONS = 36, 7, 12
+POPULATION, EXCHANGES, GENERATIONS = 36, 4, 12
 
 
 class Floor:

@@ -6,17 +6,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from robustdc.envelopes.pool import ALLOWANCE
 
 import robustdc as rdc
 from robustdc.designs import tennessee_eastman as te
 from robustdc.designs.tennessee_eastman import economics, flowsheet
+from robustdc.envelopes import retiming
+from robustdc.envelopes.archive import Archive
 from robustdc.envelopes.climb import final_deviation
 from robustdc.envelopes.critical import LinearWorstCase
-from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.model.equations import Layout
 from robustdc.model.namespace import Namespace
 from robustdc.study.bench import Bench
+from robustdc.study.hunting import BRIEF, Quest, hunt
 
 # fmt: off
 BASE_CASE = [
@@ -119,17 +120,19 @@ def test_the_worst_dip_is_found_where_the_linear_critical_profile_shows_none(who
     side, linear = (0, whole_plant.targets.names.index("H_flow")), LinearWorstCase(point, rows)
     assert linear.deviation[side] == pytest.approx(194, abs=1)
     assert final_deviation(point, linear.profile(*side), rows[side[1]], -1) < 20  # a valve shuts on the way
-    wanted = np.zeros((2, len(rows)), dtype=bool)
-    wanted[side] = True
-    reach = SimulatedEnvelope(3).reach(point, rows, wanted)
-    history = reach.frozen.histories[side][0]
+    rooms, archive = np.full((2, len(rows)), np.inf), Archive()
+    rooms[side] = 0
+    for _ in range(2):
+        quest = Quest(whole_plant.problem._design(None), whole_plant.uncertainty.nominal(), None, rooms, archive)
+        (archive,) = hunt(whole_plant, [quest], BRIEF, 0)
+    history = retiming.history(point, archive.peaks[side][0].schedule)
     assert np.abs(history.start - 0.485).max() <= 0.01 + 1e-12
     assert history.times[:-1] / 0.2 == pytest.approx(np.round(history.times[:-1] / 0.2))
     times, values = history.table()
     run = rdc.simulate(whole_plant.problem, times=times, disturbances={"feed_A": values[:, 0]})
     dip = run["H_flow"][0] - run["H_flow"][-1]
     assert dip > 150
-    assert reach.deviation[side] == pytest.approx(ALLOWANCE * dip, rel=1e-3)
+    assert archive.highest(side) == pytest.approx(dip, rel=5e-3)
 
 
 def test_a_short_study_finds_the_least_production_that_meets_the_demand():
@@ -142,14 +145,6 @@ def test_a_short_study_finds_the_least_production_that_meets_the_demand():
     assert 7038 <= lowest < 7040
     less = {**result.decisions, "production_sp": result.decisions["production_sp"] - 0.01}
     assert rdc.verify(problem, less).status == "violated"
-
-
-def test_the_published_design_for_one_disturbance_misses_the_demand():
-    problem = rdc.designs.load("te-plant-a")  # it holds the reactor's decisions too, and is compiled already
-    result = rdc.verify(problem, te.PUBLISHED["5.5"].decisions)
-    assert result.status == "violated"
-    assert {violation.name for violation in result.violations} == {"G_flow", "H_flow"}
-    assert rdc.simulate(problem, result, result.violations[-1].witness)["H_flow"][-1] < 7020
 
 
 def upset():

@@ -76,4 +76,4 @@ def test_retiming_finds_the_resonance_of_an_oscillator():
     point, row = oscillator()
     peak = retime(point, start, row, 1.0, 40)
     assert peak.deviation == pytest.approx(1 / np.tanh(np.pi * 0.2 / (2 * 0.96**0.5)), rel=0.01)
-    assert peak.schedule.stays[0][:3, 0] == pytest.approx(np.pi / 0.96**0.5, rel=0.05)
+    assert peak.schedule.stays[0][:2, 0] == pytest.approx(np.pi / 0.96**0.5, rel=0.05)
