@@ -14,7 +14,7 @@ from robustdc.envelopes.schedule import Schedule
 from robustdc.simulation.operating import OperatingPoint
 
 #: A design search widens an archive's deviations by this factor, because a longer hunt usually finds a little more.
-ALLOWANCE = 1.02
+ALLOWANCE = 1.03
 #: The peaks kept for each side.
 SIZE = 6
 _ALIKE = 0.04  # schedules whose levels differ by less, on average, have most likely climbed the same hill

@@ -23,7 +23,8 @@ from robustdc.simulation.waveform import SAME_INSTANT, Waveform
 _CLIMB_STEPS = 25
 _MAX_LOOKS = 200_000
 _EXTENSIONS = 6
-_CLEARLY = 1.02  # a ratio of deviations that shows another hill
+#: A worst case this far above the climbed critical profile, or above the linear deviation, hints at further hills.
+_CLEARLY, _FAR = 1.02, 1.25
 CRITICAL = "linear critical profile"
 
 
@@ -114,7 +115,8 @@ class Attack:
             self._climb(side, self._with_lead_in(start.waveform), self.deviation[side])
         climbed = self._climb(side, profile, self.deviation[side])
         self.finish(side)
-        if end < ASTRAY * self._linear.deviation[side] or _CLEARLY * climbed < self.deviation[side]:
+        linear, found = self._linear.deviation[side], self.deviation[side]
+        if end < ASTRAY * linear or found > min(_CLEARLY * climbed, _FAR * linear):
             self.rugged.add(side)
 
     def finish(self, side: Side, *, climbing: bool = False) -> None:

@@ -22,7 +22,9 @@ from robustdc.simulation.runs import SCOUTING, WORKING, DivergedError, Recording
 from robustdc.simulation.waveform import Waveform
 
 _FORGOTTEN = 4e-3  # the earliest stays are dropped while together they weigh less than this share of the deviation
-_PARTS, _WORTH_A_PULSE = 6, 1.5e-3
+_SLIGHT = 0.1  # a smaller change of level costs the integrator as much as a full switch, and gains little
+#: Each stay is looked at in this many parts, of which one may become a pulse if it promises this share of the deviation.
+_PARTS, _WORTH_A_PULSE = 6, 3e-3
 _PACE = 5  # a climb's pace is judged over this many runs
 _LEAST_GAIN = 5e-4  # in those runs, as a share of the deviation
 
@@ -73,7 +75,7 @@ def retime(point: OperatingPoint, schedule: Schedule, row: int, sign: float, run
     """
     if runs == 1:
         return Rehearsal(point, schedule, row, sign).peak()
-    divided = Schedule(tuple(np.repeat(rows / [_PARTS, 1], _PARTS, axis=0) for rows in schedule.stays))
+    divided = Schedule(tuple(np.repeat(rows / [_PARTS, 1], _PARTS, axis=0) for rows in schedule.tidied(_SLIGHT).stays))
     best = first = Rehearsal(point, divided, row, sign)
     channels = [_variables(*pair, first.deviation) for pair in zip(divided.stays, first.gradient(), strict=True)]
     stays, gradient = (np.vstack(arrays) for arrays in zip(*channels, strict=True))
@@ -96,7 +98,7 @@ def retime(point: OperatingPoint, schedule: Schedule, row: int, sign: float, run
         return -10 * trial.deviation / weights.sum(), -10 * (uphill * units).ravel() / weights.sum()
 
     # With every variable bounded, the first step is the gradient itself, which these units make about the right length.
-    most = np.column_stack([np.maximum(stays[:, 0], probes.memory(point)), np.ones(len(stays))])
+    most = np.column_stack([np.maximum(2 * stays[:, 0], probes.memory(point)), np.ones(len(stays))])
     with contextlib.suppress(StopIteration):
         optimize.minimize(
             objective,
@@ -143,4 +145,4 @@ def _units(durations: Array, weights: Array, cuts: Array) -> Array:
     typical = np.average(durations, weights=weights) or 1.0
     older = np.concatenate([np.cumsum(x[::-1])[::-1] for x in np.split(weights, cuts)]) / weights.sum()
     lengths = np.sqrt(typical * np.minimum(durations + typical / 200, typical) / older) / 6
-    return np.column_stack([lengths, np.full(len(durations), 0.3)])
+    return np.column_stack([lengths, 0.25 * np.sqrt(typical / np.clip(durations, typical / 6, typical) / older)])

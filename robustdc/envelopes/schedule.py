@@ -44,9 +44,9 @@ class Schedule:
         """The time from the first move to the end."""
         return max(float(rows[:, 0].sum()) for rows in self.stays)
 
-    def tidied(self) -> Schedule:
-        """Return the same history without empty stays, and with neighbours of one level joined."""
-        return Schedule(tuple(map(_joined, self.stays)))
+    def tidied(self, alike: float = _ALIKE) -> Schedule:
+        """Return the schedule without empty stays, and with neighbours whose levels are `alike` joined at their mean."""
+        return Schedule(tuple(_joined(rows, alike) for rows in self.stays))
 
     def levels(self, lags: Array) -> Array:
         """Return the levels at these times before the end, shaped (lags, disturbances); a half before the first."""
@@ -143,10 +143,12 @@ def _windows(item: Bounded, switches: Array, end: float, quickest: float) -> Arr
     return np.array([np.clip(first, 0, end - 1e-3 * quickest), np.minimum(last, end)])
 
 
-def _joined(rows: Array) -> Array:
+def _joined(rows: Array, alike: float = _ALIKE) -> Array:
     rows = rows[(rows[:, 0] > 1e-9 * rows[:, 0].sum()) | (np.arange(len(rows)) == np.argmax(rows[:, 0]))]
-    firsts = np.flatnonzero(np.append(True, np.abs(np.diff(rows[:, 1])) > _ALIKE))
-    return np.column_stack([np.add.reduceat(rows[:, 0], firsts), rows[firsts, 1]])
+    firsts = np.flatnonzero(np.append(True, np.abs(np.diff(rows[:, 1])) > alike))
+    durations = np.add.reduceat(rows[:, 0], firsts)
+    levels = np.add.reduceat((rows[:, 0] + 1e-300) * rows[:, 1], firsts) / np.add.reduceat(rows[:, 0] + 1e-300, firsts)
+    return np.column_stack([durations, levels.clip(0, 1)])
 
 
 def _with_inner_switches(rows: Array, hold: float) -> Array:

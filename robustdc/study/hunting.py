@@ -43,7 +43,7 @@ class Effort:
     new_climb: int
 
 
-BRIEF, THOROUGH = Effort(2, 7, 6, 4, 10), Effort(2, 22, 16, 10, 30)
+BRIEF, THOROUGH = Effort(2, 16, 8, 4, 14), Effort(2, 22, 16, 10, 30)
 _WIDTH = 20
 
 

@@ -22,7 +22,8 @@ from robustdc.study.scenarios import Scenario
 
 #: The hunt ends after this many rounds in a row in which no side near its limit rises by more than `_RISE`.
 _QUIET_ROUNDS, _RISE = 4, 1.005
-_MAX_ROUNDS = 20
+_BROKEN = 1.01
+_MAX_ROUNDS = 30
 _ORIGIN = "hunt through the reachable states"
 
 
@@ -51,7 +52,9 @@ def pursue(
             tight = [side for side in archive.peaks if archive.highest(side) >= TIGHT * quest.rooms[side]]
             risen = any(archive.highest(side) > _RISE * quest.archive.highest(side) for side in tight)
             quests[scenario] = dataclasses.replace(quest, archive=archive)
-            quiet[scenario] = 0 if risen else quiet[scenario] + 1
+            # Once a limit is clearly broken the verdict is settled, and further rounds would only sharpen its figure.
+            broken = any(archive.highest(side) > _BROKEN * quest.rooms[side] > 0 for side in tight)
+            quiet[scenario] = 0 if risen else quiet[scenario] + 1 + broken
     jobs = [
         (
             design,
@@ -70,7 +73,7 @@ def pursue(
         archive = _with_findings(bench, quests[scenario].archive, record)
         every = frozenset((side, column) for side, column in np.ndindex(record.ranges.deviation.shape))
         results[scenario] = dataclasses.replace(record, archive=archive, pressed=every)
-        if quiet[scenario] == 0 and not record.breakdown:
+        if quiet[scenario] < _QUIET_ROUNDS and not record.breakdown:
             message = f"the worst case was still rising after {_MAX_ROUNDS} rounds of the {_ORIGIN}."
             results[scenario] = dataclasses.replace(
                 results[scenario], breakdown=Breakdown(scenario, message, None, False)
