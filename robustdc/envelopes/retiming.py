@@ -23,7 +23,7 @@ from robustdc.simulation.waveform import Waveform
 
 _FORGOTTEN = 4e-3  # the earliest stays are dropped while together they weigh less than this share of the deviation
 _SLIGHT = 0.1  # a smaller change of level costs the integrator as much as a full switch, and gains little
-#: Each stay is looked at in this many parts, of which one may become a pulse if it promises this share of the deviation.
+#: Each stay is seen in this many parts, and one that promises this share of the deviation may become a pulse.
 _PARTS, _WORTH_A_PULSE = 6, 3e-3
 _PACE = 5  # a climb's pace is judged over this many runs
 _LEAST_GAIN = 5e-4  # in those runs, as a share of the deviation

@@ -45,7 +45,7 @@ class Schedule:
         return max(float(rows[:, 0].sum()) for rows in self.stays)
 
     def tidied(self, alike: float = _ALIKE) -> Schedule:
-        """Return the schedule without empty stays, and with neighbours whose levels are `alike` joined at their mean."""
+        """Return the schedule without empty stays, and with neighbours of `alike` levels joined at their mean."""
         return Schedule(tuple(_joined(rows, alike) for rows in self.stays))
 
     def levels(self, lags: Array) -> Array:
