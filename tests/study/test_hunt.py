@@ -55,7 +55,7 @@ def replayed(constants, witness):
 
 
 def bred(constants, seed, generations):
-    """Return the highest y that a genetic search over 16 switching times reaches. It shares nothing with the library."""
+    """Return the highest y that a genetic search over 16 switching times reaches, without the library."""
     rng, h, size = np.random.default_rng(seed), 0.1, 400
     durations, times = rng.uniform(1, 12, (size, 16)), h * np.arange(1000)
     for _ in range(generations):
