@@ -33,9 +33,24 @@ def test_a_bounded_study_is_verified_and_holds_under_fresh_histories(name):
             assert high is None or run[signal].max() <= high
 
 
+@pytest.mark.xfail(
+    strict=True, reason="these aims lie under the floor that benchmarks/floor_tennessee_eastman.py finds"
+)
 @pytest.mark.parametrize(("name", "most"), [("te-reactor-a", 1.55e6), ("te-reactor-ab", 1.69e6)])
 def test_a_reactor_study_is_cheaper_than_the_published_one(name, most):
     assert designed(name).verified and designed(name).cost <= most
+
+
+@pytest.mark.parametrize("table", ["5.5", "5.8", "5.9", "5.10", "5.12 A", "5.12 AB"])
+def test_a_published_design_misses_the_demand_and_is_dearer_once_it_meets_it(table):
+    design = te.PUBLISHED[table]
+    problem = rdc.designs.load(design.case)
+    result = rdc.verify(problem, design.decisions)
+    broken = [violation for violation in result.violations if violation.name in ("G_flow", "H_flow")]
+    lowest = min(rdc.simulate(problem, result, x.witness)[x.name][-1] for x in broken)
+    assert lowest < 7038
+    # Production lifts both flows alike, and each kg/h of both is worth 30.44 / 62 + 22.94 / 76 $/h.
+    assert designed(design.case).cost < result.cost + 8760 * (30.44 / 62 + 22.94 / 76) * (7038 - lowest)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,9 @@ def test_each_structure_covers_a_nonlinear_plant_and_the_box_is_widest():
     found = {structure: envelope(problem, "x", structure=structure) for structure in STRUCTURES}
     for low, high in found.values():  # the replayed profile ends 0.3 % short of the slow, low steady state
         assert low <= 0.995 * (math.sqrt(5) - 5) / 2 and high >= (math.sqrt(45) - 5) / 2
-    assert 1 < found["ellipsoid"][1] < found["box"][1] and 1 < found["parameters"][1] < found["box"][1]
+    assert 1 < found["ellipsoid"][1] < found["box"][1]
+    # Here the fit has one sign at every lag, so scaling it as a whole reaches the box's corner.
+    assert found["parameters"][1] == pytest.approx(found["box"][1], rel=1e-9)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES[1:])
