@@ -8,6 +8,7 @@ import enum
 import functools
 import inspect
 import json
+import operator
 import re
 import tempfile
 import textwrap
@@ -21,6 +22,8 @@ from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 import robustdc as rdc
+import robustdc.designs.propane_column
+import robustdc.designs.tennessee_eastman
 from robustdc.cli import app
 from robustdc.study.methods import METHODS
 
@@ -40,6 +43,10 @@ _GROUPS = {
     "Studies": ("robustdc.study",),
     "Errors": ("robustdc.errors",),
 }
+_CASE_NAMES = [
+    "propane_column.correlations",
+    *(f"tennessee_eastman.{name}" for name in ("closed_loop", "plant", "sampled", "sampled_extremes")),
+]
 _INTRODUCTION = """# Reference
 
 Every public name, made from the docstrings by `python tests/interface.py`. These names, [the command line and the
@@ -79,6 +86,7 @@ def sections():
         found[f"robustdc.{prefix}"] = {
             f"{prefix}.{x}": getattr(module, x) for x in sorted(module.__all__, key=str.lower)
         }
+    found["robustdc.designs"] |= {f"designs.{x}": operator.attrgetter(x)(rdc.designs) for x in _CASE_NAMES}
     return found
 
 
@@ -194,6 +202,8 @@ def listing():
     lines += [f"{name}: {', '.join(_flags(command))}" for name, command in commands().commands.items()]
     lines += ["", "[Methods by name]", ", ".join(["auto", *METHODS]), "", "[Cases and their decisions]"]
     lines += [f"{name}: {', '.join(rdc.designs.load(name).decisions)}" for name in rdc.designs.names()]
+    tables = rdc.designs.tennessee_eastman.PUBLISHED
+    lines += [f"designs.tennessee_eastman.PUBLISHED: {', '.join(tables)}; each has {', '.join(vars(tables['5.5']))}"]
     lines += ["", "[JSON keys]", *(f"{name}: {', '.join(keys)}" for name, keys in _stored_keys().items())]
     wrapped = [textwrap.fill(x, 120, subsequent_indent=" " * 8, break_on_hyphens=False) for x in lines]
     return "\n".join(wrapped) + "\n"

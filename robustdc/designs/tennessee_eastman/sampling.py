@@ -22,7 +22,7 @@ def sampled(problem: rdc.Problem) -> rdc.Problem:
 def sampled_extremes(
     problem: rdc.Problem, result: rdc.Result, signals: Iterable[str] = ("G_flow", "H_flow", "reactor_pressure")
 ) -> dict[str, tuple[float, float]]:
-    """Replay a result's worst histories under sampled control, and return each watched signal's lowest and highest.
+    """Replay a `result`'s worst histories on its `problem` under sampled control. Return each signal's extremes.
 
     The histories are those that press `signals` towards their limits. They were the worst for the continuous loop, so
     this is a check and not a verification: the sampled loop's own worst case may lie further out.
