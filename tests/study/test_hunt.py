@@ -42,16 +42,22 @@ def tanks(constants, **kind):
     )
 
 
-def replayed(constants, witness):
-    """Return y at the end of a witness, by SciPy."""
-    state, times, levels = np.zeros(4), witness.times, witness.disturbances["d"]
+def path(constants, times, levels):
+    """Return y along a history of straight segments, each given by its two ends, by SciPy."""
+    state, seen = np.zeros(4), []
     for span, ends in zip(np.reshape(times, (-1, 2)), np.reshape(levels, (-1, 2)), strict=True):
 
         def motion(t, z, span=span, ends=ends):
             return rates(*z, np.interp(t, span, ends), constants)
 
-        state = solve_ivp(motion, span, state, rtol=1e-8, atol=1e-10).y[:, -1]
-    return state[2]
+        states = solve_ivp(motion, span, state, t_eval=np.linspace(*span, 400), rtol=1e-8, atol=1e-10).y
+        state = states[:, -1]
+        seen.append(states[2])
+    return np.concatenate(seen)
+
+
+def replayed(constants, witness):
+    return path(constants, witness.times, witness.disturbances["d"])[-1]
 
 
 def bred(constants, seed, generations):
@@ -68,7 +74,10 @@ def bred(constants, seed, generations):
         changes = rng.choice([0.05, 0.2, 0.6], (size - 20, 1)) * rng.normal(size=(size - 20, 16))
         children = parents[rng.integers(20, size=size - 20)] * np.exp(changes * (rng.random(changes.shape) < 0.3))
         durations = np.vstack([parents, children])
-    return highest.max()
+    switches = np.append(0, h * (1 + np.floor(parents[0].cumsum() / h)))
+    lasting = np.flatnonzero(np.diff(switches))
+    spans = np.column_stack([switches[lasting], switches[lasting + 1]])
+    return path(constants, spans, ((-1.0) ** lasting).repeat(2)).max()  # free of the fixed steps' error
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +91,7 @@ def test_the_design_covers_a_pumped_worst_case(designed):
     assert reached == pytest.approx(designed.cost - designed.signals["spare"].worst_found[0], rel=1e-4)
     assert reached <= designed.cost < 1.06 * reached
     # Climbs from the critical profile, square waves and random switching end at 3.28.
-    assert 3.4 < bred(PUMPED, 0, 25) < 1.005 * reached
+    assert 3.4 < bred(PUMPED, 0, 25) < 1.001 * reached
 
 
 def test_the_hunt_is_the_same_on_any_executor():
@@ -116,4 +125,4 @@ def test_no_verified_design_of_30_saturating_plants_falls(seed):
     constants = {name: rng.uniform(*ends) for name, ends in RANGES.items()}
     result = rdc.design(tanks(constants), "mu-sim", seed=seed)
     assert result.verified
-    assert 0.7 * result.cost < bred(constants, seed, 40) < 1.002 * result.cost  # the allowance is for its fixed steps
+    assert bred(constants, seed, 40) <= result.cost < 1.06 * replayed(constants, result.signals["spare"].witnesses[0])
