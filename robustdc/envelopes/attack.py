@@ -25,6 +25,7 @@ _MAX_LOOKS = 200_000
 _EXTENSIONS = 6
 #: A worst case this far above the climbed critical profile, or above the linear deviation, hints at further hills.
 _CLEARLY, _FAR = 1.02, 1.25
+_SATURATED = 0.01  # in a loop with a clip, so does this small a departure from the linear deviation
 CRITICAL = "linear critical profile"
 
 
@@ -116,7 +117,8 @@ class Attack:
         climbed = self._climb(side, profile, self.deviation[side])
         self.finish(side)
         linear, found = self._linear.deviation[side], self.deviation[side]
-        if end < ASTRAY * linear or found > min(_CLEARLY * climbed, _FAR * linear):
+        saturates = self.point.loop.kinked and abs(found - linear) > _SATURATED * linear
+        if saturates or end < ASTRAY * linear or found > min(_CLEARLY * climbed, _FAR * linear):
             self.rugged.add(side)
 
     def finish(self, side: Side, *, climbing: bool = False) -> None:

@@ -15,16 +15,17 @@ from scipy import optimize
 
 from robustdc._values import Array
 from robustdc.envelopes import probes
-from robustdc.envelopes.climb import BreakdownError
+from robustdc.envelopes.climb import BreakdownError, is_large
 from robustdc.envelopes.schedule import Layout, Schedule
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import SCOUTING, WORKING, DivergedError, Recording
+from robustdc.simulation.runs import ROUGH, SCOUTING, WORKING, DivergedError, Recording
 from robustdc.simulation.waveform import Waveform
 
 _FORGOTTEN = 4e-3  # the earliest stays are dropped while together they weigh less than this share of the deviation
 _SLIGHT = 0.1  # a smaller change of level costs the integrator as much as a full switch, and gains little
 #: Each stay is seen in this many parts, and one that promises this share of the deviation may become a pulse.
 _PARTS, _WORTH_A_PULSE = 6, 3e-3
+_CARE = 0.1  # where runs are cheap, the past that is dropped and the gain that ends a climb are this much smaller
 _PACE = 5  # a climb's pace is judged over this many runs
 _LEAST_GAIN = 5e-4  # in those runs, as a share of the deviation
 
@@ -77,7 +78,8 @@ def retime(point: OperatingPoint, schedule: Schedule, row: int, sign: float, run
         return Rehearsal(point, schedule, row, sign).peak()
     divided = Schedule(tuple(np.repeat(rows / [_PARTS, 1], _PARTS, axis=0) for rows in schedule.tidied(_SLIGHT).stays))
     best = first = Rehearsal(point, divided, row, sign)
-    channels = [_variables(*pair, first.deviation) for pair in zip(divided.stays, first.gradient(), strict=True)]
+    care = 1.0 if is_large(point) else _CARE
+    channels = [_variables(*pair, first.deviation, care) for pair in zip(divided.stays, first.gradient(), strict=True)]
     stays, gradient = (np.vstack(arrays) for arrays in zip(*channels, strict=True))
     cuts, weights = np.cumsum([len(rows) for rows, _ in channels])[:-1], np.abs(gradient[:, 1])
     if not weights.sum() > 0:
@@ -90,7 +92,7 @@ def retime(point: OperatingPoint, schedule: Schedule, row: int, sign: float, run
         if not np.allclose(x, (stays / units).ravel(), rtol=1e-12, atol=0):
             gain = reached[-1] - reached[-1 - _PACE] if len(reached) > _PACE else np.inf
             hopeless = reached[-1] + gain * (runs - len(reached)) / _PACE < rival
-            if len(reached) >= runs or hopeless or gain < _LEAST_GAIN * abs(reached[-1]):
+            if len(reached) >= runs or hopeless or gain < care * _LEAST_GAIN * abs(reached[-1]):
                 raise StopIteration
             trial = Rehearsal(point, Schedule(tuple(np.split(x.reshape(-1, 2) * units, cuts))), row, sign)
             best, uphill = max(best, trial, key=lambda item: item.deviation), np.vstack(trial.gradient())
@@ -113,12 +115,12 @@ def retime(point: OperatingPoint, schedule: Schedule, row: int, sign: float, run
 
 def _recorded(point: OperatingPoint, waveform: Waveform) -> Recording:
     try:
-        return Recording(point, waveform, SCOUTING)
+        return Recording(point, waveform, SCOUTING if is_large(point) else ROUGH)
     except DivergedError:  # the loose tolerance may be to blame
         return Recording(point, waveform, WORKING)
 
 
-def _variables(rows: Array, slopes: Array, deviation: float) -> tuple[Array, Array]:
+def _variables(rows: Array, slopes: Array, deviation: float, care: float) -> tuple[Array, Array]:
     """Join the `_PARTS` of each stay of one disturbance again, with their slopes, and drop the forgotten past.
 
     An inner part that would gain from another level stays apart, so that a new pulse can grow there.
@@ -127,7 +129,7 @@ def _variables(rows: Array, slopes: Array, deviation: float) -> tuple[Array, Arr
     apart = np.sign(slopes[:, 1]) * ((promise > _WORTH_A_PULSE * abs(deviation)) & (index > 0) & (index < _PARTS - 1))
     firsts = np.flatnonzero((index == 0) | (np.diff(apart, prepend=0) != 0))
     older = np.cumsum(np.abs(slopes[::-1, 1]))[::-1]
-    kept = np.append(True, older[firsts[:-1]] > _FORGOTTEN * abs(deviation))
+    kept = np.append(True, older[firsts[:-1]] > care * _FORGOTTEN * abs(deviation))
     stays = np.column_stack([np.add.reduceat(rows[:, 0], firsts), rows[firsts, 1]])
     return stays[kept], np.column_stack([slopes[firsts, 0], np.add.reduceat(slopes[:, 1], firsts)])[kept]
 

@@ -36,7 +36,7 @@ class Schedule:
             rows = _joined(np.column_stack([np.diff(waveform.times)[::-1], levels.clip(0, 1)]))
             if len(rows) > 1 and abs(rows[-1, 1] - _rest(item)) < _ALIKE:
                 rows = rows[:-1]
-            stays.append(_with_inner_switches(rows, item.hold) if item.hold else rows)
+            stays.append(_with_inner_switches(rows, item.hold))
         return cls(tuple(stays))
 
     @property
@@ -151,12 +151,13 @@ def _joined(rows: Array, alike: float = _ALIKE) -> Array:
     return np.column_stack([durations, levels.clip(0, 1)])
 
 
-def _with_inner_switches(rows: Array, hold: float) -> Array:
-    """Read a level that lasts one hold, and lies between its neighbours, as a switch inside that hold."""
+def _with_inner_switches(rows: Array, hold: float | None) -> Array:
+    """Read a level between its neighbours' as a switch of equal area, if it lasts one hold or is brief beside them."""
     rows = rows.copy()
     for k in range(1, len(rows) - 1):
-        (later, own, earlier), single = rows[k - 1 : k + 2, 1], abs(rows[k, 0] - hold) < 1e-6 * hold
-        if single and rows[k - 1, 0] and (later - own) * (own - earlier) > 0:
+        (after, length, before), (later, own, earlier) = rows[k - 1 : k + 2].T.copy()
+        brief = abs(length - hold) < 1e-6 * hold if hold else length < 0.3 * max(after, before)
+        if brief and after and (later - own) * (own - earlier) > 0:
             share = (own - earlier) / (later - earlier)
-            rows[k - 1 : k + 2, 0] += hold * np.array([share, -rows[k, 0] / hold, 1 - share])
+            rows[k - 1 : k + 2, 0] += length * np.array([share, -1, 1 - share])
     return _joined(rows)

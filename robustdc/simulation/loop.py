@@ -69,6 +69,13 @@ class ClosedLoop:
         """Whether the loop runs as machine code."""
         return isinstance(self.stepper, NativeStepper)
 
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether the loop has a clip, a minimum or a branch. In an untraced model only the controllers' are known."""
+        if any(isinstance(function, Traced) and function.kinked for function in (self.flow, *self.jumps)):
+            return True
+        return not self.exact and any(getattr(law, "clip", None) for law in self.problem.controllers)
+
     def read(self, z: Array, d: Array, p: Array) -> Array:
         """Return the signals for each row of `z` and `d`."""
         return self.stepper.read(z, d, p) if isinstance(self.stepper, NativeStepper) else self.signals.many(z, d, p)

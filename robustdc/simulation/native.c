@@ -12,6 +12,7 @@
 #include "model.h"
 
 #define STAGES 8
+#define TAPED_PARTS 12
 #define TAPE_WIDTH (2 + M + N) /* segment, length, then d and the state half-way */
 #define EACH(i) for (int i = 0; i < N; i++)
 
@@ -215,7 +216,8 @@ Index advance(const double *x, const double *segments, const Index *first, Index
               double tolerance, double fastest, Index budget, double *starts, double *ends, double *tape, Index room) {
     Frame frame = {fixed, fixed + N, fixed + 2 * N};
     Step step;
-    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], opening = 1 / fastest, loose = N < SMALL ? tolerance / 10 : pow(tolerance, 0.8);
+    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], opening = 1 / fastest;
+    double loose = N < SMALL ? tolerance / 10 : pow(tolerance, 0.8);
     Index taped = 0;
     memcpy(step.from, x, sizeof step.from);
     /* A plant that saturates moves far less than its swing, which is a linear estimate. So a state's unit is how far it
@@ -261,9 +263,12 @@ Index advance(const double *x, const double *segments, const Index *first, Index
             if (t == 0) opening = closing ? h : length;
             for (double at = t; segment <= last;) {
                 double stop = fmin(due, until);
-                if (taped++ < room) {
-                    double *note = tape + (taped - 1) * TAPE_WIDTH, middle = (at + stop) / 2;
-                    note[0] = segment, note[1] = stop - at;
+                /* A clip that engages inside a step makes the Jacobian jump, so a cheap model tapes each step in parts. */
+                int parts = room && N < SMALL ? 1 + (int)(TAPED_PARTS * (stop - at) / length) : 1;
+                for (int part = 0; part < parts; part++) {
+                    if (taped++ >= room) continue;
+                    double *note = tape + (taped - 1) * TAPE_WIDTH, middle = at + (part + 0.5) * (stop - at) / parts;
+                    note[0] = segment, note[1] = (stop - at) / parts;
                     for (int c = 0; c < M; c++) note[2 + c] = row[1 + c] + middle * speed[c];
                     interpolate(&step, (middle - t) / length, note + 2 + M);
                 }

@@ -22,7 +22,8 @@ from robustdc.study.scenarios import Scenario
 
 #: The hunt ends after this many rounds in a row in which no side near its limit rises by more than `_RISE`.
 _QUIET_ROUNDS, _RISE = 4, 1.005
-_BROKEN = 1.01
+#: Beyond the first share of its room a quiet round counts twice, and beyond the second every round does.
+_BROKEN, _FAR_OFF = 1.01, 1.5
 _MAX_ROUNDS = 30
 _ORIGIN = "hunt through the reachable states"
 
@@ -53,8 +54,8 @@ def pursue(
             risen = any(archive.highest(side) > _RISE * quest.archive.highest(side) for side in tight)
             quests[scenario] = dataclasses.replace(quest, archive=archive)
             # Once a limit is clearly broken the verdict is settled, and further rounds would only sharpen its figure.
-            broken = any(archive.highest(side) > _BROKEN * quest.rooms[side] > 0 for side in tight)
-            quiet[scenario] = 0 if risen else quiet[scenario] + 1 + broken
+            used = max((archive.highest(side) / quest.rooms[side] for side in tight if quest.rooms[side]), default=0.0)
+            quiet[scenario] = 0 if risen and used < _FAR_OFF else quiet[scenario] + 1 + (used > _BROKEN)
     jobs = [
         (
             design,

@@ -70,10 +70,10 @@ def test_the_slopes_match_differences(kind):
 
 
 def test_retiming_finds_the_resonance_of_an_oscillator():
-    # The worst case of a second-order lag is coth(π ζ / (2 √(1 - ζ²))), reached by switching every half period.
-    # Retiming drops a past that weighs under 0.4 %, and leaves the last digits to the exact climb.
+    # Switching n times at the half period takes a second-order lag to (1 - exp(-n δ)) coth(δ / 2), δ = π ζ / √(1 - ζ²).
     start = Schedule((np.column_stack([np.full(12, 2.2), np.arange(1, 13) % 2]),))
     point, row = oscillator()
     peak = retime(point, start, row, 1.0, 40)
-    assert peak.deviation == pytest.approx(1 / np.tanh(np.pi * 0.2 / (2 * 0.96**0.5)), rel=0.01)
-    assert peak.schedule.stays[0][:2, 0] == pytest.approx(np.pi / 0.96**0.5, rel=0.05)
+    durations, decay = peak.schedule.stays[0][:, 0], np.pi * 0.2 / 0.96**0.5
+    assert len(durations) >= 8 and durations == pytest.approx(np.pi / 0.96**0.5, rel=0.01)
+    assert peak.deviation == pytest.approx(-np.expm1(-decay * len(durations)) / np.tanh(decay / 2), rel=1e-4)

@@ -94,6 +94,14 @@ def test_the_design_covers_a_pumped_worst_case(designed):
     assert 3.4 < bred(PUMPED, 0, 25) < 1.001 * reached
 
 
+def test_the_top_of_a_ridge_is_reached_where_a_valve_only_just_shuts():
+    # The climb from the critical profile creeps here, and ends 0.2 % to 0.4 % short of this history.
+    constants = dict(zip(RANGES, (0.4594, 2.2935, 1.0986, 0.1745, 7.8186, 0.6511, -0.0067, 1.0769), strict=True))
+    switches = np.cumsum([0, 5.2, 14.2, 6.4, 14.1, 6.3, 13.9, 6.3, 9.7, 6.3, 1.6])
+    known = path(constants, switches.repeat(2)[1:-1], np.tile([1, 1, -1, -1], 5))[-1]
+    assert rdc.verify(tanks(constants), {"height": 0.9997 * known}).status == "violated"
+
+
 def test_the_hunt_is_the_same_on_any_executor():
     alone = rdc.verify(tanks(PUMPED), {"height": 3.4})
     with ThreadPoolExecutor(2) as executor:
