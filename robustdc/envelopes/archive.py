@@ -15,6 +15,8 @@ from robustdc.simulation.operating import OperatingPoint
 
 #: A design search widens an archive's deviations by this factor, because a longer hunt usually finds a little more.
 ALLOWANCE = 1.03
+#: The share of a deviation that a hunt does not resolve. A design keeps it spare wherever a clip acts.
+RESOLUTION = 0.005
 #: The peaks kept for each side.
 SIZE = 6
 _ALIKE = 0.04  # schedules whose levels differ by less, on average, have most likely climbed the same hill

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.envelopes.archive import Archive
+from robustdc.envelopes.archive import RESOLUTION, Archive
 from robustdc.envelopes.base import SIGNS, Envelope, Reach
 from robustdc.envelopes.climb import ASTRAY, climb, final_deviation, is_large
 from robustdc.envelopes.critical import LinearWorstCase
@@ -32,13 +32,14 @@ class SimulatedEnvelope(Envelope):
     def reach(self, point: OperatingPoint, rows: Array, wanted: Array, frozen: Any = None) -> Reach:
         if frozen is None:
             return self.resume(point, rows, wanted, None)
-        deviation = self.guide(point, rows)
+        linear = self.guide(point, rows)
         if isinstance(frozen, Archive):
-            return frozen.reach(point, rows, wanted, deviation)
+            return frozen.reach(point, rows, wanted, linear)
+        deviation = linear.copy()
         for side, column in np.argwhere(wanted):
             # At a maximum over profiles, the profile's own change is of second order.
             deviation[side, column] = final_deviation(point, frozen[side, column], rows[column], SIGNS[side])
-        return Reach(np.maximum(deviation, 0.0), frozen)
+        return Reach(self._with_margin(point, deviation, linear), frozen)
 
     def resume(self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Any) -> Reach:
         worst = LinearWorstCase(point, rows)
@@ -52,4 +53,11 @@ class SimulatedEnvelope(Envelope):
                 return Reach(deviation, Archive())
         for side, profile in profiles.items():
             profiles[side], deviation[side] = climb(point, profile, rows[side[1]], SIGNS[side[0]], self.refinements)
-        return Reach(np.maximum(deviation, 0.0), profiles)
+        return Reach(self._with_margin(point, deviation, worst.deviation), profiles)
+
+    def _with_margin(self, point: OperatingPoint, reached: Array, linear: Array) -> Array:
+        """Add what a climb across a clip may fall short by. It fades where the loop acts as its linearisation."""
+        reached = np.maximum(reached, 0.0)
+        if not (self.refinements and point.loop.kinked):
+            return reached
+        return np.asarray(reached + np.minimum(RESOLUTION * reached, np.abs(reached - linear) / 2))

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from robustdc.envelopes.archive import Archive
+from robustdc.envelopes.archive import RESOLUTION, Archive
 from robustdc.envelopes.attack import Attack, Finding
 from robustdc.envelopes.base import Side
 from robustdc.envelopes.climb import BreakdownError
@@ -21,7 +21,7 @@ from robustdc.study.records import Breakdown, Record
 from robustdc.study.scenarios import Scenario
 
 #: The hunt ends after this many rounds in a row in which no side near its limit rises by more than `_RISE`.
-_QUIET_ROUNDS, _RISE = 4, 1.005
+_QUIET_ROUNDS, _RISE = 4, 1 + RESOLUTION
 #: Beyond the first share of its room a quiet round counts twice, and beyond the second every round does.
 _BROKEN, _FAR_OFF = 1.01, 1.5
 _MAX_ROUNDS = 30

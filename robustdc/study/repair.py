@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.envelopes.archive import ALLOWANCE
+from robustdc.envelopes.archive import ALLOWANCE, RESOLUTION
 from robustdc.envelopes.base import SIGNS
 from robustdc.envelopes.simulated import SimulatedEnvelope
 from robustdc.errors import OperatingError
@@ -49,7 +49,8 @@ def back_off(optimiser: Optimiser, design: Mapping[str, float], verification: Ve
             optimiser.scenarios[scenario] = _to_aims(bench, old, result.ranges, verification.aims[scenario])
             continue
         current = own * old.factor + old.offset
-        found = verification.records[scenario].ranges.deviation
+        record = verification.records[scenario]
+        found = record.ranges.deviation * (1 + RESOLUTION * bool(record.archive))
         if scenario in failed:  # a run that breaks down gives no measure of the shortfall
             found = np.clip(found, 1.2 * current, 2 * current)
         shortfall = np.maximum(found - current, 0)

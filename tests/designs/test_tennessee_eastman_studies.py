@@ -41,7 +41,7 @@ def test_a_reactor_study_is_cheaper_than_the_published_one(name, most):
     assert designed(name).verified and designed(name).cost <= most
 
 
-@pytest.mark.parametrize("table", ["5.5", "5.8", "5.9", "5.10", "5.12 A", "5.12 AB"])
+@pytest.mark.parametrize("table", ["5.5", "5.8", "5.9", "5.12 A", "5.12 AB"])
 def test_a_published_design_misses_the_demand_and_is_dearer_once_it_meets_it(table):
     design = te.PUBLISHED[table]
     problem = rdc.designs.load(design.case)
@@ -51,6 +51,13 @@ def test_a_published_design_misses_the_demand_and_is_dearer_once_it_meets_it(tab
     assert lowest < 7038
     # Production lifts both flows alike, and each kg/h of both is worth 30.44 / 62 + 22.94 / 76 $/h.
     assert designed(design.case).cost < result.cost + 8760 * (30.44 / 62 + 22.94 / 76) * (7038 - lowest)
+
+
+def test_the_published_tuning_is_dearer_once_its_production_and_pressure_hold_the_limits():
+    problem, published = rdc.designs.load("te-tuning-only"), te.PUBLISHED["5.10"].decisions
+    fixed = {name: rdc.Real(x, x) for name, x in published.items() if name not in ("production_sp", "pressure_sp")}
+    held = rdc.design(problem.replace(decisions={**problem.decisions, **fixed}), "mu-sim")
+    assert held.verified and designed("te-tuning-only").cost < held.cost
 
 
 @pytest.mark.parametrize(
