@@ -1,4 +1,4 @@
-"""How cheap could any design of a reactor study be? Usage: floor_tennessee_eastman.py [CASE] [SEED]
+"""How cheap could any design of a reactor study be? Usage: floor_tennessee_eastman.py [CASE] [EXCHANGES]
 
 A design that never breaks a limit must at least survive a given set of admissible histories, so the cheapest design
 that survives them is a floor under every honest answer. Differential evolution looks for it over the whole box of
@@ -20,7 +20,7 @@ from robustdc.study.bench import Bench
 from robustdc.study.hunting import BRIEF, Quest, hunt, rooms
 from robustdc.study.targets import Ranges
 
-POPULATION, EXCHANGES, GENERATIONS = 36, 4, 12
+POPULATION, GENERATIONS = 36, 12
 
 
 class Floor:
@@ -70,11 +70,12 @@ class Floor:
             self.histories.insert(0, waveform.until(late[-1]).split(late))
 
 
-def main(case="te-reactor-a", seed="0"):
-    floor, rng = Floor(case), np.random.default_rng(int(seed))
+def main(case="te-reactor-a", exchanges="4"):
+    floor, rng = Floor(case), np.random.default_rng(0)
     designs = rng.random((POPULATION, len(floor.names)))
-    floor.learn(np.full(len(floor.names), 0.5))
-    for _ in range(EXCHANGES):
+    best = np.full(len(floor.names), 0.5)
+    for _ in range(int(exchanges)):
+        floor.learn(best)
         costs = np.array([floor.price(x) for x in designs])
         for index in np.tile(np.arange(POPULATION), GENERATIONS):
             first, second = designs[rng.choice(POPULATION, 2, replace=False)]
@@ -86,7 +87,6 @@ def main(case="te-reactor-a", seed="0"):
         best = designs[np.argmin(costs)]
         decisions = ", ".join(f"{name} {value:.4g}" for name, value in floor.rest(best, floor.production)[0].items())
         print(f"{len(floor.histories)} histories: {costs.min() / 1e6:.3f} M$/yr at {decisions}", flush=True)
-        floor.learn(best)
 
 
 if __name__ == "__main__":

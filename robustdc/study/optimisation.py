@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.envelopes.archive import Archive
+from robustdc.envelopes.archive import ALLOWANCE, RESOLUTION, Archive
 from robustdc.errors import OperatingError
 from robustdc.search.back_off import BackOffSearch, Step
-from robustdc.search.program import Ending, Point
+from robustdc.search.descent import restore
+from robustdc.search.program import Ending, Point, jacobian
 from robustdc.search.sqp import SQP
 from robustdc.search.trust_region import TrustRegion
 from robustdc.study.bench import Bench
@@ -97,7 +98,7 @@ class Optimiser:
             self.notes, self.best = [note], None
             if self.envelope != candidate.program.envelope:
                 return self._exchange(candidate.point.x, guide_only=False, resume=True)
-        return candidate
+        return self._cushioned(candidate) if candidate.archives and candidate.point.feasible else candidate
 
     def starts(self, count: int) -> list[Array]:
         """Return a seeded Latin hypercube of designs."""
@@ -114,6 +115,28 @@ class Optimiser:
         self.history.append(Iteration(stage, decisions, point.cost, violation, self.bench.loop.simulations, details))
         if self._progress:
             self._progress(self.history[-1])
+
+    def _cushioned(self, candidate: Candidate) -> Candidate:
+        """Move a hunted design inside its limits by the hunt's resolution of each signal's whole swing.
+
+        A side that a controller holds tightly, while the other swings wide, peaks in spikes that are hard to hunt down.
+        A share of its own small deviation is too little margin for those.
+        """
+        scenarios, point = dict(self.scenarios), candidate.point
+        for (scenario, old), item in zip(candidate.program.scenarios.items(), point.data, strict=True):
+            if scenario in candidate.archives:
+                deviation = item.ranges.deviation
+                missing = RESOLUTION * deviation.sum(axis=0) - (ALLOWANCE - 1) * deviation
+                scenarios[scenario] = dataclasses.replace(old, offset=np.maximum(old.offset, missing))
+        program = DesignProgram(self.bench, self.envelope, scenarios, listener=self._heard)
+        program.scales = candidate.program.scales
+        moved = program.nearby([point.x], point)[0]
+        if isinstance(moved, Point) and not moved.feasible and len(moved.x):
+            moved = restore(jacobian(program.nearby, moved, program.difference), moved, program.nearby)
+        if not (isinstance(moved, Point) and moved.feasible):
+            return candidate
+        self.scenarios = scenarios
+        return Candidate(program, moved, candidate.ending)
 
     def _exchange(self, x: Array, *, guide_only: bool, resume: bool = False) -> Candidate:
         """Solve, add the scenarios that are worse at the solution, and solve again."""

@@ -23,6 +23,7 @@ def test_a_bounded_study_is_verified_and_holds_under_fresh_histories(name):
     problem, result, rng = rdc.designs.load(name), designed(name), np.random.default_rng(1)
     assert result.verified
     assert set(result.cost_parts) == {"capital", "operating", "variability"}
+    assert rdc.verify(problem, result, seed=1).verified
     for holds in (5, 20, 35, 60):
         times = np.repeat(0.2 * np.cumsum([0, *rng.integers(holds // 2, 2 * holds, 30)]), 2)[1:-1]
         ends = {key: rng.permutation([item.low, item.high]) for key, item in problem.disturbances.items()}

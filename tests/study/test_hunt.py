@@ -29,12 +29,12 @@ def rates(x, i, y, j, d, c):
     return d - first - 0.3 * x + c["recycle"] * y, x, c["coupling"] * (first - d) - second - 0.1 * y, y
 
 
-def tanks(constants, **kind):
+def tanks(constants, spare=lambda v: v.height - v.y, **kind):
     def balances(v):
         return dict(zip("xiyj", rates(v.x, v.i, v.y, v.j, v.d, constants), strict=True))
 
     return rdc.Problem(
-        rdc.Plant(balances, states=dict.fromkeys("xiyj", 0.0), outputs={"spare": lambda v: v.height - v.y}),
+        rdc.Plant(balances, states=dict.fromkeys("xiyj", 0.0), outputs={"spare": spare}),
         disturbances={"d": rdc.Bounded(-1, 1, **kind)},
         decisions={"height": rdc.Real(0.1, 100, start=50)},
         limits={"spare": (0, None)},
@@ -92,6 +92,12 @@ def test_the_design_covers_a_pumped_worst_case(designed):
     assert reached <= designed.cost < 1.06 * reached
     # Climbs from the critical profile, square waves and random switching end at 3.28.
     assert 3.4 < bred(PUMPED, 0, 25) < 1.001 * reached
+
+
+def test_a_tightly_held_side_keeps_a_share_of_the_whole_swing_spare():
+    result = rdc.design(tanks(PUMPED, lambda v: v.height - np.minimum(v.y, 0.05 * v.y)), "mu-sim")
+    low, high = result.signals["spare"].worst_found
+    assert result.verified and 0.003 * (high - low) < low < 0.01 * (high - low)
 
 
 def test_the_top_of_a_ridge_is_reached_where_a_valve_only_just_shuts():
