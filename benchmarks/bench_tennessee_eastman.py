@@ -1,4 +1,4 @@
-"""The figures of docs/tennessee-eastman.md. Arguments choose among them; all of them take about two hours.
+"""The figures of docs/tennessee-eastman.md. Arguments choose among them; all of them take about an hour and a half.
 
 `evaluation`  one evaluation by three methods
 `workers`     one study on one worker and on two
