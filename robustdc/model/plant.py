@@ -35,6 +35,11 @@ class Plant:
         A `Delay` for each new name, such as that of a measurement that comes late.
     period
         If given, the model is in discrete time: `dynamics` returns each state one period later, with the inputs held.
+    algebraic
+        First guesses of variables that are defined implicitly. Under each such name `dynamics` returns a residual,
+        which the variable makes zero at all times. The system must have index 1.
+    units
+        Units by name, which a `Problem` adopts unless it gives its own.
     """
 
     dynamics: Callable[[Any], Mapping[str, Any]]
@@ -45,13 +50,15 @@ class Plant:
     constants: Mapping[str, Any] = field(default_factory=dict)
     delays: Mapping[str, Delay] = field(default_factory=dict)
     period: float | None = None
+    algebraic: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if type(self.dynamics).__module__.startswith("control."):
             raise InputError("Wrap a python-control system in Plant.from_control(system), not in Plant(...).")
         if not callable(self.dynamics):
             raise InputError("The first argument of Plant must be a function of v that returns the time derivatives.")
-        for kind in ("states", "inputs", "constants"):
+        for kind in ("states", "inputs", "constants", "algebraic"):
             values = named(getattr(self, kind), kind)
             store(self, **{kind: {name: frozen_array(x, f'"{name}" in {kind}') for name, x in values.items()}})
         if not self.states:
@@ -63,7 +70,7 @@ class Plant:
                     raise InputError(f'The output "{name}" must be a function of v, not {function!r}.')
         if self.period is not None:
             store(self, period=positive(self.period, "The plant's period"))
-        store(self, delays=named(self.delays, "delays"))
+        store(self, delays=named(self.delays, "delays"), units=read_units(self.units))
         for name, delay in self.delays.items():
             if not isinstance(delay, Delay):
                 raise InputError(f'"{name}" in delays must be a Delay, such as Delay("T", 0.5), not {delay!r}.')
@@ -118,3 +125,11 @@ class Plant:
             As for `Plant`.
         """
         return cls(**control_plant(system, named(guesses, "guesses")), delays=delays or {})
+
+
+def read_units(units: Any) -> dict[str, str]:
+    """Return a copy of units by name, or refuse one that is not text."""
+    for name, unit in (found := named(units, "units")).items():
+        if not isinstance(unit, str):
+            raise InputError(f'The unit of "{name}" must be text, such as "m³", not {unit!r}.')
+    return found

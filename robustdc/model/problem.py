@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from robustdc._values import finite, store
+from robustdc._values import finite, positive, store
 from robustdc.errors import InputError, ModelError, suggest
 from robustdc.model.checks import approximation_notes, check_chance, check_start, check_uncertainty, unread_notes
 from robustdc.model.choices import Choice, Integer, read_option
@@ -17,7 +17,7 @@ from robustdc.model.disturbances import Bounded
 from robustdc.model.equations import Equations
 from robustdc.model.namespace import Namespace, Value, call, named
 from robustdc.model.objective import Constraint
-from robustdc.model.plant import Plant
+from robustdc.model.plant import Plant, read_units
 from robustdc.model.profiles import History, Profile, Sinusoid, Steps, with_box, with_choices
 from robustdc.model.structure import ProblemStructure
 from robustdc.model.uncertain import Chance, Distribution, Weighted
@@ -60,8 +60,8 @@ class Problem:
         `(low, high)` by signal, with `None` for an open end; they hold at all times. An array's name limits every
         element, and `"x[3]"` limits one.
     cost
-        Takes `s`, in which decisions are numbers and each signal has `.nominal`, `.min` and `.max`, and under
-        profiles `.mean`, `.integral` and `.end`. Returns a number, or a dict of named parts that are added.
+        Takes `s`, in which decisions are numbers and each signal has `.nominal`, `.min` and `.max`, and in a run
+        of finite length `.mean`, `.integral` and `.end`. Returns a number, or a dict of named parts that are added.
     combine
         `"worst"` or `"expected"`: how the cost is taken over the realisations of `Weighted` parameters. Over an
         interval it is always the worst, and over random draws always the mean.
@@ -70,8 +70,11 @@ class Problem:
     constraints
         Further limits on functions of `s`, by name.
     initial
-        Under profiles, the states that do not start at rest. Each is a value, the name of a decision, which makes it
-        free, or a function of `v` at rest.
+        In a run of finite length, the states that do not start at rest. Each is a value, the name of a decision, which
+        makes it free, or a function of `v` at rest. If every state of the plant is given, as for a batch, no steady
+        state is needed, and the controllers start from their bias.
+    duration
+        If given, `Bounded` disturbances act for this long and not for ever, from `initial` or from rest.
     cyclic
         If true, the profiles repeat for ever: a run starts in the state of plant and controllers that it ends in.
     configure
@@ -82,6 +85,9 @@ class Problem:
         Takes the discrete decisions likewise, and says whether they may be combined.
     choices
         Discrete decisions that are already made. The model reads them as constants.
+    units
+        The unit of any variable or constraint by name, and of `"cost"` and `"time"`. They label tables and axes, and
+        convert nothing.
     name, description
         For reports.
     """
@@ -98,10 +104,12 @@ class Problem:
     combine: str = "worst"
     chance: Chance = field(default_factory=Chance)
     initial: Mapping[str, Value] = field(default_factory=dict)
+    duration: float | None = None
     cyclic: bool = False
     configure: Callable[[Any], Mapping[str, Any]] | None = None
     allowed: Callable[[Any], bool] | None = None
     choices: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
     name: str = "problem"
     description: str = ""
 
@@ -129,6 +137,9 @@ class Problem:
                 if group != "constraints" and owners.setdefault(name, group) != group:
                     raise InputError(f'"{name}" is in both {owners[name]} and {group}. Keep one.')
         store(self, initial=named(self.initial, "initial"), choices=named(self.choices, "choices"))
+        store(self, units={**self.plant.units, **read_units(self.units)})
+        if self.duration is not None:
+            store(self, duration=positive(self.duration, "The duration"))
         for kind in ("configure", "allowed"):
             if getattr(self, kind) is not None and not (discrete_decisions(self) and callable(getattr(self, kind))):
                 raise InputError(f"{kind} must be a function, and needs an Integer or a Choice among the decisions.")
@@ -154,7 +165,8 @@ class Problem:
     def _structure(self) -> ProblemStructure:
         disturbances, uncertain = ({k: x.nominal for k, x in y.items()} for y in (self.disturbances, self.uncertain))
         equations = Equations(self.plant, self.controllers, disturbances, design_of(self), uncertain, self.choices)
-        structure = ProblemStructure.of(equations, self.limits, self.disturbances.values(), self.uncertain.values())
+        varying = self.disturbances.values(), self.uncertain.values()
+        structure = ProblemStructure.of(equations, self.limits, *varying, self.duration)
         check_chance(structure.kind, self.chance, self.combine, [*self.limits, *self.constraints])
         check_uncertainty(structure.kind, self.disturbances, self.uncertain)
         check_start(structure, self.initial, self.cyclic)

@@ -42,7 +42,12 @@ class ProblemStructure:
 
     @classmethod
     def of(
-        cls, equations: Equations, limits: Mapping[str, Any], disturbances: Iterable[Any], uncertain: Iterable[Any]
+        cls,
+        equations: Equations,
+        limits: Mapping[str, Any],
+        disturbances: Iterable[Any],
+        uncertain: Iterable[Any],
+        duration: float | None,
     ) -> ProblemStructure:
         """Return the structure, or refuse a limit that is malformed or on no signal."""
         bounds = np.array([[-np.inf], [np.inf]]).repeat(len(equations.signals.labels), axis=1)

@@ -15,8 +15,9 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import ModelError
 from robustdc.model.equations import Equations, Layout
+from robustdc.simulation.algebraic import symbolic_values
 from robustdc.simulation.functions import Function, Plain, Traced
-from robustdc.simulation.symbols import UntraceableError, column, refusals, symbols
+from robustdc.simulation.symbols import UntraceableError, column, refusals
 
 #: Maps all variables, and what the continuous controllers returned, to a list of numbers.
 Part = Callable[[dict[str, Any], Mapping[str, Any]], Sequence[Any]]
@@ -88,15 +89,7 @@ class Tracer:
     def _symbolic_values(self, at_rest: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         if at_rest in self._swept:
             return self._swept[at_rest]
-        layout = Layout(self._equations.actuated)
-        unknown = ca.SX.sym("u", len(layout.labels))
-
-        def settled(before: Any, after: Any) -> bool:
-            return not ca.depends_on(column(np.asarray(before, dtype=object).ravel()), unknown)
-
-        z, d, p = map(symbols, self.arguments)
-        actuated = layout.unpack(symbols(unknown))
-        values = self._equations.values(z, d, p, at_rest=at_rest, actuated=actuated, settled=settled)
+        values = symbolic_values(self._equations, self.arguments, at_rest)
         if not refusals.errors:
             self._swept[at_rest] = values
         return values
