@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from robustdc._values import Array, positive, whole
 from robustdc.errors import InputError, ModelError, SimulationError, suggest
+from robustdc.model import implicit
 from robustdc.model.controllers import Block, ControlLaw, block_of
 from robustdc.model.delays import DelayLine
 from robustdc.model.foreign import BlackBox
@@ -21,6 +23,8 @@ from robustdc.model.namespace import Namespace, Watched, call, expect_keys, reso
 from robustdc.model.plant import Plant
 
 _MAX_STATES = 5000  # the Jacobians are dense
+#: Every variable by name, and what the continuous controllers returned.
+Values = tuple[dict[str, Any], dict[str, Any]]
 
 
 class Layout:
@@ -97,9 +101,12 @@ class Equations:
             self.constants.update(block.constants)
         for name in plant.states.keys() & {*given, *self.constants, *choices}:
             raise InputError(f'"{name}" is a state and also an input, constant, decision or disturbance. Rename one.')
+        for name in plant.algebraic.keys() & {*states, *driven, *given, *self.constants, *choices, *plant.delays}:
+            raise InputError(f'The algebraic variable "{name}" has the name of another variable. Rename one.')
         boxed = isinstance(plant.dynamics, BlackBox)
         label = "the simulator" if boxed else "the plant's dynamics"
-        self._own = Block(label, plant.dynamics, plant.dynamics, plant.states, plant.period, not boxed)
+        returns = {**plant.states, **plant.algebraic}
+        self._own = Block(label, plant.dynamics, plant.dynamics, returns, plant.period, not boxed)
         self.delays = [DelayLine(name, delay, plant.period) for name, delay in plant.delays.items()]
         for name in plant.delays.keys() & {*states, *driven, *given, *self.constants, *choices}:
             raise InputError(f'The delay "{name}" has the name of another variable. Give it a new name.')
@@ -110,7 +117,9 @@ class Equations:
             name: np.asarray(x)[()] for name, x in self.constants.items() if name not in given and name not in driven
         } | dict(choices)
         self.actuated = {name: np.asarray(x, dtype=float)[()] for name, x in self.actuated.items()}
-        states |= self._delays_at_rest({**self.constants, **given, **states, **self.actuated})
+        #: First guesses of all that may be defined implicitly: those outputs, and the plant's algebraic variables.
+        self.implicit = self.actuated | {name: x[()] for name, x in plant.algebraic.items()}
+        states |= self._delays_at_rest({**self.constants, **given, **states, **self.implicit})
         self.states, self.disturbances, self.parameters = Layout(states), Layout(disturbances), Layout(parameters)
         self.guess = np.array(self.states.pack(states), dtype=float)
         self.nominal_disturbances = np.array(list(disturbances.values()), dtype=float)
@@ -118,23 +127,27 @@ class Equations:
         #: The names that the plant and the controllers read at the first guesses.
         self.read: set[str] = set()
         self.signals = self._check_at_guesses(blocks)
+        self._check_solvable()
 
-    def values(
-        self,
-        z: Array,
-        d: Array,
-        p: Array,
-        *,
-        at_rest: bool = False,
-        actuated: Mapping[str, Any] | None = None,
-        settled: Callable[[Any, Any], bool] | None = None,
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return every variable, and what the continuous controllers returned.
+    def values(self, z: Array, d: Array, p: Array, *, at_rest: bool = False) -> Values:
+        """Return every variable, and what the continuous controllers returned; NaN where the equations have no root."""
+        swept = self.swept(z, d, p, self.implicit, _equal, at_rest)
+        if swept and not self._plant.algebraic:
+            return swept
+        layout = Layout(self.implicit)
+        guess = np.array(layout.pack(swept[0] if swept else self.implicit), dtype=float)
+        root = implicit.solve(partial(self._residual, z, d, p, at_rest), guess)
+        return self.given(z, d, p, layout.unpack(root), at_rest)
 
-        Outputs and controllers feed each other, so they are swept from the `actuated` guesses until
-        `settled(before, after)` holds for every controller output.
+    def swept(
+        self, z: Array, d: Array, p: Array, first: Mapping[str, Any], settled: Callable[[Any, Any], bool], at_rest: bool
+    ) -> Values | None:
+        """Return `values` with the algebraic variables as in `first`; or None if the controllers close a direct loop.
+
+        Outputs and controllers feed each other, so they are swept from `first` until `settled(before, after)` holds for
+        every controller output.
         """
-        values = self._given(z, d, p, self.actuated if actuated is None else actuated)
+        values = self._given(z, d, p, first)
         v, returned = Namespace(values), {}
         for _ in range(len(self._laws) + 2):
             before = {name: values[name] for name in self.actuated}
@@ -143,13 +156,42 @@ class Equations:
                 answer = call(block.at_rest if at_rest else block.respond, block.label, v)
                 returned.update(answer)
                 values.update({name: answer[name] for name in answer if name in before})
-            moving = [name for name in before if not (settled or _equal)(before[name], values[name])]
-            if not moving:
+            if all(settled(before[name], values[name]) for name in before):
                 return values, returned
-        raise ModelError(
-            f'"{moving[0]}" is in an algebraic loop: its controller measures an output that depends on it directly. '
-            "Put a state, such as a sensor or valve lag, into the loop, or give the controller a period."
-        )
+        return None
+
+    def given(self, z: Array, d: Array, p: Array, unknowns: Mapping[str, Any], at_rest: bool) -> Values:
+        """Return `values` with the `implicit` variables as in `unknowns`, whether or not they solve their equations."""
+        values = self._given(z, d, p, unknowns)
+        self._add_outputs(values, v := Namespace(values))
+        answers = (call(block.at_rest if at_rest else block.respond, block.label, v) for block in self._laws)
+        return values, {name: x for answer in answers for name, x in answer.items()}
+
+    def residuals(self, values: dict[str, Any], returned: Mapping[str, Any]) -> list[Any]:
+        """Return what the `implicit` variables make zero, in their order."""
+        own = call(self._own.respond, self._own.label, Namespace(values)) if self._plant.algebraic else {}
+        return Layout(self.implicit).pack({**own, **{name: values[name] - returned[name] for name in self.actuated}})
+
+    def _residual(self, z: Array, d: Array, p: Array, at_rest: bool, unknowns: Array) -> Array:
+        values = self.given(z, d, p, Layout(self.implicit).unpack(unknowns), at_rest)
+        return np.array(self.residuals(*values), dtype=float)
+
+    def _check_solvable(self) -> None:
+        """Refuse algebraic equations that do not fix their variables at the first guesses."""
+        point, layout = (self.guess, self.nominal_disturbances, self.first_parameters), Layout(self.implicit)
+        with np.errstate(all="ignore"):
+            if not self._plant.algebraic and self.swept(*point, self.implicit, _equal, False):
+                return
+            residual, guess = partial(self._residual, *point, False), np.array(layout.pack(self.implicit), dtype=float)
+            if (index := implicit.undetermined(residual, guess)) is not None:
+                raise ModelError(
+                    f'The algebraic equations do not determine "{layout.labels[index]}" at the first guesses: they are '
+                    "singular, or of an index above 1. Solve for it from an equation that holds it, differentiating a "
+                    "constraint on the states if need be; or, if only its guess is at fault, give another."
+                )
+            if not np.isfinite(layout.pack(self.values(*point)[0])).all():
+                names = ", ".join(f'"{name}"' for name in self._plant.algebraic or self.actuated)
+                raise ModelError(f"No solution for {names} was found from the first guesses. Give closer ones.")
 
     def without_delays(self) -> Equations:
         """Return the equations with each delay's outlet as a further disturbance. Other states keep their places."""
@@ -187,13 +229,13 @@ class Equations:
                 guesses |= line.filled(call(resolve, line.label, line.delay.signal, v))
         return guesses
 
-    def _given(self, z: Array, d: Array, p: Array, actuated: Mapping[str, Any]) -> dict[str, Any]:
+    def _given(self, z: Array, d: Array, p: Array, unknowns: Mapping[str, Any]) -> dict[str, Any]:
         return {
             **self.constants,
             **self.parameters.unpack(p),
             **self.disturbances.unpack(d),
             **self.states.unpack(z),
-            **actuated,
+            **unknowns,
         }
 
     def _add_outputs(self, values: dict[str, Any], v: Namespace) -> list[str]:
@@ -210,7 +252,7 @@ class Equations:
 
     def _check_at_guesses(self, blocks: Sequence[Block]) -> Layout:
         """Call each of the user's functions once, and return the layout of all signals."""
-        values = self._given(self.guess, self.nominal_disturbances, self.first_parameters, self.actuated)
+        values = self._given(self.guess, self.nominal_disturbances, self.first_parameters, self.implicit)
         taken, v = set(values), Watched(values, self.read)
         with np.errstate(all="ignore"):
             for name in self._add_outputs(values, v):

@@ -46,9 +46,6 @@ CASES = {
     '"U" has no lasting effect': lambda: controlled(rdc.PI("x", "U", setpoint=0, gain=1, reset=1)),
     "reset of the PI.*above zero": lambda: rdc.PI("x", "u", setpoint=0, gain=1, reset=0),
     '"size" belongs both to': lambda: controlled(rdc.PI("x", "size", setpoint=0, gain=1, reset=1)),
-    '"u" is in an algebraic loop': lambda: controlled(
-        rdc.PI("y", "u", setpoint=1, gain=0.5, reset=1), outputs={"y": lambda v: v.x + v.u}
-    ),
     'sign of the gain of the PI controller of "h" by "outflow" looks wrong': lambda: level(gain=2.0),
     'nothing brings "x" back to rest.*integrating': lambda: model(lambda v: {"x": v.d + 0.1}),
     "no steady state was found": lambda: level(clip=(0, 0.9), anti_windup=False),

@@ -28,7 +28,7 @@ _STATES, _OPERATIONS = range(1, 201), range(20_001)
 #: Up to this much work in a step, further steps and a finer tape cost little, and the compiler's own time counts.
 _CHEAP_STEP = 60_000
 _COMPILER_SECONDS = 600
-_NO_WORK_VECTOR = {"avoid_stack": False}  # rodas5p.c passes none
+_IN_LOCALS = {"avoid_stack": False}  # intermediate values, and not in the work vector
 _POINTER, _COUNT, _NUMBER = ctypes.c_void_p, ctypes.c_longlong, ctypes.c_double
 
 
@@ -119,8 +119,9 @@ def _sources(traced: Traced, jumps: Sequence[Function], signals: Traced, cheap: 
             due = row[1 + 2 * m + index]
             after = ca.vertcat(*(old if ca.is_equal(new, old) else ca.if_else(due, new, old) for new, old in pairs))
     rates, after = flow(z, d, p)[order], after[order]
-    slopes, generator = ca.jacobian(rates, ca.vertcat(x, d)), ca.CodeGenerator("model", _NO_WORK_VECTOR)
+    slopes, generator = ca.jacobian(rates, ca.vertcat(x, d)), ca.CodeGenerator("model", _IN_LOCALS)
     jump_slopes = ca.gradient(ca.dot(adjoint, after), ca.vertcat(x, row[1 : 1 + m, 0], p))
+    functions = []
     for name, arguments, value in (
         ("flow", [x, d, p], ca.densify(rates)),
         ("slopes", [x, d, p], slopes),
@@ -129,9 +130,11 @@ def _sources(traced: Traced, jumps: Sequence[Function], signals: Traced, cheap: 
         ("pulled_jump", [x, ca.vertcat(row, adjoint), p], ca.densify(jump_slopes)),
         ("signals", [x, d, p], ca.densify(signals.function(x, d, p))),
     ):
-        generator.add(ca.Function(name, arguments, [value], {"cse": True}))
+        functions.append(ca.Function(name, arguments, [value], {"cse": True}))
+        generator.add(functions[-1])
     sizes = {"N": n, "M": m, "P": count, "SIGNALS": signals.function.numel_out(0), "WIDTH": row.numel()}
     sizes |= {"ENTRIES": slopes.nnz(), "CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
+    sizes["WORK"] = max(max(x.sz_arg(), x.sz_res(), x.sz_iw(), x.sz_w()) for x in functions)
     header = [f"#define {name} {size}" for name, size in sizes.items()] + [
         f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
         for name, indices in zip(("ROW", "COLUMN", "ORDER"), (*slopes.sparsity().get_triplet(), order), strict=True)

@@ -4,8 +4,8 @@
    state in units of their scale. A segment is a row [duration, d at its start, d at its end, flags], as in base.py.
 
    model.h gives N states in the ORDER in which they are held here, M disturbances, P parameters, SIGNALS, the WIDTH of
-   a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, and whether a step is CHEAP, and the
-   TAPED_PARTS of such a step.
+   a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether a step is CHEAP, the
+   TAPED_PARTS of such a step, and the length of the WORK vectors of the model's functions.
    Nothing here is static and writable, so threads may share the library. */
 
 #include <math.h>
@@ -98,8 +98,11 @@ static void report(const Frame *frame, const double *x, double *z) {
 }
 
 static void call(Generated *function, const double *z, const double *d, const double *p, double *result) {
-    const double *arguments[3] = {z, d, p};
-    function(arguments, &result, 0, 0, 0);
+    const double *arguments[WORK];
+    double *results[WORK], numbers[WORK];
+    Index indices[WORK];
+    arguments[0] = z, arguments[1] = d, arguments[2] = p, results[0] = result;
+    function(arguments, results, indices, numbers, 0);
 }
 
 static void scaled(Generated *function, const Frame *frame, const double *x, const double *d, double *result) {
