@@ -48,6 +48,7 @@ class ProfileEnvelope(PointwiseEnvelope[Peaks]):
 
     freeze: bool = False
     derivatives: int = 0
+    needs_rest = False
 
     def deviations(
         self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Evaluation[Peaks] | None

@@ -15,6 +15,7 @@ from robustdc._values import Array
 from robustdc.envelopes.base import Answers, Choices, Envelope, Evaluation, Request
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.specification import Ranges
+from robustdc.simulation.extremes import SIGNS, deviations_of
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.worst_case.elite import EliteSet
 from robustdc.worst_case.settings import SearchSettings
@@ -35,6 +36,9 @@ class Deviations(Generic[Choices]):
 
 class PointwiseEnvelope(Envelope[Choices]):
     """A subclass needs only `deviations`. `rows` are the signals asked about, and arrays have a column for each."""
+
+    #: Whether it works about the steady state even where the runs start elsewhere; and whether it then stands for them.
+    needs_rest, covers_runs = True, True
 
     @abstractmethod
     def deviations(
@@ -71,24 +75,35 @@ class _Site(Generic[Choices]):
     def __init__(
         self, compiled: CompiledProblem, envelope: PointwiseEnvelope[Choices], request: Request[Choices]
     ) -> None:
-        self.point = compiled.operating_point(request.design, request.scenario, request.state)
-        self.rows, self.moves = compiled.spec.rows, bool(compiled.problem.disturbances)
-        self.surrogate = envelope.surrogate(self.point, self.rows) if envelope.has_surrogate and self.moves else None
+        where = request.design, request.scenario
+        self.rows, self.moves = compiled.spec.rows, compiled.structure.moves
+        self.point = (compiled.steady_point if envelope.needs_rest else compiled.operating_point)(*where, request.state)
+        apart = compiled.starts_elsewhere and envelope.needs_rest and envelope.covers_runs
+        #: From where the answer's deviations are measured.
+        self.origin = compiled.operating_point(*where) if apart else self.point
+        has_surrogate = envelope.has_surrogate and self.moves
+        self.surrogate = self._from_origin(envelope.surrogate(self.point, self.rows)) if has_surrogate else None
         self.every = np.ones((2, len(self.rows)), dtype=bool)
 
     def answer(
         self, wanted: Array, compute: Callable[[OperatingPoint, Array, Array], Deviations[Choices]]
     ) -> Evaluation[Choices]:
         found = compute(self.point, self.rows, wanted) if self.moves else Deviations(np.zeros(wanted.shape))
-        ranges = Ranges.about(self.point, found.deviation, found.statistics)
+        ranges = Ranges.about(self.origin, self._from_origin(found.deviation), found.statistics)
         return Evaluation(ranges, self.point.state, found.choices, self.surrogate, wanted, found.elite, found.pieces)
+
+    def _from_origin(self, deviation: Array) -> Array:
+        if self.origin is self.point:
+            return deviation
+        ends = self.point.nominal[self.rows] + np.array(SIGNS)[:, None] * deviation
+        return deviations_of(self.origin, self.rows, ends)
 
 
 def _evaluate(
     compiled: CompiledProblem, envelope: PointwiseEnvelope[Choices], request: Request[Choices]
 ) -> Evaluation[Choices]:
     site = _Site(compiled, envelope, request)
-    margins = compiled.spec.margins(site.point.nominal)
+    margins = compiled.spec.margins(site.origin.nominal)
     wanted = np.isfinite(margins)
     if site.surrogate is not None:  # a surrogate of nearly nothing says nothing: the effect may be of second order
         wanted &= ~((1e-6 * margins < site.surrogate) & (site.surrogate < SearchSettings.followed * margins))
@@ -125,4 +140,4 @@ def _estimate(
         truth = near.ranges.deviation
         ratio = np.divide(truth, near.surrogate, out=np.ones_like(truth), where=near.surrogate > 0.1 * truth)
         deviation = np.maximum(truth + ratio * (deviation - near.surrogate), 0)
-    return Evaluation(Ranges.about(site.point, deviation), site.point.state, surrogate=site.surrogate)
+    return Evaluation(Ranges.about(site.origin, deviation), site.point.state, surrogate=site.surrogate)

@@ -26,6 +26,7 @@ class SteadyStateEnvelope(PointwiseEnvelope[None]):
 
     corners: bool
     difference = 1e-4
+    covers_runs = False
 
     def deviations(
         self, point: OperatingPoint, rows: Array, wanted: Array, earlier: Evaluation[None] | None
@@ -40,7 +41,7 @@ class SteadyStateEnvelope(PointwiseEnvelope[None]):
     @staticmethod
     def _levels(point: OperatingPoint) -> Array:
         rest, items = point.disturbances, point.items
-        ends = np.array([(item.low, item.high) for item in items]) + (rest - [item.nominal for item in items])[:, None]
+        ends = np.reshape([(x.low, x.high) for x in items], (-1, 2)) + (rest - [x.nominal for x in items])[:, None]
         if len(ends) <= _ALL_CORNERS:
             return np.unique(list(itertools.product(*ends)), axis=0)
         return np.vstack([np.where(np.eye(len(ends)), side, rest) for side in ends.T])

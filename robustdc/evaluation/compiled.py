@@ -17,12 +17,15 @@ from robustdc.evaluation.scenarios import Scenario, Uncertainty
 from robustdc.evaluation.specification import Assessment, Specification
 from robustdc.model.delays import with_order
 from robustdc.model.problem import Problem, design_of, structure_of
+from robustdc.model.start import is_batch
 from robustdc.model.variables import from_unit, to_unit
 from robustdc.parallel.checkpoint import Checkpoint
 from robustdc.parallel.pool import Failed, Pool
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import initial_levels
+from robustdc.simulation.starting import StartingPoint, initial_state
+from robustdc.simulation.steady import steady_state
 
 T = TypeVar("T")
 
@@ -37,6 +40,10 @@ class CompiledProblem:
         self.spec = Specification(problem)
         self.uncertainty = Uncertainty(problem.uncertain)
         self.loop = ClosedLoop(problem)
+        #: Whether `initial` gives the whole start, so that no steady state is needed.
+        self.batch = is_batch(problem)
+        #: Whether the steady state is no part of the runs, and their extremes are over the runs alone.
+        self.starts_elsewhere = self.batch or bool(problem.initial and problem.duration)
         #: The decisions that a search can move.
         self.free = {name: item for name, item in problem.decisions.items() if item.high > item.low}
 
@@ -115,9 +122,28 @@ class CompiledProblem:
         """Return the vector `p` of the loop's equations."""
         return np.array([*design.values(), *self.uncertainty.values(scenario).values()], dtype=float)
 
-    def operating_point(
+    def steady_point(
         self, design: Mapping[str, float], scenario: Scenario, near: Array | None = None, *, unstable: bool = False
     ) -> OperatingPoint:
         """Return the loop at its steady state, with each given profile at its first level."""
         parameters = self.parameters(design, scenario)
         return OperatingPoint(self.loop, parameters, near, initial_levels(self.problem, parameters), unstable=unstable)
+
+    def operating_point(
+        self, design: Mapping[str, float], scenario: Scenario, near: Array | None = None, *, unstable: bool = False
+    ) -> OperatingPoint:
+        """Return the point from which deviations are measured: the steady state, unless the runs start elsewhere."""
+        return self.point_at(self.parameters(design, scenario), near, unstable=unstable)
+
+    def point_at(self, parameters: Array, near: Array | None = None, *, unstable: bool = False) -> OperatingPoint:
+        """Return `operating_point` for any vector `p`."""
+        loop, levels = self.loop, initial_levels(self.problem, parameters)
+        if not self.starts_elsewhere:
+            return OperatingPoint(loop, parameters, near, levels, unstable=unstable)
+        needs_rest = not self.batch or "nominal" in self.spec.statistics
+        rest = steady_state(loop, levels, parameters) if needs_rest else None
+        state = initial_state(loop, levels, parameters, None if self.batch else rest)
+        point = StartingPoint(loop, parameters, state, levels)
+        if rest is not None:
+            point.statistics = {"nominal": loop.signals(rest, levels, parameters)}
+        return point

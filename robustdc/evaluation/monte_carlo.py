@@ -171,11 +171,11 @@ def _batch(
             point = compiled.operating_point(design, own, near) if point is None or own.drawn else point
             ends, more = np.tile(point.nominal[rows], (2, 1)), {"mean": point.nominal, "end": point.nominal}
             table, moments = ends[:1], ends * [[1], [0]]
-            if compiled.problem.disturbances:
+            if compiled.structure.moves:
                 run, _, corners = drawn_run(compiled, point, draw, close)
                 ends, more = extremes(run, rows, corners), time_statistics(run, corners)
                 table, moments = time_table(run, rows, ends) if over_time else (ends, moments)
-            found = spec.assess(Ranges(point.parameters, point.nominal, deviations_of(point, rows, ends), more))
+            found = spec.assess(Ranges.about(point, deviations_of(point, rows, ends), more))
             if not np.isfinite([found.cost, *found.values]).all():
                 raise OperatingError("the cost or a constraint is not finite (NaN or infinity).")
         except OperatingError as error:

@@ -24,6 +24,7 @@ class Ranges:
     parameters: Array
     nominal: Array
     deviation: Array
+    #: `mean` and `end` of every signal, with a second axis if there are several runs, of which the worst counts.
     statistics: Mapping[str, Array] = field(default_factory=dict)
     #: Where the ranges sum up many random runs: the parts of the cost, and the value that meets each limit.
     parts: dict[str, float] | None = None
@@ -35,10 +36,11 @@ class Ranges:
 
     @classmethod
     def about(cls, point: OperatingPoint, deviation: Array, statistics: Mapping[str, Array] | None = None) -> Ranges:
-        """Return the ranges about an operating point. Without disturbances, the means and end values are its own."""
-        if not point.loop.problem.disturbances:
+        """Return the ranges about an operating point. If nothing moves, the means and end values are its own."""
+        if not structure_of(point.loop.problem).moves:
             statistics = {"mean": point.nominal, "end": point.nominal}
-        return cls(point.parameters, point.nominal, deviation, statistics or {}, growth=point.linear.growth)
+        every = {**(statistics or {}), **point.statistics}
+        return cls(point.parameters, point.nominal, deviation, every, growth=point.linear.growth)
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ class Specification:
         self._summary = Summary(equations, structure.duration)
         #: The statistics that the cost and the constraints read.
         self.statistics: set[str] = set()
-        reads = {name: self._discover(name) for name in (None, *problem.constraints)}
+        read = {name: self._discover(name) for name in (None, *problem.constraints)}
+        reads = {name: {(_SIDES[x], row) for x, row in pairs if x in _SIDES} for name, pairs in read.items()}
         limited = {row for name in problem.limits for row in equations.rows_of(name, "There is a limit on")}
         watched = limited | {row for pairs in reads.values() for _, row in pairs}
         own = {row for name in problem.plant.states for row in equations.signals.rows[name]}
@@ -109,6 +112,12 @@ class Specification:
             *(x.reads for x in self.limits),
             *(frozenset({x}) for x in all_sides(len(columns))),
         ]
+        owners = {0: None} | {1 + index: x.name for index, x in enumerate(self.limits) if x.column is None}
+        over_time = {
+            target: sorted(x for x in read[name] if x[0] in ("mean", "end")) for target, name in owners.items()
+        }
+        #: For each of `scores` that depends on a whole run: the statistics and rows that it reads.
+        self.run_reads = {target: pairs for target, pairs in over_time.items() if pairs}
         self._signs = np.array([SIGNS[limit.side] for limit in self.limits])
         self._bounds = np.array([limit.bound for limit in self.limits])
 
@@ -119,17 +128,26 @@ class Specification:
     def assess(self, ranges: Ranges) -> Assessment:
         """Evaluate the cost and every limit."""
         ends = self.ends(ranges)
-        parts, own = self._read(ranges, ends) if ranges.parts is None else (ranges.parts, ranges.values)
+        parts, own = self._worst_run(ranges, ends) if ranges.parts is None else (ranges.parts, ranges.values)
         pairs = zip(self.limits, np.asarray(own) + ranges.bias, strict=True)
         values = np.array([value if x.column is None else ends[x.side, x.column] for x, value in pairs])
         return Assessment(parts, values, self._signs * (values - self._bounds))
 
-    def _read(self, ranges: Ranges, ends: Array) -> tuple[dict[str, float], Array]:
+    def _worst_run(self, ranges: Ranges, ends: Array) -> tuple[dict[str, float], Array]:
+        """Return the parts of the cost and the value of each constraint, each from the run that is worst for it."""
+        if np.ndim(ranges.statistics.get("end", 0)) < 2:
+            return self._read(ranges, ends, {})
+        pairs = zip(ranges.statistics["mean"].T, ranges.statistics["end"].T, strict=True)
+        parts, values = zip(*(self._read(ranges, ends, {"mean": mean, "end": end}) for mean, end in pairs), strict=True)
+        dearest = np.argmax([sum(x.values()) for x in parts])  # a NaN counts as the worst
+        return parts[dearest], self._signs * np.max(self._signs * np.array(values), axis=0)
+
+    def _read(self, ranges: Ranges, ends: Array, run: Mapping[str, Array]) -> tuple[dict[str, float], Array]:
         """Call the cost and the constraints."""
         extremes = np.full((2, len(ranges.nominal)), np.nan)
         extremes[:, self.rows] = ends
         statistics = {"nominal": ranges.nominal, "min": extremes[LOW], "max": extremes[HIGH], **ranges.statistics}
-        s = self._summary.view(ranges.parameters, statistics)
+        s = self._summary.view(ranges.parameters, {**statistics, **run})
         parts = cost_parts(self.problem.cost, s)
         extra = {name: constraint_value(name, item, s) for name, item in self.problem.constraints.items()}
         for statistic, row in self._summary.read:
@@ -160,8 +178,8 @@ class Specification:
         scores = np.concatenate([[assessment.cost], assessment.excess, ends.ravel(), [ranges.growth]])
         return np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
 
-    def _discover(self, constraint: str | None) -> set[tuple[int, int]]:
-        """Find which extremes the cost or a constraint reads, by calling it on made-up values."""
+    def _discover(self, constraint: str | None) -> set[tuple[str, int]]:
+        """Find which statistics of which rows the cost or a constraint reads, by calling it on made-up values."""
         equations, found = self._equations, set()
         rest = np.ones(len(equations.signals.labels))
         for name, rows in equations.states.rows.items():
@@ -179,5 +197,5 @@ class Specification:
                 if isinstance(error.__cause__, UnknownNameError):
                     raise
             self.statistics |= {statistic for statistic, _ in self._summary.read}
-            found |= {(_SIDES[statistic], row) for statistic, row in self._summary.read if statistic in _SIDES}
+            found |= self._summary.read
         return found

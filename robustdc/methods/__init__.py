@@ -53,6 +53,8 @@ def choose(method: str | Method, problem: Problem) -> tuple[Method, list[str]]:
 
 def _automatic(problem: Problem) -> tuple[str, str]:
     laws = [law for law in problem.controllers if isinstance(law, Predictive)]
+    if structure_of(problem).finite_horizon and problem.initial:
+        return "dynopt", _reason(problem)
     if structure_of(problem).kind is not Kind.PROFILE or not laws:
         return _REASONS[structure_of(problem).kind][0], _reason(problem)
     periodic = not problem.initial and all(isinstance(item, Sinusoid) for item in problem.disturbances.values())
@@ -63,4 +65,6 @@ def _automatic(problem: Problem) -> tuple[str, str]:
 
 def _reason(problem: Problem) -> str:
     kind = structure_of(problem).kind
+    if problem.initial and (kind is Kind.BOUNDED or not problem.disturbances):
+        return "the run starts from an initial state, and not from a steady state"
     return _REASONS[kind][1] if problem.disturbances or kind is Kind.RANDOM else "there is no disturbance"

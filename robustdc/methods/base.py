@@ -12,6 +12,7 @@ import numpy as np
 
 from robustdc._values import positive, whole
 from robustdc.envelopes.base import Envelope
+from robustdc.envelopes.finite_horizon import FiniteHorizonEnvelope
 from robustdc.envelopes.given_profiles import ProfileEnvelope
 from robustdc.envelopes.monte_carlo import MonteCarloEnvelope
 from robustdc.envelopes.worst_case import WorstCaseEnvelope
@@ -58,6 +59,8 @@ class Method(ABC):
     _kinds: ClassVar[tuple[Kind, ...]] = (Kind.BOUNDED, Kind.PROFILE)
     #: Whether it sees a given profile only through its bounding box.
     _boxed: ClassVar[bool] = True
+    #: Whether it searches for the worst runs on the nonlinear plant, and so can start them from any state.
+    _searches_runs: ClassVar[bool] = False
     #: Whether a first search may run on the envelope's surrogate alone.
     _presolves: ClassVar[bool] = True
     iterations: int = 80
@@ -107,12 +110,16 @@ def plan(method: Method, problem: Problem, seed: int) -> Plan:
 
 def suits(method: Method | type[Method], problem: Problem) -> bool:
     """Say whether a method takes this kind of problem."""
-    return structure_of(problem).kind in method._kinds
+    structure = structure_of(problem)
+    if problem.initial and structure.finite_horizon:
+        return structure.kind in method._kinds and method._searches_runs
+    only_the_start_moves = bool(problem.initial) and not problem.disturbances
+    return structure.kind in method._kinds and not (method._boxed and only_the_start_moves)
 
 
 def notes_on(method: Method, problem: Problem) -> list[str]:
     """Return what the reader must know about how a method sees a problem that suits it."""
-    if structure_of(problem).kind is not Kind.PROFILE or not method._boxed:
+    if structure_of(problem).kind is not Kind.PROFILE or not (method._boxed and problem.disturbances):
         return method._notes(problem)
     for name, item in problem.disturbances.items():
         if isinstance(first := terms_of(item)[0], str):
@@ -126,6 +133,11 @@ def notes_on(method: Method, problem: Problem) -> list[str]:
         "history inside it. The verification runs the given profiles.",
         *method._notes(problem),
     ]
+
+
+def searched(problem: Problem, refinements: int) -> Envelope[Any]:
+    """Return the envelope of the worst histories on the nonlinear plant, within any duration that is given."""
+    return (FiniteHorizonEnvelope if structure_of(problem).finite_horizon else WorstCaseEnvelope)(refinements)
 
 
 def magnitudes(problem: Problem, scales: Mapping[str, float]) -> Magnitudes:
@@ -162,7 +174,7 @@ class Simulating(Method):
         random); `"nominal"`; or `"given"` for the decisions' start values.
     """
 
-    _boxed = False
+    _boxed, _searches_runs = False, True
     start: str = "steady"
 
     def __post_init__(self) -> None:
@@ -172,7 +184,7 @@ class Simulating(Method):
     def _envelope(self, problem: Problem) -> Envelope[Any]:
         if structure_of(problem).kind is Kind.RANDOM:
             return MonteCarloEnvelope()
-        return ProfileEnvelope() if structure_of(problem).kind is Kind.PROFILE else WorstCaseEnvelope(_REFINEMENTS)
+        return ProfileEnvelope() if structure_of(problem).kind is Kind.PROFILE else searched(problem, _REFINEMENTS)
 
     def _start(self) -> Start:
         return Start(self.start)

@@ -8,11 +8,10 @@ from typing import Any
 from robustdc._values import whole
 from robustdc.envelopes.base import Envelope
 from robustdc.envelopes.mu import MuEnvelope
-from robustdc.envelopes.worst_case import WorstCaseEnvelope
 from robustdc.errors import InputError
 from robustdc.lmi.solver import check_solver
-from robustdc.methods.base import Identifying, Method
-from robustdc.model.problem import Problem
+from robustdc.methods.base import Identifying, Method, searched
+from robustdc.model.problem import Problem, structure_of
 from robustdc.solvers.program import Solver
 from robustdc.solvers.trust_region import TrustRegion
 
@@ -67,6 +66,7 @@ class MuSim(Method):
     """
 
     name = "mu-sim"
+    _searches_runs = True
     refinements: int = 6
 
     def __post_init__(self) -> None:
@@ -74,7 +74,9 @@ class MuSim(Method):
         whole(self.refinements, "refinements", least=0)
 
     def _envelope(self, problem: Problem) -> Envelope[Any]:
-        return WorstCaseEnvelope(self.refinements)
+        return searched(problem, self.refinements)
 
     def _solver(self, problem: Problem) -> Solver:
+        if structure_of(problem).finite_horizon:  # there is no linear model to steer by
+            return super()._solver(problem)
         return TrustRegion(self.iterations, self.tolerance)

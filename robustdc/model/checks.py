@@ -27,11 +27,10 @@ def check_start(structure: ProblemStructure, initial: Mapping[str, Value], cycli
         raise InputError(f"cyclic must be True or False, not {cyclic!r}.")
     if cyclic and initial:
         raise InputError("A cyclic run finds its own initial state. Give initial or cyclic, but not both.")
-    if (initial and not structure.duration) or (cyclic and structure.kind is not Kind.PROFILE):
-        raise InputError(
-            "initial and cyclic need disturbances that are given profiles, and cyclic allows nothing random. "
-            "For a run without disturbance, give a constant one such as Steps([0], every=duration)."
-        )
+    if initial and not structure.duration:
+        raise InputError("A run from an initial state needs a length. Give the problem a duration, or given profiles.")
+    if cyclic and not (structure.kind is Kind.PROFILE and structure.equations.disturbances.labels):
+        raise InputError("cyclic needs disturbances that are given profiles, and allows nothing random.")
     equations = structure.equations
     for block in equations.sampled if cyclic else ():
         if abs((count := structure.duration / (block.period or 1)) - round(count)) > 1e-9 * count:

@@ -42,6 +42,10 @@ class ControlLaw(ABC):
         """Like `_respond`, in a form that has the same steady state and is easier to solve."""
         return self._respond(v)
 
+    def _at_start(self, v: Namespace) -> Mapping[str, Any]:
+        """Return the states that do not begin a batch at their first guesses."""
+        return {}
+
     def _ranges(self) -> dict[str, tuple[float, float]]:
         """Return the range of each output that is clipped."""
         return {}
@@ -74,6 +78,11 @@ def block_of(law: ControlLaw, inputs: Mapping[str, Any]) -> Block:
     outputs, states = law._guesses(inputs)
     parts = tuple(outputs), law._ranges(), law._constants(inputs)
     return Block(law._label, law._respond, law._at_rest, outputs | states, law.period, law._traceable, law, *parts)
+
+
+def starting_states(law: ControlLaw, v: Namespace) -> Mapping[str, Any]:
+    """Return the states of a controller that follow from the plant's at the start of a batch."""
+    return law._at_start(v)
 
 
 def label_of(law: ControlLaw) -> str:
@@ -216,6 +225,9 @@ class PID(PI):
     def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         outputs, states = super()._guesses(inputs)
         return outputs, {**states, f"{self.output}.filter": 0.0}
+
+    def _at_start(self, v: Namespace) -> Mapping[str, Any]:
+        return {f"{self.output}.filter": resolve(self.measurement, v)}
 
     def _derivative_action(self, v: Namespace, measured: Any) -> tuple[Any, dict[str, Any]]:
         name, derivative = f"{self.output}.filter", resolve(self.derivative, v)

@@ -16,7 +16,7 @@ import numpy as np
 from robustdc._values import Array, positive, whole
 from robustdc.errors import InputError, ModelError, SimulationError, suggest
 from robustdc.model import implicit
-from robustdc.model.controllers import Block, ControlLaw, block_of
+from robustdc.model.controllers import Block, ControlLaw, block_of, label_of, starting_states
 from robustdc.model.delays import DelayLine
 from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import Namespace, Watched, call, expect_keys, resolve
@@ -192,6 +192,16 @@ class Equations:
             if not np.isfinite(layout.pack(self.values(*point)[0])).all():
                 names = ", ".join(f'"{name}"' for name in self._plant.algebraic or self.actuated)
                 raise ModelError(f"No solution for {names} was found from the first guesses. Give closer ones.")
+
+    def started(self, initial: Mapping[str, Any], d: Array, p: Array) -> Array:
+        """Return `z` with these states. The controllers are at their bias, and each delay is full of its inlet."""
+        states = self.states.unpack(self.guess) | dict(initial)
+        values = self.values(np.array(self.states.pack(states), dtype=float), d, p)[0] | self.actuated
+        states |= self._delays_at_rest(values) | dict(initial)
+        v = Namespace(self.values(np.array(self.states.pack(states), dtype=float), d, p)[0])
+        for law in self._controllers:
+            states |= call(starting_states, label_of(law), law, v)
+        return np.array(self.states.pack(states | dict(initial)), dtype=float)
 
     def without_delays(self) -> Equations:
         """Return the equations with each delay's outlet as a further disturbance. Other states keep their places."""

@@ -115,8 +115,8 @@ class Summary:
         if statistic not in self._statistics:
             name = self._equations.signals.labels[np.ravel(rows)[0]]
             raise ModelError(
-                f'"{name}.{statistic}" needs one given time run, which neither a Bounded disturbance nor a bounding '
-                "box defines. Read .nominal, .min or .max, or use given profiles with pse or dynopt."
+                f'"{name}.{statistic}" needs one given time run, or runs of a given duration. Read .nominal, .min or '
+                ".max; or give the problem profiles or a duration, and use pse or dynopt."
             )
         self.read.update((statistic, int(row)) for row in np.ravel(rows))
         return self._statistics[statistic][rows]

@@ -187,6 +187,13 @@ def tabulate(profile: History, terms: Array, fineness: int = 1) -> tuple[Array, 
     return profile._table(terms, fineness)
 
 
+def lasting(profile: History, duration: float) -> History:
+    """Return a sinusoid that goes on for `duration`, or any other profile as it is."""
+    if isinstance(profile, Sinusoid):
+        store(profile := copy.copy(profile), duration=duration)
+    return profile
+
+
 def with_choices(item: Any, choices: Mapping[str, Any]) -> Any:
     """Return a disturbance with numbers in place of the discrete decisions that it names."""
     if not isinstance(item, History):

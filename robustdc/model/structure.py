@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from robustdc.model.uncertain import Distribution
 
 
 class Kind(enum.StrEnum):
-    """What disturbs a problem, which decides how it is verified. No disturbance at all counts as `BOUNDED`."""
+    """What disturbs a problem, which decides how it is verified. A plant that only rests counts as `BOUNDED`."""
 
     BOUNDED = "bounded"
     PROFILE = "profile"
@@ -31,7 +31,8 @@ class ProblemStructure:
     equations: Equations
     #: The lower and upper limit of every signal, shaped (2, signals), with infinities where there is none.
     bounds: Array
-    #: Of a run under the given profiles; zero if there are none.
+    kind: Kind
+    #: Of a run; zero if the disturbances may act for ever.
     duration: float
     #: What a random run draws: the uncertain parameters, then the terms of the profiles.
     distributions: list[Distribution]
@@ -45,7 +46,7 @@ class ProblemStructure:
         cls,
         equations: Equations,
         limits: Mapping[str, Any],
-        disturbances: Iterable[Any],
+        disturbances: Collection[Any],
         uncertain: Iterable[Any],
         duration: float | None,
     ) -> ProblemStructure:
@@ -58,18 +59,26 @@ class ProblemStructure:
         given = [item for item in disturbances if isinstance(item, History)]
         terms = [term for item in given for term in terms_of(item)]
         ends = [x.duration if isinstance(x, Sinusoid) else tabulate(x, np.ones(len(terms_of(x))))[0][-1] for x in given]
+        distributions = [item for item in (*uncertain, *terms) if isinstance(item, Distribution)]
+        one_run = given or (duration and not disturbances)
         return cls(
             equations,
             bounds,
-            float(max(filter(None, ends), default=0.0)),
-            [item for item in (*uncertain, *terms) if isinstance(item, Distribution)],
+            Kind.RANDOM if distributions else Kind.PROFILE if one_run else Kind.BOUNDED,
+            duration or float(max(filter(None, ends), default=0.0)),
+            distributions,
             {term for term in terms if isinstance(term, str)},
         )
 
     @property
-    def kind(self) -> Kind:
-        """The kind of disturbance."""
-        return Kind.RANDOM if self.distributions else Kind.PROFILE if self.duration else Kind.BOUNDED
+    def finite_horizon(self) -> bool:
+        """Whether `Bounded` disturbances act for a limited time."""
+        return self.kind is Kind.BOUNDED and bool(self.duration)
+
+    @property
+    def moves(self) -> bool:
+        """Whether there is anything to simulate, and not only a steady state."""
+        return bool(self.duration or self.equations.disturbances.labels)
 
 
 def initial_values(initial: Mapping[str, Value], v: Namespace) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.envelopes.base import Envelope, Evaluation, Request
+from robustdc.envelopes.finite_horizon import FiniteHorizonEnvelope
 from robustdc.envelopes.worst_case import WorstCaseEnvelope
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
@@ -34,6 +35,7 @@ from robustdc.solvers.program import Point, jacobian
 from robustdc.verification.evidence import Evidence, Record
 from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.cuts import Cut, HistoryCut, LevelCut
+from robustdc.worst_case.finite_horizon import Histories, histories_of
 from robustdc.worst_case.settings import SearchSettings
 
 _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
@@ -56,7 +58,10 @@ def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
         if scenario in short and scenario not in failures and _can_adopt(envelope, last, evidence.records[scenario]):
             short.remove(scenario)
             scenarios[scenario] = _adopted(scenarios[scenario], last, evidence.records[scenario], done)
-    answers = envelope.evaluate(compiled, [Request(solution.design, scenario) for scenario in short])
+    starts: dict[Scenario, Evaluation[Any]] = {}
+    if isinstance(envelope, FiniteHorizonEnvelope):
+        starts = {s: _with_histories(solution, s, evidence.records[s]) for s in short if evidence.records[s].candidates}
+    answers = envelope.evaluate(compiled, [Request(solution.design, s, starts.get(s)) for s in short])
     for scenario, answer in zip(short, answers, strict=True):
         old, record, failure = scenarios[scenario], evidence.records[scenario], failures.get(scenario)
         own = None if isinstance(answer, OperatingError) else answer.ranges
@@ -67,6 +72,8 @@ def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
         scenarios[scenario] = dataclasses.replace(old, cuts=cuts)
         if own and not (failure and cuts and done < 3):
             scenarios[scenario] = _widened(compiled, scenarios[scenario], own, record, failure is not None, done)
+    for scenario, start in starts.items():
+        scenarios[scenario] = dataclasses.replace(scenarios[scenario], warm_start=start)
     return scenarios
 
 
@@ -108,7 +115,7 @@ def _cuts(
 ) -> tuple[Cut, ...]:
     """Return a scenario's cuts, with new ones for its failure and for each side that matters and fell far short."""
     compiled, cuts = solution.program.compiled, list(old.cuts)
-    if compiled.structure.kind is not Kind.BOUNDED:
+    if compiled.structure.duration or compiled.structure.kind is Kind.RANDOM:
         return ()
     if failure and failure.level is not None:
         return (*cuts, LevelCut(failure.level, DAMPING * 2**done))
@@ -202,6 +209,14 @@ def _adopted(old: BackOff, own: Evaluation[Any], record: Record, done: int) -> B
         dataclasses.replace(own, elite=record.elite),
         old.cuts,
     )
+
+
+def _with_histories(solution: Solution, scenario: Scenario, record: Record) -> Evaluation[Histories]:
+    """Return a start for a finite run's envelope: the verification's worst histories, and the latest of its own."""
+    own = solution.evaluations.get(scenario, solution.point.data[0])
+    found = histories_of(record.candidates, record.runs)
+    joined = {key: [*found.get(key, ()), *known][:_CUTS_PER_SIDE] for key, known in (own.choices or {}).items()}
+    return dataclasses.replace(own, choices=joined)
 
 
 def _missed(compiled: CompiledProblem, predicted: Ranges, found: Ranges) -> Array | float:

@@ -59,6 +59,10 @@ def begin(compiled: CompiledProblem, plan: Plan, seed: int) -> Beginning:
     start, given = plan.start, compiled.position_of(design_of(compiled.problem))
     for name in {*(start.tunings or ()), *start.overdesign} - compiled.free.keys():
         raise InputError(f'"{name}" is not a free decision of the problem. {suggest(name, compiled.free)}')
+    if compiled.batch and start.staged:
+        _require_steady_state(compiled)
+    elif compiled.batch:  # a steady state, if there is one, says little about the run
+        start = dataclasses.replace(start, at="given")
     notes = [] if start.at == "given" else ["No steady-state design meets the limits, so the start values were used."]
     beginning = Beginning(given, plan.solver, notes=notes)
     for kind in {"steady": ("multi-scenario", "nominal"), "nominal": ("nominal",), "given": ()}[start.at]:
@@ -73,6 +77,13 @@ def begin(compiled: CompiledProblem, plan: Plan, seed: int) -> Beginning:
             beginning = Beginning(point.x, plan.solver, point.cost, list(np.linspace(given, point.x, 17)), notes)
             break
     return _staged(compiled, beginning, start) if start.staged else beginning
+
+
+def _require_steady_state(compiled: CompiledProblem) -> None:
+    try:
+        compiled.steady_point(design_of(compiled.problem), compiled.uncertainty.nominal(), unstable=True)
+    except OperatingError:
+        raise InputError("sequential sizes at steady state, and this run has none. Use dynopt or pse.") from None
 
 
 def _staged(compiled: CompiledProblem, beginning: Beginning, start: Start) -> Beginning:

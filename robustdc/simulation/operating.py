@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from robustdc.lmi.polytope import powers_of_two
 from robustdc.model.disturbances import Bounded
 from robustdc.simulation.between_samples import BetweenSamples
 from robustdc.simulation.delay_loop import DelayLoop
+from robustdc.simulation.functions import Function, Traced
 from robustdc.simulation.integrators.base import Frame
 from robustdc.simulation.linear import LinearLoop
 from robustdc.simulation.loop import ClosedLoop
@@ -33,6 +36,9 @@ class OperatingPoint:
     `near` is a nearby state to start from, or the steady state itself if it is `solved`. `disturbances` are the values
     that are held, by default the nominal ones.
     """
+
+    #: Statistics of the signals that no run changes.
+    statistics: Mapping[str, Array] = MappingProxyType({})
 
     def __init__(
         self,
@@ -58,13 +64,15 @@ class OperatingPoint:
         if not unstable and self._unstable_pole:
             raise SimulationError("the loop is stable, but not with any approximation of its dead time that was tried.")
 
+    def _slopes(self, function: Function) -> tuple[Array, Array]:
+        return function.linearise(self.state, self.disturbances, self.parameters, self.sizes)
+
     def _linearise(self) -> None:
         loop, n = self.loop, len(self.state)
-        point = self.state, self.disturbances, self.parameters, self.sizes
-        self._flow = loop.flow.linearise(*point)[1]
+        self._flow = self._slopes(loop.flow)[1]
         #: Every signal at rest.
-        self.nominal, seen = loop.signals.linearise(*point)
-        self._seen, self._jumps = seen, [jump.linearise(*point)[1] for jump in loop.jumps]
+        self.nominal, seen = self._slopes(loop.signals)
+        self._seen, self._jumps = seen, [self._slopes(jump)[1] for jump in loop.jumps]
         model = self._over_one_cycle(self._jumps) if loop.cycle else self._flow
         broken = ~(np.isfinite(self.nominal) & np.isfinite(seen).all(axis=1))
         if broken.any() or not np.isfinite(model).all():
@@ -138,11 +146,19 @@ class OperatingPoint:
 
     def watching(self, slopes: Array) -> OperatingPoint:
         """Return this point with a linearisation whose signals have these slopes by the states and disturbances."""
+        self.scale  # noqa: B018 - the copy keeps it
         other, n = copy.copy(self), len(self.state)
         other.linear = dataclasses.replace(self.linear, C=slopes[:, :n] * self._balance, D=slopes[:, n:])
         other._seen = slopes
         for name in ("between_samples", "lags"):
             vars(other).pop(name, None)
+        return other
+
+    def observing(self, signals: Traced) -> OperatingPoint:
+        """Return this point with other signals. One that has no finite slope here is given none."""
+        values, slopes = self._slopes(signals)
+        other = self.watching(np.nan_to_num(slopes, posinf=0, neginf=0))
+        other.loop, other.nominal = self.loop.observing(signals), values
         return other
 
     @property
@@ -186,13 +202,7 @@ class OperatingPoint:
     def scale(self) -> Array:
         """About how far the disturbances move each state: the unit in which integration errors are judged."""
         loop, linear, n = self.loop, self.linear, len(self.state)
-        items = list(loop.problem.disturbances.values())
-        pushes = [linear.B * [item.high - item.low for item in items] / 2]
-        if not linear.period:  # secants, for effects that have no slope at rest
-            for index, item in enumerate(items):
-                for end in (item.low, item.high):
-                    d = np.where(np.arange(len(items)) == index, end, self.disturbances)
-                    pushes.append(np.nan_to_num(loop.flow(self.state, d, self.parameters) / self._balance)[:, None])
+        items, pushes = loop.problem.disturbances, self._pushes()
         speeds = np.geomspace(np.abs(linear.poles).min(), np.abs(linear.poles).max(), 5)
         ringing = linear.poles[linear.poles.imag > -linear.poles.real].imag[:10]
         rates = 1j * np.concatenate([[0], speeds, ringing])
@@ -211,6 +221,16 @@ class OperatingPoint:
             far = self._driven_from_afar(travel, rates)
             travel = np.where(faint & (far > 1e5 * travel), 1e-3 * np.minimum(far, typical), travel)
         return travel
+
+    def _pushes(self) -> list[Array]:
+        """Return columns of what drives the states of `linear`."""
+        items = list(self.loop.problem.disturbances.values())
+        pushes = [self.linear.B * [item.high - item.low for item in items] / 2]
+        for index, item in enumerate(() if self.linear.period else items):  # secants, for effects with no slope at rest
+            for end in (item.low, item.high):
+                d = np.where(np.arange(len(items)) == index, end, self.disturbances)
+                pushes.append(np.nan_to_num(self.loop.flow(self.state, d, self.parameters) / self._balance)[:, None])
+        return pushes
 
     def _driven_from_afar(self, travel: Array, rates: Array) -> Array:
         """Return how far the plant's rates at scattered states and disturbances would move each state."""

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.model.namespace import Namespace
 from robustdc.model.problem import Problem, structure_of
-from robustdc.model.profiles import History, Sinusoid, tabulate, terms_of
-from robustdc.model.structure import initial_values
+from robustdc.model.profiles import History, Sinusoid, lasting, tabulate, terms_of
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, refine_peaks
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.periodic import periodic_state
 from robustdc.simulation.runs import Run
+from robustdc.simulation.starting import StartingPoint, initial_state
 from robustdc.simulation.waveform import Waveform, distinct
 
 _EVEN_CELLS, _MAX_CYCLES = 100, 200
@@ -49,23 +48,25 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
 
     `drawn` holds a value for each distribution in the profiles, in order.
     """
-    draws, channels, corners = iter(drawn), [], [np.zeros(1)]
+    draws, channels, corners, end = iter(drawn), [], [np.zeros(1)], problem.duration
     for item in problem.disturbances.values():
+        item = lasting(item, end) if end else item
         times, values = tabulate(item, _terms(problem, item, parameters, draws), fineness)
         channels.append(Waveform.from_table(times, values[:, None]))
         corners.append(times[-1:] if isinstance(item, Sinusoid) else times)
-    return Waveform.stack(channels), distinct(np.concatenate(corners))
+    waveform = Waveform.stack(channels or [Waveform.steps(np.array([0, end]), np.empty((1, 0)))])
+    every = np.concatenate(corners)
+    return (waveform.until(end), distinct(np.append(every[every < end], end))) if end else (waveform, distinct(every))
 
 
 def starting_state(point: OperatingPoint, tolerance: float, cycle: Waveform | None = None) -> Array:
     """Return the state at time zero. A cyclic problem repeats `cycle`, by default its own profiles."""
-    problem, equations = point.loop.problem, point.loop.equations
+    problem = point.loop.problem
     if problem.cyclic:
         return periodic_state(point, cycle or given_waveform(problem, point.parameters, fineness=4)[0], tolerance)
-    if not problem.initial:
+    if not problem.initial or isinstance(point, StartingPoint):
         return point.state
-    values = equations.values(point.state, point.disturbances, point.parameters)[0]
-    return np.array(equations.states.pack(values | initial_values(problem.initial, Namespace(values))), dtype=float)
+    return initial_state(point.loop, point.disturbances, point.parameters, point.state)
 
 
 def instants(point: OperatingPoint, corners: Array, fineness: int = 1) -> Array:

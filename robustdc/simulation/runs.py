@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -147,19 +147,35 @@ def _thinned(run: Run, asked: Array) -> Run:
 
 
 class TapedRun:
-    """One run, kept so that the gradient of a final value needs no second run."""
+    """One run, kept so that a gradient needs no second run. That of an integral needs a run that is `pausing`."""
 
-    def __init__(self, point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array | None = None) -> None:
+    def __init__(
+        self,
+        point: OperatingPoint,
+        waveform: Waveform,
+        tolerance: float,
+        state: Array | None = None,
+        *,
+        pausing: bool = False,
+    ) -> None:
         self._point, self._times, self._frame = point, waveform.times, point.frame(tolerance)
         self._fine, segments = segments_of(point.loop, waveform)
         self._pieces: list[_Piece] = []
         point.loop.simulations += 1
         z = point.state if state is None else state
-        _, ends, reason, _ = integrate(point.loop, segments, self._frame, z, waveform.times[0], taped=self._pieces)
+        #: For each of the waveform's instants, the number of the integrator's segments before it.
+        self._bounds = np.searchsorted((self._fine.times[:-1] + self._fine.times[1:]) / 2, self._times)
+        pauses = self._bounds.tolist() if pausing else []
+        _, ends, reason, _ = integrate(
+            point.loop, segments, self._frame, z, waveform.times[0], taped=self._pieces, pauses=pauses
+        )
         if (done := _sound(point, ends)) < len(ends):
             raise DivergenceError(reason or runs_away(self._fine.times[done : done + 2]), waveform)
         #: The state at the end.
         self.state = ends[-1]
+        #: The state at each of the waveform's instants.
+        self.states = np.vstack([z, ends[self._bounds[1:] - 1]])
+        self._costates: dict[int, Array] = {}
         self._last = ends[-1], self._fine.end[-1], point.parameters
 
     @property
@@ -167,11 +183,20 @@ class TapedRun:
         """Every signal at the end."""
         return self._point.loop.signals(*self._last)
 
-    def pull_back(self, weight: Array) -> Adjoint:
-        """Return the gradients of `weight @ final state`, with a shift for each segment of the waveform."""
+    @property
+    def costates(self) -> Array:
+        """The last gradient by the state at each of the waveform's instants, for a run that is `pausing`."""
+        return np.array([self._costates[bound] for bound in self._bounds.tolist()])
+
+    def pull_back(self, weight: Array, on_the_way: Mapping[int, Array] | None = None) -> Adjoint:
+        """Return the gradients of `weight @ final state`, with a shift for each segment of the waveform.
+
+        `on_the_way` holds further weights, on the states at which the run paused.
+        """
         point, fine, n = self._point, self._fine, len(weight)
         shifts, gains = np.zeros_like(fine.start), None
         for piece in reversed(self._pieces):
+            weight = self._costates[piece.segments.stop] = weight + (on_the_way or {}).get(piece.segments.stop, 0.0)
             weight, shifts[piece.segments], gains = piece.tape(weight)
             first = piece.segments.start
             for index, before in reversed(piece.jumped):
@@ -179,8 +204,8 @@ class TapedRun:
                 both = weight @ point.loop.jumps[index].linearise(*at)[1]
                 weight, gains = both[:n], None
                 shifts[first] += both[n:]
-        firsts = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, self._times[:-1])
-        return Adjoint(weight, np.add.reduceat(np.nan_to_num(shifts, posinf=0, neginf=0), firsts), gains)
+        self._costates[0] = weight
+        return Adjoint(weight, np.add.reduceat(np.nan_to_num(shifts, posinf=0, neginf=0), self._bounds[:-1]), gains)
 
     def gradient(self, row: int, feedback: Array | None = None) -> Array:
         """Return the derivative of signal `row` at the end by a shift of each segment, (segments, disturbances).
@@ -192,6 +217,21 @@ class TapedRun:
         shifts = self.pull_back(seen[:n] if feedback is None else seen[:n] @ feedback).by_shifts
         shifts[-1] += np.nan_to_num(seen[n:], posinf=0, neginf=0)
         return shifts
+
+    def run_gradient(self, on_ends: Array, on_means: Array) -> Array:
+        """Return `gradient` for a weighted sum of the signals' end values and means, the latter by trapezoids."""
+        point, n, lengths = self._point, len(self.state), np.diff(self._times)
+        bounds = self._bounds[1:] if on_means.any() else self._bounds[-1:]
+        pairs = zip(self.states[-len(bounds) :], self._fine.end[bounds - 1], strict=True)
+        at = ((z, d, point.parameters, self._frame.sizes) for z, d in pairs)
+        slopes = np.nan_to_num(
+            [[on_ends, on_means] @ point.loop.signals.linearise(*x)[1] for x in at], posinf=0, neginf=0
+        )
+        shares = (lengths + np.append(lengths[1:], 0))[-len(bounds) :] / 2 / lengths.sum()
+        on_the_way = dict(zip(bounds.tolist(), shares[:, None] * slopes[:, 1, :n], strict=True))
+        shifts = self.pull_back(slopes[-1, 0, :n], on_the_way).by_shifts
+        shifts[-1] += slopes[-1, 0, n:]
+        return np.asarray(shifts + lengths[:, None] / lengths.sum() * slopes[:, 1, n:])
 
     def by_parameters(self, row: int) -> Array | None:
         """Return the derivative by each parameter of how far signal `row` ends from its steady value.
@@ -268,6 +308,7 @@ def integrate(
     *,
     taped: list[_Piece] | None = None,
     watched: Array | None = None,
+    pauses: Sequence[int] = (),
 ) -> Path:
     """Integrate in pieces, running between them the sampled blocks that the integrator cannot run. Fills `taped`."""
     integrator, m, tops = loop.integrator, (segments.shape[1] - 1 - len(loop.periods)) // 2, list[Tops]()
@@ -278,7 +319,7 @@ def integrate(
     starts, ends = np.full((2, len(segments), len(z)), np.nan)
     clock = began + np.cumsum(segments[:, 0]) - segments[:, 0]
     with np.errstate(all="ignore"):
-        for first, last in pairwise(sorted({0, *due, len(segments)})):
+        for first, last in pairwise(sorted({0, *due, *pauses, len(segments)})):
             piece, jumped = slice(first, last), []
             for index in (index for index, flag in enumerate(due.get(first, ())) if flag):
                 jumped.append((index, z))

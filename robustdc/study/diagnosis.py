@@ -36,7 +36,15 @@ def unworkable(
     """Return the error for a design at which the loop does not work, after `tried` others failed too."""
     where = f"at the start values, or at {tried} other designs in the ranges" if tried else "at this design"
     advice = ""
-    if isinstance(error, UnstableError):
+    if isinstance(error, SteadyStateError) and compiled.batch:
+        advice = (
+            "A run from an initial state needs none, unless .nominal is read: read .end or .mean."
+            if "nominal" in compiled.spec.statistics
+            else "This method needs a steady state. For a run from an initial state, dynopt and pse need none."
+        )
+    elif isinstance(error, SteadyStateError) and compiled.problem.initial:
+        advice = "None is needed if initial gives every state of the plant, in terms of constants and decisions."
+    elif isinstance(error, UnstableError):
         advice = sign_hint(compiled, design) or "Try a lower gain or a longer reset time, or check the loops' pairing."
     elif isinstance(compiled.problem.plant.dynamics, BlackBox):
         advice = "A simulator that rounds its answer has the same effect, since its slopes are taken by differences."

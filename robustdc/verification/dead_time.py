@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -24,6 +25,7 @@ from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
+from robustdc.worst_case.whole_runs import ranges_with_runs
 
 #: Of a disturbance's range: a step small enough to be linear, and large enough to stand out from integration error.
 _STEP = 0.01
@@ -47,7 +49,11 @@ def with_true_delays(
         for scenario in [*ranked[:1], *apart][: _RUNNERS_UP if target <= len(spec.limits) else 1]:
             sides[scenario] |= spec.reads[target]
     # The frequency test of stability does not cover a sampled loop, so there the step responses must settle everywhere.
-    others = [s for s in compiled.uncertainty.sample(1, 0) if s in records] if compiled.loop.cycle else []
+    others = (
+        [s for s in compiled.uncertainty.sample(1, 0) if s in records]
+        if compiled.loop.cycle and not compiled.structure.duration
+        else []
+    )
     for scenario in [*others, *(s for s, _ in failures[:1] if s in records)]:
         sides[scenario] |= frozenset()
     exact, tried = {}, Counter[str]()
@@ -68,14 +74,17 @@ def _confirm(
 ) -> tuple[Record, Counter[str]]:
     point, failure = compiled.operating_point(design, scenario), steered.failure
     found = incumbents_at(compiled, point, exact=True)
+    ranges = dataclasses.replace(steered.ranges, deviation=0 * steered.ranges.deviation)
     try:
         if failure and failure.waveform is not None:
             failure = _confirmed(found, failure, failure.waveform)
+        elif not failure and compiled.structure.duration:
+            ranges = _run_finite(found, steered)
         elif not failure:
             _run_worst(found, steered, sides)
     except OperatingError as error:
         failure = found.failure(error)
-    record = Record(Ranges.about(point, 0 * steered.ranges.deviation), {}, elite=steered.elite)
+    record = Record(ranges, {}, elite=steered.elite, runs=steered.runs)
     tried = Counter({"run with the true dead time": found.tried.total()})
     return record.with_candidates(found.candidates(), failure), tried
 
@@ -90,11 +99,18 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side]) -> No
             found.refine_peak(side, steered.candidates[side].waveform, steered.candidates[side].origin)
 
 
+def _run_finite(found: Incumbents, steered: Record) -> Ranges:
+    """Run the approximation's worst histories to the end. Returns their means and end values, with no deviation."""
+    for candidate in steered.candidates.values():
+        found.run(candidate.waveform.until(found.until), candidate.origin)
+    return ranges_with_runs(found.point, 0 * found.deviation, steered.runs.values(), exact=True)
+
+
 def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failure:
     """Return a failure of the approximate loop as the true one shows it."""
     if failure.level is not None:  # the test of stability was exact
         return found.failure(UnsettledError(failure.message, waveform, failure.level))
-    found.run(waveform.until(waveform.duration + excitations.memory(found.point)), "breakdown")
+    found.run(waveform.until(min(waveform.duration + excitations.memory(found.point), found.until)), "breakdown")
     if not failure.conclusive or "does not settle" in failure.message:
         return failure
     message = f"with the dead time approximated, {failure.message} With the true one it does not: raise its order."

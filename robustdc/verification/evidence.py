@@ -14,6 +14,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.results import Coverage, Status
 from robustdc.simulation.extremes import Side
+from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.candidate import Candidate, Failure
 from robustdc.worst_case.elite import EliteSet
 
@@ -37,6 +38,8 @@ class Record:
     #: Further levels that a search for the least stable one has found.
     levels: tuple[Array, ...] = ()
     notes: tuple[str, ...] = ()
+    #: In a finite run: the worst history for each score that reads end values or means, by its index.
+    runs: dict[int, Waveform] = field(default_factory=dict)
 
     def with_candidates(self, found: Mapping[Side, Candidate], failure: Failure | None = None) -> Record:
         """Return the record with those of `found` that go further, and with `failure` if it has none."""

@@ -47,7 +47,8 @@ class Work:
 
 def incumbents_at(compiled: CompiledProblem, point: OperatingPoint, *, exact: bool = False) -> Incumbents:
     """Return a search's record, with nothing in it yet."""
-    return Incumbents(point, compiled.spec.rows, compiled.spec.margins(point.nominal), exact=exact)
+    margins, until = compiled.spec.margins(point.nominal), compiled.structure.duration or np.inf
+    return Incumbents(point, compiled.spec.rows, margins, exact=exact, until=until)
 
 
 def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
@@ -107,6 +108,8 @@ def search_locally(
         if work.level is not None and (held := levels.continued(point, work.level)):
             record = dataclasses.replace(record, levels=(*record.levels, work.level))
             levels.try_held(found, levels.Survey([held], [], []))
+        elif work.level is not None:  # the steady state is lost on the way there
+            levels.hold(found, work.level)
         for side in sorted(work.maximise):
             search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side)))
             won |= {side} if found.deviation[side] >= to_beat else set()
@@ -124,11 +127,14 @@ def search_locally(
 
 def least_stable(
     compiled: CompiledProblem, design: Mapping[str, float], start: Scenario, level: Array, kind: int
-) -> tuple[Scenario, Array]:
-    """Search parameters and held levels together for the least of one of `stability_margins`."""
+) -> list[tuple[Scenario, Array]]:
+    """Search parameters and held levels together for the least of one of `stability_margins`.
+
+    The last place at which the search met no steady state, if any, is returned too.
+    """
     point, count = compiled.operating_point(design, start), len(start.position)
     low, high = np.array([(item.low, item.high) for item in point.items]).T
-    near = levels.continued(point, level) or point
+    near, lost = levels.continued(point, level) or point, []
 
     def split(both: Scenario) -> tuple[Scenario, Array]:
         return Scenario(both.realisation, both.position[:count]), low + (high - low) * both.position[count:]
@@ -136,11 +142,13 @@ def least_stable(
     def score(both: Scenario) -> float:
         scenario, level = split(both)
         held = levels.at_level(near, level, compiled.parameters(design, scenario))
+        lost.extend([] if held else [both])
         return -levels.stability_margins(held)[kind] if held else -np.inf
 
     shares = (level - low) / np.where(high > low, high - low, 1)
     first = Scenario(start.realisation, (*start.position, *shares.tolist()))
-    return split(compass_search(score, first, SearchSettings.simulated, finest=5e-3, tries=20))
+    least = compass_search(score, first, SearchSettings.simulated, finest=5e-3, tries=20)
+    return [split(both) for both in (least, *lost[-1:])]
 
 
 def _to_beat(found: Incumbents, side: Side, other: Ranges | None) -> float:

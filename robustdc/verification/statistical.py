@@ -113,7 +113,7 @@ def _with_witnesses(
 ) -> Record:
     """Return the record with the run that goes furthest for each side, among those in which the loop works."""
     columns, candidates, scenarios = len(compiled.spec.rows), dict[tuple[int, int], Candidate](), {}
-    for place, population in enumerate(populations[: 2 * columns] if compiled.problem.disturbances else ()):
+    for place, population in enumerate(populations[: 2 * columns] if compiled.structure.moves else ()):
         side, draw = divmod(place, columns), values[np.argmax(np.nan_to_num(population.levels[:, 0], posinf=-np.inf))]
         scenarios[side] = draws.drawn_scenario(compiled, scenario, draw)
         try:

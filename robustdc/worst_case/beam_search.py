@@ -51,19 +51,23 @@ def beam_search(
     rng: np.random.Generator,
     *,
     wide: bool = False,
+    until: float = np.inf,
 ) -> dict[Side, LocalMaximum]:
     """Return the furthest that `depth` generations of `width` dwells take each side. The deviations are estimates.
 
     The beam starts at the steady state and along the `known` sequences. Raises `DivergenceError` if the plant fails on
     the way. A `wide` beam takes its dwells from any of the loop's time scales, and some levels from inside the range.
+    No sequence lasts beyond the time `until`.
     """
-    # Saturation stretches the swings as they grow, so half the beams take their dwells from what is known.
-    own = [np.sort(dwells[:-1, 0])[-2] for sequence in known for dwells in sequence.dwells if len(dwells) > 2]
-    longest = max(_longest_dwell(point, rows), 2 * max(own, default=0.0) * (rng.random() < 0.5))
     if wide:
-        scales = np.log([4 * point.quickest, excitations.memory(point) / 2])
+        scales = np.log(
+            [min(4 * point.quickest, until / 8), until / 2 if until < np.inf else excitations.memory(point) / 2]
+        )
         longest = float(np.exp(rng.uniform(scales.min(), scales.max())))
-    beam = _Beam(point, rows, rng, longest, inside=6 * wide)
+    else:  # saturation stretches the swings as they grow, so half the beams take their dwells from what is known
+        own = [np.sort(dwells[:-1, 0])[-2] for sequence in known for dwells in sequence.dwells if len(dwells) > 2]
+        longest = max(_longest_dwell(point, rows), 2 * max(own, default=0.0) * (rng.random() < 0.5))
+    beam = _Beam(point, rows, rng, longest, inside=6 * wide, until=until)
     for corner in beam.targets:
         beam.dwell(None, 0, corner)
     for sequence in known:
@@ -75,9 +79,9 @@ def beam_search(
 
 class _Beam:
     def __init__(
-        self, point: OperatingPoint, rows: Array, rng: np.random.Generator, longest: float, inside: int
+        self, point: OperatingPoint, rows: Array, rng: np.random.Generator, longest: float, inside: int, until: float
     ) -> None:
-        self._point, self._rows, self._rng = point, rows, rng
+        self._point, self._rows, self._rng, self._until = point, rows, rng, until
         items = point.items
         self._low, self._span = np.array([[item.low, item.high - item.low or 1.0] for item in items]).T
         self._speeds = np.array([item.rate or np.inf for item in items]) / self._span
@@ -128,10 +132,11 @@ class _Beam:
 
     def dwell(self, parent: _Dwell | None, index: int, target: Array, duration: float | None = None) -> _Dwell | None:
         """Run one dwell from exit `index` of `parent`, and note what it does to every side."""
-        point = self._point
-        exits = (duration or _EXITS * self._stride) * np.arange(1, _EXITS + 1) / _EXITS
+        point, before = self._point, parent.until(index) if parent else np.empty((0, 1 + len(target)))
+        if (left := self._until - before[:, 0].sum()) < 1e-3 * self._stride:
+            return None
+        exits = min(duration or _EXITS * self._stride, left) * np.arange(1, _EXITS + 1) / _EXITS
         times = np.concatenate([[0], self._early[self._early < exits[0] / 1.5], exits])
-        before = parent.until(index) if parent else np.empty((0, 1 + len(target)))
         start = parent.levels[index] if parent else (point.disturbances - self._low) / self._span
         travel = np.maximum(times, 1e-300)[:, None] * self._speeds
         levels = np.where(np.abs(target - start) <= travel, target, start + np.clip(target - start, -travel, travel))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -148,9 +149,38 @@ def random_switching(point: OperatingPoint, rng: np.random.Generator, count: int
     items, waves = point.items, []
     shortest = max(point.quickest, min(item.hold or 0 for item in items))
     for scale in np.geomspace(shortest, max(shortest, memory(point) / 12), count):
-        shares = np.where(
-            rng.random((24, len(items))) < 0.8, rng.integers(2, size=(24, len(items))), rng.random((24, 1))
-        )
-        targets = [item.low for item in items] + shares * [item.high - item.low for item in items]
+        targets = _random_levels(items, rng, 24)
         waves.append(history(items, scale * np.exp(rng.normal(size=24)), targets))
     return waves
+
+
+def admissible_version(items: list[Bounded], waveform: Waveform) -> Waveform:
+    """Return the admissible history that follows another as closely as holds and rates allow."""
+    return history(items, np.diff(waveform.times), waveform.end)
+
+
+def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fineness: int) -> Iterator[Waveform]:
+    """Yield test signals for a run of this length: constants, single switches, square waves and random switching.
+
+    No time scale is taken from the linearisation but the shortest. Their number grows with `fineness`, from one.
+    """
+    items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
+    inside = _inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
+    for level in (point.disturbances, *ends, *inside):
+        yield history(items, whole, level[None])
+    pairs = [ends[[index, -1 - index]] for index in range(len(ends))]
+    for share, pair in itertools.product((np.arange(3 * fineness) + 0.5) / (3 * fineness), pairs):
+        yield history(items, duration * np.array([share, 1 - share]), pair)
+    shortest = min(max(point.quickest, duration / _MAX_HALF_PERIODS), duration / 16)
+    for half in np.geomspace(shortest, duration / 3, fineness**2 + 1):
+        count = math.ceil(duration / half)
+        for pair in pairs[: len(pairs) // 2]:
+            yield history(items, np.full(count, half), pair[np.arange(count) % 2]).until(duration)
+    for count in np.geomspace(3, 40, 2 * fineness**2).astype(int):
+        yield history(items, duration * rng.dirichlet(np.ones(count)), _random_levels(items, rng, count))
+
+
+def _random_levels(items: list[Bounded], rng: np.random.Generator, count: int) -> Array:
+    shape = (count, len(items))
+    shares = np.where(rng.random(shape) < 0.8, rng.integers(2, size=shape), rng.random((count, 1)))
+    return np.asarray([item.low for item in items] + shares * [item.high - item.low for item in items])

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.model.disturbances import Bounded
+from robustdc.model.problem import structure_of
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform, distinct
@@ -19,7 +20,7 @@ from robustdc.worst_case.settings import settings_for
 #: A dwell between two full switches is seen in at least this many cells, whatever the linearisation suggests.
 _CELLS = 8
 _PATIENCE = 6  # the steps over which an ascent's pace is expected to last
-_MAX_RINGING_CELLS = 20_000
+_MAX_RINGING_CELLS, _EVEN_CELLS = 20_000, 40
 
 
 class Attempt(Protocol):
@@ -45,6 +46,11 @@ class FinalDeviation:
         self._taped = self._tape(tolerance) if taped and point.loop.compiled else None
         final = self._taped[1].final if self._taped else simulate(point, waveform, tolerance).end[-1]
         self.value = float(sign * (final[row] - point.nominal[row]))
+
+    def weights(self) -> tuple[Array, Array]:
+        """Return the value's derivatives by the signals' end values and means."""
+        count = len(self._point.nominal)
+        return self._sign * (np.arange(count) == self._row), np.zeros(count)
 
     def gradient(self) -> tuple[Waveform, Array]:
         on_grid, run = self._taped or self._tape(ROUGH)
@@ -133,6 +139,8 @@ def gridded(point: OperatingPoint, waveform: Waveform) -> Waveform:
     if any(item.rate and not item.hold for item in items):  # a ramp can turn only at an instant of the grid
         lags = np.interp(np.arange(4 * len(lags) - 3) / 4, np.arange(len(lags)), lags)
     grid, switches = np.append(0, end - lags[lags < end][::-1]), full_switches(waveform, items)
+    if structure_of(point.loop.problem).finite_horizon:  # any stretch of such a run may be the one that matters
+        grid = distinct(np.concatenate([grid, np.linspace(0, end, _EVEN_CELLS + 1), lags[lags < end / 8][2::3]]))
     coarse = np.flatnonzero(np.diff(np.searchsorted(grid, switches)) < _CELLS // 2)
     own = switches[coarse, None] + np.diff(switches)[coarse, None] * np.arange(1, _CELLS) / _CELLS
     return waveform.split(admissible.with_holds(distinct(np.append(grid, own)), items))

@@ -23,10 +23,13 @@ class Incumbents:
     """Candidates for each side of signals `rows`. `margins` are the deviations at which their limits break.
 
     Its methods raise `DivergenceError` for an admissible history that the plant does not survive. If it is `exact`, its
-    runs have the true dead times.
+    runs have the true dead times. It extends no history beyond the time `until`.
     """
 
-    def __init__(self, point: OperatingPoint, rows: Array, margins: Array, *, exact: bool = False) -> None:
+    def __init__(
+        self, point: OperatingPoint, rows: Array, margins: Array, *, exact: bool = False, until: float = np.inf
+    ) -> None:
+        self.until = until
         self.point, self.rows, self.margins, self._exact = point, rows, margins, exact and point.loop.delayed
         self.settings = settings_for(point.loop)
         #: The least shift in time that keeps holds and samples in step.
@@ -102,7 +105,7 @@ class Incumbents:
         self.tried["close look between samples"] += 1
         point = self.point
         beyond = max(point.linear.horizon / 12, point.linear.period, *(item.hold or 0 for item in point.items))
-        waveform = waveform.until(waveform.duration + beyond)
+        waveform = waveform.until(min(waveform.duration + beyond, self.until))
         if self._exact:
             run = self._run(waveform, TIGHT)
         else:
@@ -113,7 +116,7 @@ class Incumbents:
     def with_lead_in(self, waveform: Waveform, duration: float = 0.0) -> Waveform:
         """Return the history after a wait that an ascent can use, up to `duration` or the loop's memory in all."""
         missing = (duration or excitations.memory(self.point)) - waveform.duration
-        if self.unit is None or missing <= 0:
+        if self.unit is None or missing <= 0 or np.isfinite(self.until):
             return waveform
         return waveform.delayed(admissible.in_step(missing, self.unit), self.point.disturbances)
 

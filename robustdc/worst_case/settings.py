@@ -129,6 +129,18 @@ class SearchSettings:
     #: It ends when five runs gain less than this share.
     sequence_gain: float = 5e-5
 
+    # A run of given duration
+    #: The instants at which test signals are compared, and those of them at which an ascent starts.
+    instants: int = 48
+    peak_times: int = 8
+    #: The number of test signals grows with the square of this.
+    fineness: int = 4
+    #: The beams, each on a time scale of its own.
+    finite_beams: int = 3
+    #: For levels inside the range: the steps that maximise the Hamiltonian, and the runs that polish the result.
+    approximations: int = 6
+    polishing: int = 25
+
     # Uncertain parameters: the points for each interval. Odd counts hold the middle.
     screened: int = 47
     screened_by_runs: int = 23
@@ -162,6 +174,9 @@ class SearchSettings:
             period_ratio=full.period_ratio * looser**0.2,
             thorough=dataclasses.replace(full.thorough, wide_beams=int(effort)),
             side_searches=int(effort * full.side_searches),
+            peak_times=2 + int(effort * 6),
+            approximations=int(effort * full.approximations),
+            fineness=2 + int(effort * 2),
             contenders=4 + int(effort * 12),
         )
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import OperatingError, SimulationError
+from robustdc.errors import SimulationError
 from robustdc.simulation.extremes import HIGH
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
@@ -22,7 +22,7 @@ from robustdc.worst_case.settings import settings_for
 
 #: The logarithm of the factor by which an argument may miss or pass its threshold, and still be worth driving.
 _RARE = np.log(10)
-_ORIGIN = "history that passes a threshold"
+PASSING = "history that passes a threshold"
 
 
 class Thresholds:
@@ -69,34 +69,36 @@ class Thresholds:
         return [(self.distance[index], self._slopes[index, : len(self._point.state)]) for index in far]
 
 
+def worth_driving(hidden: Incumbents, powers: Array) -> list[int]:
+    """Return the signals of `Kinks.progress` that tests take near their thresholds, or only just past, best first."""
+    shares = np.log(hidden.deviation[HIGH] + 1e-300)  # an ascent can multiply a share that tests hardly stir
+    rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))
+    return list(np.argsort(rarity)[: min(hidden.settings.thresholds, int((rarity < _RARE).sum()))].tolist())
+
+
 def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> None:
     """Maximise, on the nonlinear plant, the arguments that test signals take near their thresholds; run the results."""
     point, settings = found.point, found.settings
     if (progress := point.loop.kinks.progress(point.state, point.disturbances, point.parameters)) is None:
         return
-    (signals, powers), loop = progress, point.loop.observing(progress[0])
-    try:
-        observed = OperatingPoint(loop, point.parameters, point.state, point.disturbances, solved=True, unstable=True)
-        linear = LinearWorstCase(observed, rows := np.arange(signals.function.numel_out(0)))
-    except OperatingError:  # an argument has no slope at the steady state
-        return
-    hidden = Incumbents(observed, rows, np.full((2, len(rows)), np.inf))
+    observed, rows = point.observing(progress[0]), np.arange(len(progress[1]))
+    hidden, linear = Incumbents(observed, rows, np.full((2, len(rows)), np.inf)), None
+    with contextlib.suppress(SimulationError):  # if it rings for too long, the resonant square waves are the starts
+        linear = LinearWorstCase(observed, rows)
     try:
         for index, waveform in enumerate(tests):
             hidden.run(waveform, f"test {index}")
-        shares = np.log(hidden.deviation[HIGH] + 1e-300)  # an ascent can multiply a share that tests hardly stir
-        rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))
-        for row in np.argsort(rarity)[: min(settings.thresholds, int((rarity < _RARE).sum()))]:
-            starts = [linear.profile(HIGH, row)] * bool(linear.deviation[HIGH, row])
+        for row in worth_driving(hidden, progress[1]):
+            starts = [linear.profile(HIGH, row)] if linear and linear.deviation[HIGH, row] else []
             for start in [*starts, *(hidden.with_lead_in(x.waveform) for x in hidden.ranked((HIGH, row))[:2])]:
                 if not hidden.is_long(start):
                     hidden.ascend((HIGH, row), start, hidden.deviation[HIGH, row])
             if hidden.deviation[HIGH, row] > settings.followed:
                 hidden.refine((HIGH, row), ascending=True)
             worst = hidden.ranked((HIGH, row))[0].waveform
-            found.run(worst := worst.until(worst.duration + point.linear.horizon / 4), _ORIGIN)
+            found.run(worst := worst.until(worst.duration + point.linear.horizon / 4), PASSING)
             if not any(item.rate for item in point.items):  # a product or a square has its maximum twice
                 ends = np.array([item.low + item.high for item in point.items])
-                found.run(Waveform(worst.times, ends - worst.start, ends - worst.end), _ORIGIN)
+                found.run(Waveform(worst.times, ends - worst.start, ends - worst.end), PASSING)
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
-        found.run(error.waveform, _ORIGIN)
+        found.run(error.waveform, PASSING)

@@ -120,7 +120,10 @@ static void jacobian(const Frame *frame, const double *x, const double *d, doubl
     double shrink[N];
     scaled(slopes, frame, x, d, entries);
     EACH(i) shrink[i] = 1 / frame->scale[i];
-    for (int e = 0; e < ENTRIES; e++) entries[e] *= shrink[ROW[e]] * (COLUMN[e] < N ? frame->scale[COLUMN[e]] : 1);
+    for (int e = 0; e < ENTRIES; e++) {
+        entries[e] *= shrink[ROW[e]] * (COLUMN[e] < N ? frame->scale[COLUMN[e]] : 1);
+        if (!isfinite(entries[e])) entries[e] = 0; /* at the root of zero, from where short steps do without it */
+    }
 }
 
 static inline void subtract(double *restrict target, const double *restrict source, double factor, int from, int to) {

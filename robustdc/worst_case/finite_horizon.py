@@ -1,0 +1,265 @@
+"""The search for the worst histories within a run of given duration, at one design and in one scenario.
+
+Such a run need not pass any steady state, and a peak may come at any time. So ascents start from test signals at
+several instants, and the best is then moved in time. A cost or a constraint that reads end values or means has a worst
+history of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import OperatingError
+from robustdc.evaluation.specification import Ranges, Specification
+from robustdc.model.problem import structure_of
+from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides, time_statistics
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.profiles import instants
+from robustdc.simulation.runs import DivergenceError
+from robustdc.simulation.waveform import Waveform
+from robustdc.worst_case import excitations
+from robustdc.worst_case.beam_search import beam_search
+from robustdc.worst_case.candidate import Candidate
+from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
+from robustdc.worst_case.incumbents import Incumbents
+from robustdc.worst_case.inner_levels import maximum_principle, polish
+from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.thresholds import PASSING, worth_driving
+from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
+
+#: Local maxima for each side, which end at its peak; and for each score that reads a whole run, by its index.
+Histories = Mapping[Side | int, Sequence[Waveform]]
+_CLIMB, _TEST = "gradient climb", "test signal"
+
+
+def histories_of(candidates: Mapping[Side, Candidate], runs: Mapping[int, Waveform]) -> Histories:
+    """Return the worst history of each side and each score, in the form in which they are followed."""
+    return dict([*((side, [x.waveform]) for side, x in candidates.items()), *((key, [x]) for key, x in runs.items())])
+
+
+class PeakSearch:
+    """The extremes of some signals up to the time `duration`. It adds to `found`, and raises as that does.
+
+    If it is told that the `means` matter, its tests have the instants that those need.
+    """
+
+    def __init__(self, found: Incumbents, duration: float, *, means: bool = False) -> None:
+        self._means = means
+        self.found, self._point, self._duration, self._settings = found, found.point, duration, found.settings
+        self._times = np.linspace(0, duration, self._settings.instants + 1)[1:]
+        #: Each history that was tested, with its run's statistics and the signals at `_times`.
+        self.tests: list[tuple[Waveform, Statistics, Array]] = []
+
+    def test(self, waveform: Waveform, origin: str) -> None:
+        """Run a history to the end, held at its last level if it is shorter."""
+        whole = waveform.until(self._duration)
+        run = self.found.run(
+            whole.split(instants(self._point, whole.times) if self._means else self._times).split(self._times), origin
+        )
+        self.tests.append((whole, time_statistics(run, whole.times), run.at(self._times)[:, self.found.rows]))
+
+    def maximise(self, side: Side, *, thorough: bool) -> None:
+        """Ascend from the best tests at several instants. Take the best further, and move their peaks in time."""
+        settings = self._settings
+        count, kept = (settings.peak_times, settings.starts or 1) if thorough else (2, 1)
+        reached = SIGNS[side[0]] * np.array([values[:, side[1]] for *_, values in self.tests])
+        picked = np.unique(np.linspace(len(self._times) - 1, 0, count, endpoint=False).round().astype(int))
+        starts = [self.tests[reached[:, index].argmax()][0].until(self._times[index]) for index in picked]
+        starts += [self.tests[index][0] for index in np.argsort(-reached[:, -1])[1:kept]]
+        starts += [candidate.waveform for candidate in self.found.ranked(side)[:kept]]
+        attempt, jumps = self._attempt(side), settings.approximations * thorough
+        screened = [maximum_principle(self._point, self.ascend(side, x, 2), attempt, jumps) for x in starts]
+        screened.sort(key=lambda x: -x.value)
+        for best in screened[:kept]:
+            if best.value >= settings.promising * self.found.deviation[side]:
+                best = self.retimed(
+                    side, self.ascend(side, best.waveform, settings.steps), 1 / 8, 1 / 300 if thorough else 1 / 30
+                )
+                if thorough:
+                    best = maximum_principle(self._point, best, attempt, jumps)
+                    self._keep(side, polish(self._point, best, attempt, settings.polishing))
+        self.found.refine(side)
+
+    def ascend(self, side: Side, start: Waveform, steps: int) -> FinalDeviation:
+        """Return the ascent for one side at the end of a history."""
+        self.found.tried[_CLIMB] += bool(steps)
+        attempt = self._attempt(side)
+        return self._keep(
+            side, frank_wolfe(self._point, attempt(start), attempt, steps * (not self.found.is_long(start)))
+        )
+
+    def retimed(self, side: Side, best: FinalDeviation, first: float, last: float) -> FinalDeviation:
+        """Return the best of a compass search on the time of the peak, by shares of it from `first` down to `last`."""
+        share, least = first, self._settings.least_gain
+        for _ in range(self._settings.steps):
+            if share < last or best.value <= 0:
+                break
+            now = best.waveform.duration
+            ends = [
+                end
+                for end in (min(now * (1 + share), self._duration), now * (1 - share))
+                if abs(end - now) > 1e-9 * now
+            ]
+            moved = (self.ascend(side, self._ending_at(best.waveform, end), 2) for end in ends)
+            better = next((x for x in moved if x.value > (1 + least) * best.value), None)
+            best, share = (better, share) if better else (best, share / 3)
+        return best
+
+    def _ending_at(self, waveform: Waveform, end: float) -> Waveform:
+        """Return the history moved in time as a whole, with its beginning cut or drawn out."""
+        shift = end - waveform.duration
+        moved = waveform.delayed(shift, waveform.start[0]) if shift > 0 else waveform.between(-shift, waveform.duration)
+        return excitations.admissible_version(self._point.items, moved).until(end)
+
+    def adopt(self, waveform: Waveform, origin: str) -> None:
+        """Test a history of any length: its beginning, and its end if it is too long."""
+        self.test(waveform, origin)
+        if waveform.duration > self._duration:
+            self.test(self._ending_at(waveform, self._duration), origin)
+
+    def _attempt(self, side: Side) -> partial[FinalDeviation]:
+        return partial(FinalDeviation, self._point, *self.found.aim(side))
+
+    def _keep(self, side: Side, attempt: FinalDeviation) -> FinalDeviation:
+        self.found.keep(side, Candidate(attempt.value, attempt.waveform, _CLIMB))
+        return attempt
+
+
+class FiniteHorizonSearch:
+    """The search for a problem's extremes and scores. It raises `DivergenceError` as `Incumbents` does."""
+
+    def __init__(self, point: OperatingPoint, spec: Specification, seed: int) -> None:
+        self._point, self._spec, self._seed, self._rng = point, spec, seed, np.random.default_rng(seed)
+        self._duration = structure_of(point.loop.problem).duration
+        self.found = Incumbents(point, spec.rows, spec.margins(point.nominal), until=self._duration)
+        self.peaks = PeakSearch(self.found, self._duration, means="mean" in spec.statistics)
+        self._settings = self.found.settings
+        every = all_sides(len(spec.rows))
+        self._sides = [side for side in every if np.isfinite(self.found.margins[side])]
+        self._sides = self._sides or ([] if spec.run_reads else every)
+
+    def explore(self, *, thorough: bool) -> Histories:
+        """Return the worst history for each side and score, from the tests made so far and from many more."""
+        settings, loop = self._settings, self._point.loop
+        fineness = settings.fineness if thorough else 1
+        tests = list(excitations.within(self._point, self._duration, self._rng, fineness))
+        for waveform in tests:
+            self.peaks.test(waveform, _TEST)
+        if thorough and not loop.linear:
+            self._search_beams()
+            if not settings.economises:
+                self._drive_thresholds(tests)
+                self._search_without_end()
+        for side in self._sides:
+            self.peaks.maximise(side, thorough=thorough)
+        for target in self._spec.run_reads:
+            self._maximise(target, thorough=thorough)
+        return histories_of(self.found.candidates(), self.worst_runs())
+
+    def follow(self, known: Histories, steps: int) -> tuple[Ranges, Histories]:
+        """Return what histories from another design reach here after `steps` of ascent, and what they have become."""
+        deviation, followed = np.zeros_like(self.found.margins), dict(known)
+        for side in all_sides(len(self._spec.rows)):
+            ascents = [self._followed(side, start, steps * (side in self._sides)) for start in known[side]]
+            deviation[side], followed[side] = max(0, *(x.value for x in ascents)), [x.waveform for x in ascents]
+        for target in self._spec.run_reads if steps else ():
+            score = self._score(target, deviation)
+            followed[target] = [frank_wolfe(self._point, score(x), score, steps).waveform for x in known[target]]
+        runs = [x for target in self._spec.run_reads for x in followed[target]]
+        return ranges_with_runs(self._point, deviation, runs), followed
+
+    def worst_runs(self) -> dict[int, Waveform]:
+        """Return the worst tested history for each score that reads a whole run."""
+        return {target: self._ranked(target)[0] for target in self._spec.run_reads}
+
+    def _ranked(self, target: int) -> list[Waveform]:
+        score = self._score(target, self.found.deviation)
+        return [waveform for waveform, *_ in sorted(self.peaks.tests, key=lambda test: -score.of(test[1]))]
+
+    def _followed(self, side: Side, start: Waveform, steps: int) -> FinalDeviation:
+        if not steps:
+            return FinalDeviation(self._point, *self.found.aim(side), start, taped=False)
+        alone = PeakSearch(Incumbents(self._point, self.found.rows, self.found.margins), self._duration)
+        alone.found.run(start.until(self._duration), _TEST)  # the peak may have moved to anywhere
+        best = max(
+            (alone.ascend(side, x, 0) for x in (start, alone.found.ranked(side)[0].waveform)), key=lambda x: x.value
+        )
+        best = alone.retimed(side, alone.ascend(side, best.waveform, steps), 1 / 40, 1 / 40)
+        return alone.ascend(side, best.waveform, 0)
+
+    def _maximise(self, target: int, *, thorough: bool) -> None:
+        score, settings = self._score(target, self.found.deviation), self._settings
+        starts = self._ranked(target)[: 2 * settings.starts + 1 if thorough else 1]
+        self.found.tried[_CLIMB] += len(starts)
+        ascents = (frank_wolfe(self._point, score(x), score, 2) for x in starts)
+        screened = [maximum_principle(self._point, x, score, settings.approximations * thorough) for x in ascents]
+        screened.sort(key=lambda x: -x.value)
+        best = max((frank_wolfe(self._point, x, score, settings.steps) for x in screened[:2]), key=lambda x: x.value)
+        best = polish(self._point, best, score, settings.polishing) if thorough else best
+        self.peaks.test(best.waveform, _CLIMB)
+
+    def _score(self, target: int, deviation: Array) -> RunScore:
+        return RunScore(self._point, self._spec, target, Ranges.about(self._point, deviation), self._usual)
+
+    @cached_property
+    def _usual(self) -> Statistics:
+        return statistics_of(self._point, Waveform.steps(np.array([0, self._duration]), self._point.disturbances[None]))
+
+    def _search_beams(self) -> None:
+        point, settings, origin = self._point, self._settings, "beam through the reachable states"
+        low, high = np.array([(item.low, item.high) for item in point.items]).T
+        cheap = point.loop.exact and point.loop.compiled
+        for _ in range(settings.finite_beams if cheap else 1):
+            size = settings.beam_width, settings.scout_depth if cheap else settings.scout_depth // 5
+            try:
+                tops = beam_search(point, self.found.rows, [], *size, self._rng, wide=True, until=self._duration)
+            except DivergenceError as error:  # it counts only if it happens in time
+                self.peaks.adopt(error.waveform, origin)
+                continue
+            for dwells in (tops[side].sequence.dwells for side in self._sides if side in tops):
+                levels = low + (high - low) * np.transpose([rows[::-1, 1] for rows in dwells])
+                self.peaks.test(excitations.history(point.items, dwells[0][::-1, 0], levels), origin)
+
+    def _drive_thresholds(self, tests: Sequence[Waveform]) -> None:
+        """Maximise the arguments of the kinks that the tests leave unreached, as `thresholds.py` does without end."""
+        point = self._point
+        if not (progress := point.loop.kinks.progress(point.state, point.disturbances, point.parameters)):
+            return
+        rows = np.arange(len(progress[1]))
+        hidden = PeakSearch(
+            Incumbents(point.observing(progress[0]), rows, np.full((2, len(rows)), np.inf), until=self._duration),
+            self._duration,
+        )
+        try:
+            for waveform in tests:
+                hidden.test(waveform, _TEST)
+            for row in worth_driving(hidden.found, progress[1]):
+                hidden.maximise((HIGH, row), thorough=False)
+                self.peaks.test(hidden.found.ranked((HIGH, row))[0].waveform, PASSING)
+        except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
+            self.peaks.test(error.waveform, PASSING)
+
+    def _search_without_end(self) -> None:
+        """Where the loop has a stable steady state, test the histories that are worst from there in unlimited time."""
+        point, origin = self._point, "worst history without a limit on time"
+        try:
+            rest = OperatingPoint(point.loop, point.parameters, point.state, point.disturbances)
+        except OperatingError:
+            return
+        if self._duration < self._settings.few_cycles * rest.quickest:  # the tests have covered every time scale
+            return
+        unlimited, histories = Incumbents(rest, self.found.rows, self._spec.margins(rest.nominal)), []
+        try:
+            search = LocalSearch(unlimited, self._seed)
+            search.replay(self._sides)
+            search.step_to_corners()
+            for side in self._sides:
+                search.maximise(side)
+        except OperatingError as error:  # what happens after the end is of no account
+            histories += [error.waveform] if isinstance(error, DivergenceError) else []
+        for waveform in (*histories, *(x.waveform for side in self._sides for x in unlimited.ranked(side)[:1])):
+            self.peaks.adopt(waveform, origin)

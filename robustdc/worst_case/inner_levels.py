@@ -1,0 +1,117 @@
+"""Ascents for a plant whose worst history leaves the ends of the disturbances' ranges.
+
+A gradient sees only the nearest maximum of the Hamiltonian, and Frank-Wolfe steps only creep towards it. So the
+Hamiltonian is maximised over the whole range in each cell (Krylov and Chernous'ko 1962), and a quasi-Newton method
+then polishes the levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy import optimize
+
+from robustdc._values import Array
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import ROUGH, TapedRun
+from robustdc.simulation.waveform import Waveform, distinct
+from robustdc.worst_case import excitations
+from robustdc.worst_case.frank_wolfe import Attempt, full_switches
+from robustdc.worst_case.settings import settings_for
+
+_CELLS, _LEVELS, _MOST_SWITCHES = 120, 25, 1000
+_NEAR_END = 0.02  # of a range
+
+
+class Weighted(Attempt, Protocol):
+    """An attempt whose value depends on the signals' end values and means."""
+
+    def weights(self) -> tuple[Array, Array]:
+        """Return the value's derivatives by those."""
+
+
+Tried = TypeVar("Tried", bound=Weighted)
+
+
+def maximum_principle(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried], steps: int) -> Tried:
+    """Return the best attempt of these successive approximations. A step that fails is tried in fewer cells."""
+    least = settings_for(point.loop).least_gain
+    for _ in range(0 if point.loop.linear else steps):
+        if (current := _in_cells(point, best.waveform)) is None:
+            break
+        levels, gains = _best_levels(point, current, *best.weights())
+        for share in (1, 1 / 3, 1 / 10):
+            moved = gains >= max(np.quantile(gains, 1 - share), 1e-300)
+            if not gains[moved].sum() > 10 * least * abs(best.value):
+                return best
+            wish = Waveform.steps(current.times, np.where(moved[:, None], levels, current.start))
+            if (trial := attempt(excitations.admissible_version(point.items, wish))).value > best.value:
+                best = trial
+                break
+        else:
+            break
+    return best
+
+
+def polish(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried], runs: int) -> Tried:
+    """Return the best attempt that L-BFGS reaches on the levels, unless all are at ends or have holds or rates."""
+    low, high = np.array([(item.low, item.high) for item in point.items]).T
+    if any(item.hold or item.rate for item in point.items) or (first := _in_cells(point, best.waveform)) is None:
+        return best
+    span = np.where(high > low, high - low, 1.0)
+    shares = (first.start - low) / span
+    if not ((shares > _NEAR_END) & (shares < 1 - _NEAR_END)).any():
+        return best
+    # In these units the curvature is alike for long and short cells.
+    units, size = np.sqrt(np.diff(first.times) / first.duration)[:, None], abs(best.value) or 1.0
+
+    def objective(x: Array) -> tuple[float, Array]:
+        nonlocal best
+        trial = attempt(Waveform.steps(first.times, np.clip(low + span * x.reshape(shares.shape) / units, low, high)))
+        best, (grid, weights) = max(best, trial, key=lambda item: item.value), trial.gradient()
+        cells = np.searchsorted((grid.times[:-1] + grid.times[1:]) / 2, first.times[:-1])
+        return -trial.value / size, -(np.add.reduceat(weights, cells) * span / units).ravel() / size
+
+    bounds = optimize.Bounds(0, (units * (high - low) / span).ravel())
+    options = {"maxfun": runs, "maxiter": runs, "ftol": 1e-6}
+    optimize.minimize(objective, (shares * units).ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return best
+
+
+def _in_cells(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
+    """Return the history's means over even cells, cut at its full switches; None if those are too many."""
+    if len(switches := full_switches(waveform, point.items)) > _MOST_SWITCHES:
+        return None
+    end = waveform.duration
+    times = distinct(
+        np.concatenate([np.linspace(0, end, _CELLS + 1), end - point.lags[point.lags < end][2::4], switches])
+    )
+    fine = waveform.split(times)
+    firsts = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, times[:-1])
+    areas = np.add.reduceat((fine.start + fine.end) / 2 * np.diff(fine.times)[:, None], firsts)
+    low, high = np.array([(item.low, item.high) for item in point.items]).T
+    return Waveform.steps(times, np.clip(areas / np.diff(times)[:, None], low, high))
+
+
+def _best_levels(point: OperatingPoint, current: Waveform, on_ends: Array, on_means: Array) -> tuple[Array, Array]:
+    """Return the levels that maximise the Hamiltonian in each cell, channel by channel, and what each cell gains."""
+    loop, run = point.loop, TapedRun(point, current, ROUGH, pausing=True)
+    run.run_gradient(on_ends, on_means)
+    states, costates = ((x[:-1] + x[1:]) / 2 for x in (run.states, run.costates))
+
+    def hamiltonian(levels: Array) -> Array:
+        value = (costates * loop.flow.many(states, levels, point.parameters)).sum(axis=1)
+        if on_means.any():
+            value += loop.signals.many(states, levels, point.parameters) @ on_means / current.duration
+        return np.asarray(np.nan_to_num(value, nan=-np.inf))
+
+    best, first = current.start, hamiltonian(current.start)
+    highest = first
+    for channel, item in enumerate(point.items):
+        for level in np.linspace(item.low, item.high, _LEVELS):
+            trial = np.where(np.arange(len(point.items)) == channel, level, best)
+            values = hamiltonian(trial)
+            best, highest = np.where((values > highest)[:, None], trial, best), np.maximum(values, highest)
+    return best, np.where(np.isfinite(first), highest - np.nan_to_num(first), 0) * np.diff(current.times)

@@ -1,0 +1,89 @@
+"""A cost or a constraint that reads end values or means, as a function of the disturbances' history."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.evaluation.specification import Ranges, Specification
+from robustdc.simulation.delay_runs import replay
+from robustdc.simulation.extremes import time_statistics
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.profiles import instants
+from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, TapedRun, simulate
+from robustdc.simulation.waveform import Waveform
+from robustdc.worst_case.frank_wolfe import gridded
+
+Statistics = Mapping[str, Array]
+_DIFFERENCE = 1e-6
+
+
+def statistics_of(point: OperatingPoint, waveform: Waveform, *, exact: bool = False) -> Statistics:
+    """Return every signal's mean and end value. An `exact` run is a closer one, with the true dead times."""
+    grid = waveform.split(instants(point, waveform.times, 3 if exact else 1))
+    return time_statistics(replay(point, grid, TIGHT) if exact else simulate(point, grid, WORKING), waveform.times)
+
+
+def ranges_with_runs(
+    point: OperatingPoint, deviation: Array, runs: Iterable[Waveform], *, exact: bool = False
+) -> Ranges:
+    """Return the ranges with these deviations, and with the means and end values of these runs."""
+    found = [statistics_of(point, waveform, exact=exact) for waveform in runs]
+    statistics = {name: np.transpose([x[name] for x in found]) for name in ("mean", "end")} if found else None
+    return Ranges.about(point, deviation, statistics)
+
+
+@dataclass(frozen=True, eq=False)
+class RunScore:
+    """One of `Specification.scores`, with the signals' extremes held at `ranges`, less its value in the `usual` run."""
+
+    point: OperatingPoint
+    spec: Specification
+    target: int
+    ranges: Ranges
+    usual: Statistics
+
+    def __call__(self, waveform: Waveform) -> ScoredRun:
+        statistics = statistics_of(self.point, waveform)
+        return ScoredRun(self, waveform, statistics, self.of(statistics) - self.of(self.usual))
+
+    def of(self, statistics: Statistics) -> float:
+        """Return the score of a run."""
+        ranges = dataclasses.replace(self.ranges, statistics={**statistics, **self.point.statistics})
+        return float(self.spec.scores(ranges)[self.target])
+
+    def slopes(self, statistics: Statistics) -> dict[str, Array]:
+        """Return the score's derivatives by each signal's mean and end value."""
+        slopes = {name: 0 * values for name, values in statistics.items()}
+        steps, middle = _DIFFERENCE * self.point.travel_of_signals, self.of(statistics)
+        for name, row in self.spec.run_reads[self.target]:
+            moved = statistics[name].copy()
+            moved[row] += (step := max(steps[row], _DIFFERENCE * abs(moved[row])) or _DIFFERENCE)
+            slopes[name][row] = np.nan_to_num(
+                (self.of({**statistics, name: moved}) - middle) / step, posinf=0, neginf=0
+            )
+        return slopes
+
+
+@dataclass(eq=False)
+class ScoredRun:
+    """An `Attempt` at raising a `RunScore`."""
+
+    score: RunScore
+    waveform: Waveform
+    statistics: Statistics
+    value: float
+
+    def weights(self) -> tuple[Array, Array]:
+        slopes = self.score.slopes(self.statistics)
+        return slopes["end"], slopes["mean"]
+
+    def gradient(self) -> tuple[Waveform, Array]:
+        (on_ends, on_means), grid = self.weights(), gridded(self.score.point, self.waveform)
+        return grid, TapedRun(self.score.point, grid, ROUGH, pausing=bool(on_means.any())).run_gradient(
+            on_ends, on_means
+        )
