@@ -34,6 +34,7 @@ from .model.uncertain import Chance as Chance, Weighted as Weighted
 from .model.variables import Interval as Interval, Real as Real
 from .report import write_report as write_report
 from .results import (
+    Comparison as Comparison,
     Coverage as Coverage,
     Iteration as Iteration,
     LimitResult as LimitResult,
@@ -42,6 +43,8 @@ from .results import (
     Result as Result,
     SignalResult as SignalResult,
     Status as Status,
+    Sweep as Sweep,
+    Trajectory as Trajectory,
     Violation as Violation,
     Witness as Witness,
 )
@@ -51,7 +54,7 @@ from .study.analysis import (
     steady_state_design as steady_state_design,
     verify as verify,
 )
-from .study.comparison import Comparison as Comparison, compare as compare
+from .study.comparison import compare as compare
 from .study.design import design as design
 from .study.mpc_checks import (
     RangeValidation as RangeValidation,
@@ -64,6 +67,7 @@ from .study.mpc_models import (
     scheduled_step_model as scheduled_step_model,
     step_model as step_model,
 )
-from .study.replay import Trajectory as Trajectory, simulate as simulate
+from .study.replay import simulate as simulate
+from .study.trade_off import sweep as sweep
 
 __version__: str

@@ -34,12 +34,7 @@ _GROUPS = {
     "Stating a problem": ("robustdc.model",),
     "Methods": ("robustdc.methods",),
     "Prediction models and checks for MPC": ("robustdc.study.mpc_models", "robustdc.study.mpc_checks"),
-    "Results": (
-        "robustdc.results",
-        "robustdc.study.comparison.Comparison",
-        "robustdc.study.replay.Trajectory",
-        "robustdc.report",
-    ),
+    "Results": ("robustdc.results", "robustdc.report"),
     "Studies": ("robustdc.study",),
     "Errors": ("robustdc.errors",),
 }
@@ -178,6 +173,7 @@ def _stored_keys():
     return {
         "result": list(result.to_dict()),  # the keys inside it are the fields of the classes that it holds
         "comparison": list(rdc.Comparison([result]).to_dict()),
+        "sweep": list(rdc.Sweep("size", [1.0], [result]).to_dict()),
         "explicit law": _keys(rdc.mpc.ExplicitLaw.from_dict(stored["law"]).to_dict()),
         "identified model": _keys(model),
         "its fir": list(model["fir"]),

@@ -1,4 +1,4 @@
-"""Reading a case and a design from the command line."""
+"""Reading a case, a design and a sweep's values from the command line."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from robustdc.errors import InputError, ModelError, suggest
 
 if TYPE_CHECKING:
     from robustdc import Problem
+
+_MAX_COUNT = 1000
 
 
 def load_case(case: str) -> Problem:
@@ -92,4 +94,21 @@ def read_design(at: list[str] | None, more: list[str] | None) -> dict[str, Any]:
 def _stored_decisions(path: str) -> dict[str, Any]:
     if not path.lower().endswith(".json") and not Path(path).exists():
         raise InputError(f'--at takes NAME=VALUE or the JSON file of a result, not "{path}".')
-    return rdc.Result.load(path).decisions
+    result = rdc.Result.load(path)
+    return result.decisions | result.constants
+
+
+def read_values(text: str) -> list[float]:
+    """Return the numbers of `A,B,...` or of `FIRST:LAST:COUNT`."""
+    try:
+        if ":" not in text:
+            return [float(item) for item in text.split(",")]
+        first, last, count = text.split(":")
+        if not 2 <= int(count) <= _MAX_COUNT:
+            raise ValueError
+        return [float(first) + (float(last) - float(first)) * i / (int(count) - 1) for i in range(int(count))]
+    except ValueError:
+        raise InputError(
+            f'--values cannot read "{text}". Give numbers with a decimal point, as in 1,1.5,2; or FIRST:LAST:COUNT, '
+            f"with a count from 2 to {_MAX_COUNT}."
+        ) from None

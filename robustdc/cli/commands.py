@@ -8,7 +8,7 @@ import typer
 
 import robustdc as rdc
 from robustdc.cli.application import command
-from robustdc.cli.arguments import load_case, read_design
+from robustdc.cli.arguments import load_case, read_design, read_values
 from robustdc.cli.running import Run
 
 _METHODS = "auto, gamma, peak, mu, mu-sim, pse, pse-trust, pse-stochastic, frequency, enclosure, dynopt or sequential."
@@ -21,8 +21,10 @@ Starts = Annotated[int, typer.Option(metavar="N", help="Searches from different 
 Checkpoint = Annotated[str | None, typer.Option(metavar="FILE", help="Record the work here, and resume from it.")]
 At = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME=VALUE ... | FILE", help="Decisions, or a result's JSON. The rest keep their starts."),
+    typer.Option(metavar="NAME=VALUE ... | FILE", help="Decisions and constants, or a result's JSON."),
 ]
+Vary = Annotated[str, typer.Option(metavar="NAME", help="A constant, a decision, or an end such as T.high.")]
+Values = Annotated[str, typer.Option(metavar="A,B,... | FIRST:LAST:COUNT", help="Listed, or evenly spaced.")]
 MoreAt = Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)]  # lets one --at take several values
 
 
@@ -43,29 +45,45 @@ def _design(
 ) -> None:
     """Find the cheapest design that holds every limit, and verify it."""
     problem, options = load_case(case), {"checkpoint": checkpoint, "progress": run.progress, **run.study_options()}
-    run.finish(rdc.design(problem, method, repair=repair, starts=starts, **options))
+    result = rdc.design(problem, method, repair=repair, starts=starts, **options)
+    run.finish(result, good=result.verified)
 
 
 @command("analyze", study=True)
 def _analyze(run: Run, case: Case, more: MoreAt = None, at: At = None, method: Method = "auto") -> None:
     """Show a method's envelopes at a fixed design, without verifying it."""
-    run.finish(rdc.analyze(load_case(case), read_design(at, more), method, **run.study_options()))
+    result = rdc.analyze(load_case(case), read_design(at, more), method, **run.study_options())
+    run.finish(result, good=result.status is rdc.Status.UNVERIFIED)
 
 
 @command("verify", study=True)
 def _verify(run: Run, case: Case, more: MoreAt = None, at: At = None) -> None:
     """Try to falsify a fixed design on the nonlinear plant."""
-    run.finish(rdc.verify(load_case(case), read_design(at, more), **run.study_options()))
+    result = rdc.verify(load_case(case), read_design(at, more), **run.study_options())
+    run.finish(result, good=result.verified)
 
 
 @command("prove")
 def _prove(run: Run, case: Case, more: MoreAt = None, at: At = None) -> None:
     """Try to prove that a fixed design holds every limit on the nonlinear plant."""
-    run.finish_proof(rdc.prove(load_case(case), read_design(at, more)))
+    proof = rdc.prove(load_case(case), read_design(at, more))
+    run.finish(proof, good=proof.holds)
 
 
 @command("compare", study=True)
 def _compare(run: Run, case: Case, methods: Methods = None, repair: Repair = True, starts: Starts = 1) -> None:
     """Design by several methods, verify each design in the same way, and show one table."""
     problem, options = load_case(case), {"progress": run.progress, **run.study_options()}
-    run.finish_comparison(rdc.compare(problem, methods, repair=repair, starts=starts, **options))
+    comparison = rdc.compare(problem, methods, repair=repair, starts=starts, **options)
+    run.finish(comparison, good=all(result.verified for result in comparison))
+
+
+@command("sweep", study=True)
+def _sweep(
+    run: Run, case: Case, vary: Vary, values: Values, method: Method = "auto", repair: Repair = True, starts: Starts = 1
+) -> None:
+    """Design at several values of a constant, limit or range, and show the trade-off."""
+    numbers = read_values(values)
+    problem, options = load_case(case), {"progress": run.progress, **run.study_options()}
+    sweep = rdc.sweep(problem, vary, numbers, method, repair=repair, starts=starts, **options)
+    run.finish(sweep, good=len(sweep) == len(numbers) and all(result.verified for result in sweep))

@@ -17,11 +17,12 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from robustdc._display import Logged, printable, showing
 from robustdc._files import check_writable, write_atomically
 from robustdc.errors import InputError, RobustDCError
 
 if TYPE_CHECKING:
-    from robustdc import Comparison, Iteration, Proof, Result
+    from robustdc import Comparison, Iteration, Proof, Result, Sweep
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -50,7 +51,7 @@ class Run:
         )
         self._checkpoint, self._seed, self._workers, self._scheduler = checkpoint, seed, workers, scheduler
         self._stack, self._stage = contextlib.ExitStack(), ""
-        self._spinner, self._verbose = self._errors.status("working"), verbose
+        self._verbose, self._live = verbose, self._errors.is_terminal and not verbose
 
     def __enter__(self) -> Run:
         try:
@@ -79,8 +80,7 @@ class Run:
             self._stack.callback(log.removeHandler, handler)
             log.setLevel(logging.INFO)
             log.addHandler(handler)
-        elif self._errors.is_terminal:
-            self._stack.enter_context(self._spinner)
+        self._stack.enter_context(showing(self._live, otherwise=Logged))
         if self._json == "-":  # the user's model may print
             self._stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         return self
@@ -117,36 +117,18 @@ class Run:
         return {"seed": self._seed, "workers": self._workers, "executor": client}
 
     def progress(self, step: Iteration) -> None:
-        """Show a step: live on a terminal, and one line for each stage elsewhere."""
-        from rich.text import Text
-
-        state = f"outside the limits by {step.violation:.2g}" if step.violation > 0 else "inside the limits"
-        line = f"{step.stage}: cost {step.cost:.6g}, {state}, {step.simulations} simulations"
-        if self._errors.is_terminal:
-            self._spinner.update(Text(line))
-        elif step.stage != self._stage:
-            self._errors.print(line, soft_wrap=True)
+        """Print one line for each stage, unless the live display shows it."""
+        if step.stage != self._stage and not self._live:
+            state = f"outside the limits by {step.violation:.2g}" if step.violation > 0 else "inside the limits"
+            line = f"{step.stage}: cost {step.cost:.6g}, {state}, {step.simulations} simulations"
+            self._errors.print(printable(line), soft_wrap=True)
         self._stage = step.stage
 
-    def finish(self, result: Result) -> None:
-        """Show and write a result, and exit with its status."""
-        from robustdc.report import html, terminal
+    def finish(self, item: Result | Proof | Comparison | Sweep, *, good: bool) -> None:
+        """Show and write what a study returned, and exit: with 0 if it is `good`."""
+        from robustdc.report import contents, html, terminal
 
-        good = result.status in ("verified", "unverified")
-        self.deliver(terminal.summary(result), result.to_json(), lambda: html.page(result), good=good)
-
-    def finish_proof(self, proof: Proof) -> None:
-        """Show and write a proof. It is good if it holds."""
-        from robustdc.report import html, terminal
-
-        self.deliver(terminal.proof_summary(proof), proof.to_json(), lambda: html.proof_page(proof), good=proof.holds)
-
-    def finish_comparison(self, comparison: Comparison) -> None:
-        """Show and write a comparison. It is good if every method gave a verified design."""
-        from robustdc.report import html, terminal
-
-        summary, good = terminal.side_by_side(comparison), all(result.verified for result in comparison)
-        self.deliver(summary, comparison.to_json(), lambda: html.comparison_page(comparison), good=good)
+        self.deliver(terminal.summary(contents.report_of(item)), item.to_json(), lambda: html.page(item), good=good)
 
     def finish_listing(self, cases: Mapping[str, str]) -> None:
         """Show and write the list of cases."""
@@ -159,7 +141,7 @@ class Run:
         """Print `summary`, write the JSON and the report that `page()` makes, and exit."""
         self._stack.close()
         try:
-            self._console.print(summary)
+            self._console.print(summary, crop=False)
         finally:  # a closed pipe must not lose the files
             if self._json == "-":
                 self._stdout.write(json_text)

@@ -82,6 +82,7 @@ def column() -> rdc.Problem:
             "condenser area": rdc.Constraint(lambda s: s.condenser / s.V.max, low=20.64),
         },
         cost=_cost,
+        units={"Dc": "m", "reboiler": "m²", "condenser": "m²", "time": "min", "cost": "k$/yr"},
         name="binary-column",
         description="Published (Diangelakis 2017): the balances, the flooding rule, the purities, the horizons and the "
         "controller's limits and weights but that on moves. Assumed: the feed, the properties, the hold-ups, the "

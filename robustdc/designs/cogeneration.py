@@ -67,6 +67,7 @@ def unit() -> rdc.Problem:
         decisions={"De": rdc.Real(1500, 5000, start=3500), **dict.fromkeys(MODES, rdc.Choice([1, 2]))},
         limits={"T": (None, 100)},
         cost=lambda s: {"investment": 20 + 0.008 * s.De, **{x: 24 * s[x].mean for x in ("fuel", "grid", "water")}},
+        units={"De": "cc", "P": "× 10 kW", "Q": "kW", "w": "kg/s", "T": "°C", "time": "s", "cost": "$/day"},
         name="cogeneration",
         description="Published (Diangelakis 2017): the two modes, the engine's range and largest power, the limit on "
         "the temperature and the power controller's tuning. Assumed: the plant, the controller's model, the demands "

@@ -14,6 +14,11 @@ _SOURCE = (
     "for each level, the decisions' ranges and the start values. The published designs break the published limits."
 )
 _CONSTANTS = {"k0": 7.2e10, "E": 83145.0, "R": 8.3144, "dH": 47800.0, "rho": 1000.0, "Cp": 0.239, "CAF": 1.0}
+_UNITS = {
+    **dict.fromkeys(("T", "Tsp", "TF"), "K"),
+    **dict.fromkeys(("tau1", "tau2", "time"), "min"),
+    **{"V": "L", "Vsp": "L", "q": "L/min", "qF": "L/min", "CA": "mol/L", "loss": "mol/min", "cost": "$/yr"},
+}
 
 
 def _balances(v: Any) -> dict[str, Any]:
@@ -63,6 +68,7 @@ def nominal() -> rdc.Problem:
         },
         limits={"T": (400, 480), "CA": (None, 0.05), "cooling": (None, 11)},
         cost=_cost,
+        units=_UNITS,
         name="cstr",
         description=_SOURCE,
     )

@@ -12,6 +12,12 @@ _SOURCE = (
     "Model, disturbance, uncertainty and limits are published (Ricardez-Sandoval 2008). The decisions' ranges and "
     "start values are assumed. The cost is the tank's size in m³: the largest volume that it ever holds."
 )
+_UNITS = {
+    **dict.fromkeys(("T", "Tsp", "Th", "Tc"), "K"),
+    **dict.fromkeys(("V", "Vsp", "cost"), "m³"),
+    **dict.fromkeys(("Fh", "Fc"), "m³/h"),
+    **dict.fromkeys(("tauT", "tauV", "time"), "h"),
+}
 
 
 def _balances(v: Any) -> dict[str, Any]:
@@ -35,6 +41,7 @@ def _tank(name: str, loops: list[rdc.PI], decisions: dict[str, rdc.Real]) -> rdc
         },
         limits={"V": (0.9, None), "T": (300, 370), "Fc": (0.0015, 2), "z": (0, 1)},
         cost=lambda s: s.V.max,
+        units=_UNITS,
         name=name,
         description=_SOURCE,
     )

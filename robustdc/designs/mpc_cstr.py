@@ -59,6 +59,7 @@ def reactor() -> rdc.Problem:
         },
         limits={"T": (None, 450)},
         cost=_cost,
+        units={"T": "K", "Tc": "K", "Tsp": "K", "settling": "s", "time": "s"},
         name="mpc-cstr",
         description="Published (Diangelakis 2017): the plant's form, the cost's terms, the horizons and the limits. "
         "Assumed: every physical constant (those of the common exothermic benchmark), the initial state, the "

@@ -44,6 +44,7 @@ def tank() -> rdc.Problem:
             "largest inflow": rdc.Constraint(lambda s: s.F_nom + s.F_dev, high=5),
         },
         cost=lambda s: -s.F_dev,
+        units={"V": "m³", "V_tank": "m³", "headroom": "m³", "F_nom": "m³/s", "F_dev": "m³/s", "time": "s"},
         name="mpc-tank",
         description="Published (Diangelakis 2017): the plant, the controller's model (with a lost factor of 1e-3 "
         "restored), its tuning and the limit on the error. Assumed: the bounds on the inflow, from the controller's "

@@ -59,6 +59,7 @@ def correlations(price: float = 1.0) -> rdc.Problem:
         decisions={"RR": rdc.Real(1.5, 1.85, start=1.61), "move_weight": rdc.Real(0.001, 1, start=0.127)},
         limits={"reflux": (None, 1.9)},
         cost=lambda s: {"capital": 392.63 + 15.234 / (s.RR - 1.2777), **_running_costs(s, s.RR, price)},
+        units={"time": "min", "cost": "$/day"},
         name="propane-column",
         description="Published (Chawankul 2005): the gain, lag, dead time and gain uncertainty as functions of the "
         f"reflux ratio, and the horizons. {_SHARED}, and the capital cost.",
@@ -121,6 +122,7 @@ def trays(price: float = 1.0) -> rdc.Problem:
         decisions={"N": rdc.Integer(9, 20, start=16), "move_weight": rdc.Real(0.001, 1, start=0.3)},
         limits={"RR": (None, 2.1)},
         cost=partial(_tray_costs, price),
+        units={"time": "min", "cost": "$/day"},
         name="propane-column-trays",
         description="Published (Chawankul 2005): the purity, the horizons and the capital cost's formula. The tray "
         f"model, its feed and an analyser's delay of one sample are a substitute. {_SHARED}.",

@@ -37,6 +37,7 @@ def storage_tank() -> rdc.Problem:
         limits={"H": (5, None), "K": (0, 1)},
         cost=lambda s: 100 * s.H.max**1.5,
         combine="expected",
+        units={"H": "m", "Hsp": "m", "Fin": "m³/h", "tau": "h", "time": "h", "cost": "$/yr"},
         name="storage-tank",
         description=_SOURCE,
     )

@@ -23,6 +23,12 @@ _FEED = {
     "si": [366, 371, 361, 366, 371, 366, 366],
     "xi": [80, 75, 85, 80, 75, 85, 80],
 }
+_UNITS = {
+    **dict.fromkeys(("x", "s", "c", "xd", "xb", "xr", "si", "xi", "s_sp", "c_sp"), "mg/L"),
+    **dict.fromkeys(("qi", "qp", "q2", "purge"), "m³/h"),
+    **dict.fromkeys(("tau1", "tau2", "time"), "h"),
+    **{"A": "m²", "V": "m³", "sludge_age": "d", "cost": "$/yr"},
+}
 
 
 def _settling(z: Any) -> Any:
@@ -82,6 +88,7 @@ def steps() -> rdc.Problem:
         },
         limits={"s": (None, 100), "purge_ratio": (0.01, 0.2), "sludge_age": (0.8, 15)},
         cost=lambda s: {**_fixed_cost(s), "variability": 1e5 * (s.s.max - s.s_sp)},
+        units=_UNITS,
         name="wastewater",
         description=_SOURCE,
     )

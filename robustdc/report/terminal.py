@@ -2,50 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
-from rich import box
-from rich.console import Group
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, Group
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from robustdc.report import comparing
-from robustdc.report.tables import MEANINGS, Table, number, proof_remarks, proof_tables, remarks, tables, verdict
-
-if TYPE_CHECKING:
-    from robustdc.results import Proof, Result
-    from robustdc.study.comparison import Comparison
+from robustdc._display import printable
+from robustdc.report.tables import Report, Table
 
 _COLOURS = {
     "verified": "green",
+    "proved": "green",
     "violated": "red",
     "infeasible": "red",
     "failed": "red",
     "binds": "yellow",
     "EXCEEDED": "red",
 }
+_GAP = "  "
+#: A space at which a line may break: none beside the sign in `T <= 355`, and none between a number and its unit.
+_BREAK = re.compile(r"(?<![=\d]) (?![<>]?= )")
 
 
-def summary(result: Result) -> Any:
-    """Return the tables and remarks, closed by the verdict."""
-    words, meaning = verdict(result)
-    status = Text(words, f"bold {_COLOURS.get(result.status, 'yellow')}")
-    closing = Text.assemble(_text(f"{result.problem} by {result.method}: "), status, f", cost {number(result.cost)}")
-    return Group(*map(table, tables(result)), *map(_text, remarks(result)), Text(), closing, Text(meaning))
-
-
-def proof_summary(proof: Proof) -> Any:
-    """Return the tables and remarks of a proof, closed by whether it holds."""
-    words, style = ("proved", "bold green") if proof.holds else ("not proved", "bold yellow")
-    closing = Text.assemble(_text(f"{proof.problem}: "), Text(words, style))
-    body = *map(table, proof_tables(proof)), *map(_text, proof_remarks(proof))
-    return Group(*body, Text(), closing, Text(MEANINGS[words]))
-
-
-def side_by_side(comparison: Comparison) -> Any:
-    """Return the tables and remarks of a comparison."""
-    return Group(*map(table, comparing.tables(comparison)), *map(_text, comparing.remarks(comparison)))
+def summary(report: Report) -> Any:
+    """Return the sections, closed by the verdict so that it is the last thing on the screen."""
+    parts: list[Any] = []
+    for section in report.sections:
+        parts += [Text(section.title, "bold"), *map(_Sentence, section.answer)]
+        parts += [Text()] * bool(section.answer)
+        parts += [*map(table, section.tables), *map(_Sentence, section.remarks), *[Text()] * bool(section.remarks)]
+    if report.words:
+        style = f"bold {_COLOURS.get(report.status, 'yellow')}"
+        parts += [Text.assemble(_text(f"{report.title}: "), _text(report.words, style)), Text(report.meaning)]
+    return Group(*parts)
 
 
 def listing(cases: Mapping[str, str]) -> Any:
@@ -58,14 +52,61 @@ def listing(cases: Mapping[str, str]) -> Any:
 
 
 def table(content: Table) -> Any:
-    """Return one table. A cell that does not fit is folded, never cut."""
-    grid = RichTable(title=_text(content.title), title_justify="left", box=box.SIMPLE_HEAD, collapse_padding=True)
-    for index, heading in enumerate(content.headings):
-        grid.add_column(_text(heading), justify="right" if index else "left", overflow="fold")
-    for row in content.rows:
-        grid.add_row(*(_text(cell, _COLOURS.get(cell, "")) for cell in row))
-    return grid
+    """Return one table. No cell is wrapped or cut: columns that do not fit go on below, beside the first again."""
+    return _Table(content)
+
+
+@dataclass(frozen=True)
+class _Sentence:
+    """Text that wraps between words, with its later lines indented."""
+
+    text: str
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Text]:
+        line, *words = _BREAK.split(printable(self.text))
+        for word in words:
+            if cell_len(f"{line} {word}") > options.max_width:
+                yield _whole(Text(line))
+                line = " "
+            line += f" {word}"
+        yield _whole(Text(line))
+
+
+@dataclass(frozen=True)
+class _Table:
+    content: Table
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Text]:
+        rows = [[*map(printable, row)] for row in (self.content.headings, *self.content.rows)]
+        widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+        if self.content.title:
+            yield _text(self.content.title, "italic")
+        for columns in _groups(widths, options.max_width):
+            for index, row in enumerate(rows):
+                line = Text(style="underline" * (not index))
+                for column in columns:
+                    room = " " * (widths[column] - cell_len(row[column]))
+                    cell = _GAP + room + row[column] if column else row[column] + room
+                    line.append(cell, _COLOURS.get(row[column], "") * bool(index and column))
+                yield _whole(line)
+            yield Text()
+
+
+def _groups(widths: list[int], room: int) -> list[list[int]]:
+    """Return the columns in groups that fit, each led by the first."""
+    groups = [[0]]
+    for column in range(1, len(widths)):
+        if len(groups[-1]) > 1 and sum(widths[i] + len(_GAP) for i in groups[-1]) + widths[column] > room:
+            groups.append([0])
+        groups[-1].append(column)
+    return groups
+
+
+def _whole(line: Text) -> Text:
+    line.rstrip()
+    line.no_wrap, line.overflow = True, "ignore"
+    return line
 
 
 def _text(text: str, style: str = "") -> Text:
-    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in text), style)
+    return Text(printable(text), style)

@@ -6,6 +6,7 @@ measure the surrogate's error in slope and the model is corrected for it, so the
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -132,6 +133,8 @@ def descend(
         if restored.feasible:
             program.visited(restored)
         best = min(best, restored, key=lambda candidate: candidate.rank)
+    if best is model.point and ending is not Ending.OUT_OF_BUDGET and (exact or not program.has_surrogate):
+        best = dataclasses.replace(best, slopes=model.slopes)
     return Outcome(best, ending, penalty)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Point:
     costs: Array
     excess: Array
     data: Any = None
+    #: The Jacobian of `values`, if a search that ended here had measured it.
+    slopes: Array | None = field(default=None, kw_only=True)
 
     @property
     def cost(self) -> float:

@@ -8,7 +8,6 @@ from typing import Any
 from robustdc.envelopes.base import Request
 from robustdc.envelopes.enclosure import NoBoundError
 from robustdc.errors import OperatingError, SteadyStateError
-from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import located
 from robustdc.methods import Enclosure, Method, choose
 from robustdc.methods.base import plan
@@ -17,11 +16,13 @@ from robustdc.model.structure import Kind
 from robustdc.optimisation.discrete import Combinations
 from robustdc.optimisation.progress import Progress
 from robustdc.optimisation.steady_state import steady_optimum
-from robustdc.results import Proof, Result, Status, decisions_in
+from robustdc.results import Proof, Result, Status
 from robustdc.study import diagnosis
+from robustdc.study.pricing import with_discrete_ends, with_prices
 from robustdc.study.proof import proof_of, with_proof
 from robustdc.study.resources import Study
 from robustdc.study.summary import summarise
+from robustdc.study.what_if import FixedDesign
 from robustdc.verification import verify_design
 from robustdc.verification.evidence import verdict
 
@@ -31,6 +32,7 @@ def analyze(
     at: Mapping[str, Any] | Result | None = None,
     method: str | Method = "auto",
     *,
+    constants: Mapping[str, Any] | None = None,
     seed: int = 0,
     workers: int = 1,
     executor: Any = None,
@@ -44,10 +46,14 @@ def analyze(
     problem, method, seed, workers, executor
         As for `design`.
     at
-        Decisions by name, or a result. Those left out keep their start values.
+        Decisions by name, or a result. Those left out keep their start values. It may name constants too.
+    constants
+        Other values for the plant's constants, or for inputs that nothing drives, by name.
     """
+    fixed = FixedDesign.of(problem, at, constants)
     with Study(seed, workers, executor) as study:
-        compiled, design, remarks = _fixed(study, problem, at)
+        compiled, design, remarks = study.compile(fixed.problem), fixed.design, fixed.notes
+        study.display.status("envelope")
         method, notes = choose("auto" if method is None else method, compiled.problem)
         envelope, scenarios = plan(method, compiled.problem, seed).envelope, compiled.uncertainty.initial()
         scenarios += envelope.worse_scenarios(compiled, design, scenarios, seed, every_side=True)
@@ -56,13 +62,17 @@ def analyze(
         for scenario, answer in zip(scenarios, answers, strict=True):
             if isinstance(answer, NoBoundError):
                 notes += [*remarks, str(answer)]
-                return summarise(study, compiled, method, Status.INFEASIBLE, design, {}, None, notes)
+                return summarise(
+                    study, compiled, method, Status.INFEASIBLE, design, {}, None, notes, constants=fixed.constants
+                )
             if isinstance(answer, OperatingError):
                 raise diagnosis.unworkable(compiled, design, located(answer, compiled.uncertainty.describe(scenario)))
             ranges[scenario] = answer.ranges
         fits = all((compiled.spec.assess(item).excess <= 0).all() for item in ranges.values())
         status = Status.UNVERIFIED if fits else Status.INFEASIBLE
-        result = summarise(study, compiled, method, status, design, ranges, None, [*notes, *remarks, *more])
+        result = summarise(
+            study, compiled, method, status, design, ranges, None, [*notes, *remarks, *more], constants=fixed.constants
+        )
         return with_proof(study, compiled, result, method) if isinstance(method, Enclosure) else result
 
 
@@ -70,6 +80,7 @@ def verify(
     problem: Problem,
     at: Mapping[str, Any] | Result | None = None,
     *,
+    constants: Mapping[str, Any] | None = None,
     seed: int = 0,
     workers: int = 1,
     executor: Any = None,
@@ -83,10 +94,14 @@ def verify(
     problem, seed, workers, executor
         As for `design`.
     at
-        Decisions by name, or a result. Those left out keep their start values.
+        Decisions by name, or a result. Those left out keep their start values. It may name constants too.
+    constants
+        Other values for the plant's constants, or for inputs that nothing drives, by name.
     """
+    fixed = FixedDesign.of(problem, at, constants)
     with Study(seed, workers, executor) as study:
-        compiled, design, notes = _fixed(study, problem, at)
+        compiled, design, notes = study.compile(fixed.problem), fixed.design, fixed.notes
+        study.display.status("verification")
         evidence = verify_design(compiled, design, seed, {})
         if not evidence.records:
             try:
@@ -95,7 +110,9 @@ def verify(
                 raise diagnosis.unworkable(compiled, design, error) from None
             except OperatingError:
                 notes += filter(None, [diagnosis.sign_hint(compiled, design)])
-        result = summarise(study, compiled, "verify", verdict(evidence), design, {}, evidence, notes)
+        result = summarise(
+            study, compiled, "verify", verdict(evidence), design, {}, evidence, notes, constants=fixed.constants
+        )
         return with_proof(study, compiled, result)
 
 
@@ -110,10 +127,12 @@ def prove(problem: Problem, at: Mapping[str, Any] | Result | None = None) -> Pro
     problem
         As for `design`.
     at
-        Decisions by name, or a result. Those left out keep their start values.
+        Decisions by name, or a result. Those left out keep their start values. It may name constants too.
     """
+    fixed = FixedDesign.of(problem, at, None)
     with Study(0) as study:
-        return proof_of(study, *_fixed(study, problem, at))
+        study.display.status("proof")
+        return proof_of(study, study.compile(fixed.problem), fixed.design, fixed.notes)
 
 
 def steady_state_design(problem: Problem, *, nominal: bool = False, seed: int = 0) -> Result:
@@ -141,18 +160,7 @@ def steady_state_design(problem: Problem, *, nominal: bool = False, seed: int = 
         except OperatingError as error:
             raise diagnosis.unworkable(compiled, design_of(fixed), error) from None
         status = Status.UNVERIFIED if best.point.feasible else Status.INFEASIBLE
-        return summarise(study, compiled, "steady-state", status, best.design, best.ranges, None, notes)
-
-
-def _fixed(
-    study: Study, problem: Problem, at: Mapping[str, Any] | Result | None
-) -> tuple[CompiledProblem, dict[str, float], list[str]]:
-    """Return the problem compiled for the discrete decisions in `at`, the others, and notes on any out of range."""
-    problem = chosen(problem, decisions_in(at))
-    design = design_of(problem, decisions_in(at))
-    notes = [
-        f"{name} = {design[name]:g} lies outside its range, {item.low:g} to {item.high:g}."
-        for name, item in problem.decisions.items()
-        if not item.low <= design[name] <= item.high
-    ]
-    return study.compile(problem), design, notes
+        result = with_prices(
+            summarise(study, compiled, "steady-state", status, best.design, best.ranges, None, notes), best
+        )
+        return with_discrete_ends(result, problem) if discrete_decisions(problem) else result

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from robustdc._display import Display
 from robustdc._values import check_progress, whole
 from robustdc.envelopes.base import Surrogate
 from robustdc.errors import OperatingError
@@ -28,6 +29,7 @@ from robustdc.parallel.checkpoint import Checkpoint
 from robustdc.results import Iteration, Result, Status
 from robustdc.solvers.program import Ending
 from robustdc.study import diagnosis
+from robustdc.study.pricing import with_discrete_ends, with_prices
 from robustdc.study.proof import with_proof
 from robustdc.study.resources import Study
 from robustdc.study.summary import as_published, summarise
@@ -73,7 +75,7 @@ def design(
     seed
         For those points and for the random part of the verification.
     progress
-        Called with each `Iteration`.
+        Called with each `Iteration`. Without it, a long study shows its progress on a terminal or in a notebook.
     workers, executor
         Where independent jobs run: on this many local processes, or on a `concurrent.futures.Executor` or a Dask
         client. The design does not depend on them.
@@ -87,7 +89,7 @@ def design(
     """
     whole(starts, "starts", most=1000)
     check_progress(progress)
-    with Study(seed, workers, executor) as study:
+    with Study(seed, workers, executor, live=progress is None) as study:
         first, discrete = chosen(problem), discrete_decisions(problem)
         method, notes = choose("auto" if method is None else method, first)
         if checkpoint is not None:
@@ -104,8 +106,14 @@ def design(
             if journal.start and not discrete:
                 problem = with_discrete(problem, {}, journal.start)
                 notes.append("The checkpoint is from another version, so the search began at its latest design.")
-        designer = _Designer(study, notes, starts, repair, progress)
+        designer = _Designer(study, notes, starts, repair, partial(_show_step, study.display, progress))
         return designer.discrete(problem, method) if discrete else designer.continuous(problem, method)
+
+
+def _show_step(display: Display, progress: Callable[[Iteration], None] | None, step: Iteration) -> None:
+    display.status(f"{step.stage}, cost {step.cost:.6g}{', outside the limits' * (step.violation > 0)}")
+    if progress:
+        progress(step)
 
 
 def _journal_step(journal: Checkpoint, progress: Callable[[Iteration], None] | None, step: Iteration) -> None:
@@ -173,7 +181,7 @@ class _Designer:
             verdicts = (f"{name}: {x.status}, cost {x.cost:.6g}" for name, x in zip(names, results, strict=False))
             notes.append(f"After verification, {'; '.join(verdicts)}.")
         return dataclasses.replace(
-            best,
+            with_discrete_ends(best, problem),
             notes=notes,
             settings=dataclasses.asdict(method),
             history=[*progress.history, *best.history],
@@ -201,7 +209,7 @@ class _Designer:
             notes.append(f"The search {ending} while infeasible.")
         elif solution.ending is Ending.OUT_OF_BUDGET:
             notes.append(f"The search {solution.ending}, so a cheaper design may lie nearby.")
-        return summarise(
+        result = summarise(
             self.study,
             compiled,
             method,
@@ -215,6 +223,8 @@ class _Designer:
             published=as_published(compiled, first.point.cost, first.ranges, rounds[0][1]),
             steady_cost=steady_cost,
         )
+        result = with_prices(result, solution, optimiser.beginning.solver)
+        return dataclasses.replace(result, simulations=compiled.loop.simulations)
 
     def _with_needed_orders(self, optimiser: Optimiser, first: Solution) -> tuple[Optimiser, Solution]:
         """Solve again for as long as the answer needs closer approximations of its dead times."""

@@ -46,6 +46,7 @@ def proof_of(study: Study, compiled: CompiledProblem, design: Mapping[str, float
         {name: (low, high) for name, (low, high) in zip(compiled.spec.names, limits, strict=True)},
         list(notes),
         study.seconds,
+        units=dict(compiled.problem.units),
     )
 
 

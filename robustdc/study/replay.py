@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,39 +10,20 @@ import numpy as np
 from robustdc._values import Array, finite, frozen_array
 from robustdc.errors import InputError, UnstableError, suggest
 from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.evaluation.scenarios import Uncertainty
+from robustdc.model.disturbances import Bounded
 from robustdc.model.namespace import named
-from robustdc.model.problem import Problem, chosen, design_of
-from robustdc.model.profiles import History
-from robustdc.results import Result, Witness, decisions_in
+from robustdc.model.problem import Problem, design_of, structure_of
+from robustdc.model.profiles import History, Steps, terms_of
+from robustdc.model.uncertain import Chance, Distribution
+from robustdc.model.variables import Real
+from robustdc.results import Result, Trajectory, Witness
 from robustdc.simulation import runs
 from robustdc.simulation.extremes import dense
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.profiles import given_waveform, initial_levels, replay_from_start, starting_state
+from robustdc.simulation.profiles import given_waveform, replay_from_start, starting_state
 from robustdc.simulation.waveform import Waveform
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
-    """A time run. `run["T"]` gives one signal, with time on the first axis.
-
-    Attributes
-    ----------
-    times
-        The instants. One at which something jumps appears twice: before and after.
-    signals
-        By name.
-    """
-
-    times: Array
-    signals: dict[str, Array]
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.signals:
-            raise InputError(f'There is no signal "{name}". {suggest(name, self.signals)}')
-        return self.signals[name]
-
-    def __repr__(self) -> str:
-        return f"Trajectory of {', '.join(self.signals)} at {len(self.times)} instants up to {self.times[-1]:g}"
+from robustdc.study.what_if import FixedDesign, constants_of, with_named_setpoints
 
 
 def simulate(
@@ -54,6 +34,8 @@ def simulate(
     times: Any = None,
     disturbances: Mapping[str, Any] | None = None,
     parameters: Mapping[str, float] | None = None,
+    constants: Mapping[str, Any] | None = None,
+    setpoints: Mapping[str, Any] | None = None,
 ) -> Trajectory:
     """Run the closed loop at tight tolerance, from its nominal steady state or the problem's own initial state.
 
@@ -61,16 +43,20 @@ def simulate(
 
     Parameters
     ----------
-    problem, at
+    problem, at, constants
         As for `verify`.
     witness
-        A witness from a result, in place of the three arguments below.
+        A witness from a result, in place of `times`, `disturbances` and `parameters`.
     times
-        Instants from zero, in order. A repeated one is a jump. Without them, the problem's given profiles are run.
+        Instants from zero, in order. A repeated one is a jump. Without them, the run lasts for the problem's
+        `duration`, or follows its given profiles.
     disturbances
-        For each name, a number or its values at `times`, joined by straight lines. Those left out stay nominal.
+        For each name, a number, to which it steps at time zero, or its values at `times`, joined by straight lines.
+        Those left out stay nominal. A constant or a decision can be moved in the same way.
     parameters
-        Uncertain parameters. Those left out are nominal.
+        Uncertain parameters, or constants. Those left out are nominal.
+    setpoints
+        Set points that move, like `disturbances`, by their own names or by those of the signals that they control.
     """
     if witness is not None:
         if not isinstance(witness, Witness):
@@ -82,57 +68,90 @@ def simulate(
             raise InputError("Give a witness, or times, disturbances and parameters, but not both.")
         times, parameters = witness.times or [0.0, 1.0], witness.parameters
         disturbances = witness.disturbances if witness.times else {}
-    problem = chosen(problem, decisions_in(at))
-    compiled = CompiledProblem(problem)
-    equations = compiled.loop.equations
-    uncertain = _overridden(
-        compiled.uncertainty.values(compiled.uncertainty.nominal()), parameters, "an uncertain parameter"
-    )
-    design = design_of(problem, decisions_in(at))
-    p = np.array([*design.values(), *(finite(x, name) for name, x in uncertain.items())])
-    rest = initial_levels(problem, p)
+    problem, values = _with_parameters(FixedDesign.of(problem, at, constants), parameters)
+    moves = named(disturbances, "disturbances")
+    if times is None and problem.duration:
+        times = [0.0, problem.duration]
+    elif times is None and (moves or not structure_of(problem).duration or _is_drawn(problem)):
+        raise InputError("simulate needs times, such as times=[0, 100], a witness, or a problem with given profiles.")
+    problem, names = with_named_setpoints(problem, setpoints := named(setpoints, "setpoints"))
+    moves |= {names[signal]: history for signal, history in setpoints.items()}
+    compiled = CompiledProblem(_for_one_run(problem, values, moves))
+    point = compiled.operating_point(design_of(compiled.problem), compiled.uncertainty.nominal(), unstable=True)
+    waveform = _history(point, times, moves)
+    starts_elsewhere = problem.plant.states.keys() <= problem.initial.keys()
+    if not (starts_elsewhere or (witness and witness.times)) and point.instability:  # a witness may be to show that
+        raise UnstableError(point.instability)
+    waveform = dense(point, waveform).split(np.linspace(0, waveform.duration, 201))
+    state = starting_state(point, runs.TIGHT)
+    return _trajectory(compiled, *replay_from_start(point, waveform, runs.TIGHT, state, compiled.spec.rows).table())
+
+
+def _with_parameters(fixed: FixedDesign, parameters: Mapping[str, Any] | None) -> tuple[Problem, dict[str, float]]:
+    """Return the problem with any constants among `parameters`, and every decision and uncertain parameter."""
+    uncertainty, given = Uncertainty(fixed.problem.uncertain), named(parameters, "parameters")
+    usual, constants = uncertainty.values(uncertainty.nominal()), constants_of(fixed.problem)
+    for name in given.keys() - {*usual, *constants}:
+        hint = suggest(name, [*usual, *constants])
+        raise InputError(f'"{name}" is not an uncertain parameter of the problem, nor a constant. {hint}')
+    problem = FixedDesign.of(fixed.problem, None, {name: given[name] for name in given if name in constants}).problem
+    return problem, fixed.design | {name: finite(given.get(name, value), name) for name, value in usual.items()}
+
+
+def _is_drawn(problem: Problem) -> bool:
+    return any(isinstance(term, Distribution) for item in problem.disturbances.values() for term in terms_of(item))
+
+
+def _for_one_run(problem: Problem, values: Mapping[str, float], moves: Mapping[str, Any]) -> Problem:
+    """Return the problem with its parameters fixed at `values`, and with whatever `moves` among its disturbances."""
+    movable = {name: float(x) for name, x in constants_of(problem).items() if not x.ndim} | dict(values)
+    for name in moves.keys() - {*problem.disturbances, *movable}:
+        hint = suggest(name, [*problem.disturbances, *movable])
+        raise InputError(f'"{name}" is not a disturbance of the problem, nor a constant or a decision. {hint}')
+    length = structure_of(problem).duration if any(map(terms_of, problem.disturbances.values())) else 0
+    resting = {name: movable[name] for name in moves if name in movable}
+    more = {name: Steps([x], every=length) if length else Bounded(x, x) for name, x in resting.items()}
+    fields: dict[str, Any] = {
+        "decisions": {name: Real(x, x) for name, x in values.items() if name not in more},
+        "disturbances": {**problem.disturbances, **more},
+        "uncertain": {},
+    }
+    # The cost and the constraints play no part, and would read as a number what is now a signal.
+    return problem.replace(**fields, cost=lambda _: 0.0, constraints={}, chance=Chance())
+
+
+def _history(point: OperatingPoint, times: Any, moves: Mapping[str, Any]) -> Waveform:
+    """Return the `moves` at `times`, with the other disturbances at rest; without times, over the given profiles."""
+    problem = point.loop.problem
     if times is None:
-        if (
-            disturbances
-            or not compiled.structure.duration
-            or len(compiled.structure.distributions) > len(compiled.uncertainty.random)
-        ):
-            raise InputError(
-                "simulate needs times, such as times=[0, 100], a witness, or a problem with given profiles."
-            )
-        times, levels = given_waveform(problem, p, fineness=4)[0].table()
-        disturbances = dict(zip(problem.disturbances, levels.T, strict=True))
-    if np.isscalar(times):
-        raise InputError(f"times must list the instants, such as times=[0, {times!r}].")
-    instants = frozen_array(times, "times", 1)
-    if len(instants) < 2 or instants[0] != 0 or instants[-1] <= 0 or (np.diff(instants) < 0).any():
-        raise InputError("times must start at zero, never decrease, and end above zero.")
-    resting = dict(zip(problem.disturbances, rest, strict=True))
-    table = np.empty((len(instants), len(resting)))
-    for column, (name, values) in enumerate(_overridden(resting, disturbances, "a disturbance").items()):
-        if isinstance(values, History) or callable(values):
+        instants, table = given_waveform(problem, point.parameters, fineness=4)[0].table()
+    else:
+        if np.isscalar(times):
+            raise InputError(f"times must list the instants, such as times=[0, {times!r}].")
+        instants = frozen_array(times, "times", 1)
+        if len(instants) < 2 or instants[0] != 0 or instants[-1] <= 0 or (np.diff(instants) < 0).any():
+            raise InputError("times must start at zero, never decrease, and end above zero.")
+        table = np.tile(point.disturbances, (len(instants), 1))
+    for name, history in moves.items():
+        if isinstance(history, History) or callable(history):
             raise InputError(
                 f'The disturbance "{name}" must be a number, or its values at times. To run a profile, put it in the '
                 "problem with problem.replace(disturbances=...), and give no times."
             )
-        values = frozen_array(values, f'The disturbance "{name}"')
-        if values.shape not in ((), instants.shape):
-            raise InputError(f'The disturbance "{name}" has {values.size} values for {len(instants)} times.')
-        table[:, column] = values
-    point = OperatingPoint(compiled.loop, p, None, rest, unstable=True)
-    if point.instability and not (witness and witness.times):  # a witness may be there to show just that
-        raise UnstableError(point.instability)
-    waveform = dense(point, Waveform.from_table(instants, table)).split(np.linspace(0, instants[-1], 201))
-    state = starting_state(point, runs.TIGHT)
-    instants, values = replay_from_start(point, waveform, runs.TIGHT, state, compiled.spec.rows).table()
+        values = frozen_array(history, f'The disturbance "{name}"')
+        if values.shape and (times is None or values.shape != instants.shape):
+            count = 0 if times is None else len(instants)
+            raise InputError(f'The disturbance "{name}" has {values.size} values for {count} times.')
+        table[:, list(problem.disturbances).index(name)] = values
+    return Waveform.from_table(instants, table)
+
+
+def _trajectory(compiled: CompiledProblem, instants: Array, values: Array) -> Trajectory:
+    spec, layout = compiled.spec, compiled.loop.equations.signals
     moved = ~np.isclose(values[1:], values[:-1], rtol=1e-13, atol=0).all(axis=1)
-    kept, layout = np.append(True, (np.diff(instants) > 0) | moved), equations.signals
+    kept = np.append(True, (np.diff(instants) > 0) | moved)
     values = values[kept]
     signals = {name: values[:, rows].reshape(-1, *layout.shapes[name]) for name, rows in layout.rows.items()}
-    return Trajectory(instants[kept], signals)
-
-
-def _overridden(defaults: Mapping[str, Any], given: Mapping[str, Any] | None, kind: str) -> dict[str, Any]:
-    for name in named(given, kind).keys() - defaults.keys():
-        raise InputError(f'"{name}" is not {kind} of the problem. {suggest(name, defaults)}')
-    return {**defaults, **(given or {})}
+    ends = [[float(x) if np.isfinite(x) else None for x in pair] for pair in spec.bounds.T]
+    limits = {name: (low, high) for name, (low, high) in zip(spec.names, ends, strict=True) if {low, high} != {None}}
+    return Trajectory(instants[kept], signals, limits, dict(compiled.problem.units))

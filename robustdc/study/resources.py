@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from robustdc._display import showing
 from robustdc._values import whole
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.model.problem import Problem
@@ -17,18 +18,24 @@ from robustdc.parallel.pool import Pool
 
 
 class Study:
-    """The clock, the seed, the workers, the checkpoint, and one thread for linear algebra."""
+    """The clock, the seed, the workers, the checkpoint, the display, and one thread for linear algebra.
 
-    def __init__(self, seed: int, workers: int = 1, executor: Any = None) -> None:
+    Unless it is `live`, the caller shows the progress.
+    """
+
+    def __init__(self, seed: int, workers: int = 1, executor: Any = None, *, live: bool = True) -> None:
         self._began, self.seed = time.perf_counter(), whole(seed, "seed", least=0)
         self._pool = Pool(workers, executor)
         self._checkpoint: Checkpoint | None = None
+        self._showing = showing(live)
 
     def __enter__(self) -> Study:
         self._limits = threadpool_limits(1)  # the matrices are small, and threads would change the rounding
+        self.display = self._showing.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._showing.__exit__(None, None, None)
         self._limits.restore_original_limits()
         self._pool.close()
         if self._checkpoint:
@@ -47,7 +54,11 @@ class Study:
 
     def compile(self, problem: Problem) -> CompiledProblem:
         """Return a problem without discrete decisions, compiled for these workers and this checkpoint."""
-        return CompiledProblem(problem, self._pool, self._checkpoint)
+        compiled = CompiledProblem(problem, self._pool, self._checkpoint)
+        if compiled.loop.note:
+            self.display.announce(compiled.loop.note)
+        self.display.count(lambda: compiled.loop.simulations)
+        return compiled
 
     def open_checkpoint(self, path: str | os.PathLike[str], problem: Problem, options: Mapping[str, Any]) -> Checkpoint:
         """Keep the work on problems compiled from now on in a file, and take from it what is there already."""

@@ -8,22 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import Array
-from robustdc.errors import SimulationError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.methods.base import Method
-from robustdc.results import LimitResult, Published, Result, SignalResult, Status, Violation, Witness
-from robustdc.simulation.extremes import SIGNS, dense
-from robustdc.simulation.profiles import replay_from_start, starting_state
-from robustdc.simulation.runs import LOOSE, ROUGH
-from robustdc.simulation.waveform import Waveform
+from robustdc.results import LimitResult, Published, Result, SignalResult, Status, Witness
+from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.study.diagnosis import conflict
 from robustdc.study.resources import Study
+from robustdc.study.witnesses import Witnesses
 from robustdc.verification.evidence import Evidence, verdict
-
-_PLOTTED = 1200
 
 
 def summarise(
@@ -50,6 +44,7 @@ def summarise(
         notes.append(f"Backing off costs {extra:.6g} over the steady state's {steady:.6g}.")
     name, settings = (method, {}) if isinstance(method, str) else (method.name, dataclasses.asdict(method))
     fields |= more | {"simulations": compiled.loop.simulations, "seconds": study.seconds, "seed": study.seed}
+    fields["units"] = dict(compiled.problem.units)
     return Result(compiled.problem.name, name, status, **fields, notes=notes, settings=settings)
 
 
@@ -71,8 +66,9 @@ def _findings(
         "cost_parts": {},
         "signals": {},
     }
-    if evidence:
-        fields |= {"violations": _violations(compiled, design, evidence), "evidence": dict(evidence.tried)}
+    witnesses = Witnesses(compiled, design, evidence) if evidence else None
+    if evidence and witnesses:
+        fields |= {"violations": witnesses.violations(), "evidence": dict(evidence.tried)}
         fields["coverage"] = list(evidence.coverage)
     if not covering:
         return fields
@@ -81,12 +77,14 @@ def _findings(
     parts = compiled.combined_parts([s for s, _ in priced], [compiled.spec.assess(ranges) for _, ranges in priced])
     broken = evidence is not None and bool(evidence.conclusive_failures)
     columns = range(len(compiled.spec.rows))
-    signals = [_signal(compiled, design, column, predicted, found, evidence) for column in columns]
+    limits = _limits(compiled, priced, found)
+    telling = _telling_sides(compiled, limits)
+    signals = [_signal(compiled, column, predicted, found, witnesses, telling) for column in columns]
     return fields | {
         "cost": np.inf if broken else sum(parts.values()),
         "cost_parts": {} if broken else parts,
         "signals": dict(zip(compiled.spec.names, signals, strict=True)),
-        "limits": _limits(compiled, priced, found),
+        "limits": limits,
     }
 
 
@@ -116,25 +114,43 @@ def _span(compiled: CompiledProblem, ranges: Mapping[Scenario, Ranges], column: 
     return (float(ends.min()), float(ends.max())) if ranges else None
 
 
+def _telling_sides(compiled: CompiledProblem, limits: Sequence[LimitResult]) -> frozenset[Side]:
+    """Return the sides that bind, are broken or set the cost; failing any, those of the nearest limit."""
+    spec = compiled.spec
+    sides = spec.cost_reads.union(*(x.reads for x, own in zip(spec.limits, limits, strict=True) if own.binding))
+    if sides or not limits:
+        return sides
+    return spec.limits[int(np.argmin([x.margin / (abs(x.bound) + abs(x.value) or 1) for x in limits]))].reads
+
+
 def _signal(
     compiled: CompiledProblem,
-    design: Mapping[str, float],
     column: int,
     predicted: Mapping[Scenario, Ranges],
     found: Mapping[Scenario, Ranges],
-    evidence: Evidence | None,
+    witnesses: Witnesses | None,
+    telling: frozenset[Side],
 ) -> SignalResult:
     spec = compiled.spec
     spans = _span(compiled, predicted, column), _span(compiled, found, column)
     ends = [end for span in spans if span for end in span]
     rest = [float(item.nominal[spec.rows[column]]) for item in (*predicted.values(), *found.values())]
-    witnesses: list[Witness | None] = [None, None]
-    for side in (0, 1) if evidence and found else ():
+    whole: list[Witness | None] = [None, None]
+    simplest = whole.copy()
+    for side in (0, 1):
         reach = {scenario: SIGNS[side] * spec.ends(ranges)[side, column] for scenario, ranges in found.items()}
-        witnesses[side] = _side_witness(compiled, design, evidence, max(reach, key=reach.__getitem__), (side, column))
+        if witnesses and reach:
+            worst = max(reach, key=reach.__getitem__)
+            whole[side] = witnesses.of(worst, (side, column))
+            simplest[side] = witnesses.of(worst, (side, column), simplest=True) if (side, column) in telling else None
     low, high = (float(x) if np.isfinite(x) else None for x in spec.bounds[:, column])
     return SignalResult(
-        (low, high), (min(rest), max(rest)), *spans, (min(ends), max(ends)), (witnesses[0], witnesses[1])
+        (low, high),
+        (min(rest), max(rest)),
+        *spans,
+        (min(ends), max(ends)),
+        (whole[0], whole[1]),
+        simplest=(simplest[0], simplest[1]),
     )
 
 
@@ -161,56 +177,3 @@ def _limits(
             )
         )
     return results
-
-
-def _violations(compiled: CompiledProblem, design: Mapping[str, float], evidence: Evidence) -> list[Violation]:
-    violations = []
-    for scenario, failure in evidence.conclusive_failures[:1]:
-        message = f"{compiled.uncertainty.describe(scenario)}, {failure.message}".strip(" ,")
-        violations.append(Violation("", message, _witness(compiled, scenario, failure.waveform, "breakdown")))
-    for index, (scenario, message) in evidence.broken.items():
-        limit = compiled.spec.limits[index]
-        witness = _side_witness(compiled, design, evidence, scenario, min(limit.reads)) if limit.reads else None
-        violations.append(Violation(limit.name, message, witness or _witness(compiled, scenario, None, "steady state")))
-    return violations
-
-
-def _side_witness(
-    compiled: CompiledProblem,
-    design: Mapping[str, float],
-    evidence: Evidence | None,
-    scenario: Scenario,
-    side: tuple[int, int],
-) -> Witness | None:
-    record = evidence.records[scenario] if evidence else None
-    if record is None or side not in record.candidates:
-        return None
-    candidate, scenario = record.candidates[side], record.scenarios.get(side, scenario)
-    witness, point = (
-        _witness(compiled, scenario, candidate.waveform, candidate.origin),
-        compiled.operating_point(design, scenario, unstable=True),
-    )
-    try:
-        grid, tolerance = dense(point, candidate.waveform), LOOSE / 10 if candidate.cycle else ROUGH
-        run = replay_from_start(point, grid, tolerance, starting_state(point, ROUGH), compiled.spec.rows)
-        times, values = run.table()
-    except SimulationError:  # the history ends at the edge of a divergence, and stands without its picture
-        return witness
-    kept = _thinned(values[:, compiled.spec.rows[side[1]]])
-    response = values[kept, compiled.spec.rows[side[1]]]
-    return dataclasses.replace(witness, response_times=times[kept].tolist(), response=response.tolist())
-
-
-def _witness(compiled: CompiledProblem, scenario: Scenario, waveform: Waveform | None, origin: str) -> Witness:
-    names = list(compiled.problem.disturbances)
-    times, values = waveform.merged().table() if waveform else (np.empty(0), np.empty((0, len(names))))
-    return Witness(
-        compiled.uncertainty.values(scenario), times.tolist(), dict(zip(names, values.T.tolist(), strict=True)), origin
-    )
-
-
-def _thinned(values: Array) -> Array:
-    """Return the indices to plot: the ends, and the lowest and highest of each stretch."""
-    stretches = np.array_split(np.arange(len(values)), min(len(values), _PLOTTED // 2))
-    picks = [part[pick(values[part])] for part in stretches for pick in (np.argmin, np.argmax)]
-    return np.unique([0, *picks, len(values) - 1])

@@ -61,6 +61,14 @@ _SHUTDOWN = {
     "stripper_level": tuple(flowsheet.stripper_level(m3 * FT3_PER_M3, _ORIGINAL["stripper_volume"]) for m3 in (1, 8)),
 }
 _NORMAL = {"separator_level": (30, 100), "stripper_level": (30, 100)}
+_UNITS = {
+    **dict.fromkeys(("reactor_volume", "separator_volume", "stripper_volume"), "ft³"),
+    **dict.fromkeys(("reactor_pressure", "pressure_sp"), "kPa"),
+    **dict.fromkeys(("reactor_temperature", "temperature_sp"), "°C"),
+    **dict.fromkeys(("reactor_level", "separator_level", "stripper_level"), "%"),
+    **dict.fromkeys(("level_sp", "separator_level_sp", "stripper_level_sp"), "%"),
+    **{"G_flow": "kg/h", "H_flow": "kg/h", "time": "h", "cost": "$/yr"},
+}
 
 
 def statement(name: str, ranges: Mapping[str, tuple[float, float]], **fields: Any) -> rdc.Problem:
@@ -71,6 +79,7 @@ def statement(name: str, ranges: Mapping[str, tuple[float, float]], **fields: An
         controllers=controllers,
         decisions={key: rdc.Real(*ends, start=_ORIGINAL[key]) for key, ends in ranges.items()},
         limits=_LIMITS | (_NORMAL if "stripper_volume" in ranges else _SHUTDOWN),
+        units=_UNITS,
         name=name,
         **fields,
     )
