@@ -72,15 +72,18 @@ def ends_reached(solution: Solution, prices: Prices | None = None) -> dict[str, 
     return {name: "low" if x < 0.5 else "high" for name, x in positions.items() if _gap(x) < _ON_AN_END or name in held}
 
 
-def prices_at(solution: Solution, binding: Sequence[bool], moving: Array) -> Prices:
-    """Return the prices at a feasible solution, given which limits bind and which decisions follow a change."""
+def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool = False) -> Prices:
+    """Return the prices at a feasible solution, given which limits bind.
+
+    `tunings` masks the decisions that were chosen in a stage of their own. Those on an end are taken to stay there.
+    """
     program, point = solution.program, solution.point
     compiled, scales = program.compiled, np.broadcast_to(program.scales, len(binding))
     # The limit behind each of the point's values; -1 for a cost, and for the damping that a cut asks for.
     indices = np.tile(np.arange(len(binding)), len(program.scenarios))
     owners = np.pad(indices, (len(point.costs), len(point.excess) - len(indices)), constant_values=-1)
     counted = np.array([*binding, True])[owners[len(point.costs) :]]
-    model = linearise(program, point, counted, moving)
+    model = linearise(program, point, counted, tunings & (np.minimum(point.x, 1 - point.x) < _ON_AN_END))
 
     def priced(changes: Mapping[Any, tuple[Change, float, float]]) -> dict[Any, Price]:
         """Each change tightens something by the signed amount that follows it; then comes the size that matters."""
@@ -103,7 +106,7 @@ def prices_at(solution: Solution, binding: Sequence[bool], moving: Array) -> Pri
     ranges = {
         name: _inwards(item, x, direction)
         for (name, item), x, direction in zip(compiled.free.items(), point.x, np.eye(len(point.x)), strict=True)
-        if _gap(x) < _NEAR_AN_END and moving @ direction
+        if _gap(x) < _NEAR_AN_END
     }
     disturbances = {
         name: (change, item.high - item.low, item.high - item.low)

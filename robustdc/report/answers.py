@@ -134,7 +134,7 @@ def _cost(result: Result) -> Section:
 def _binds(result: Result) -> Section:
     units = result.units
     limits = [
-        [str(x), unit_of(units, x.name), number(x.value), number(x.margin, 3), number(x.price, 3), _state(x)]
+        [str(x), _state(x), number(x.value), number(x.margin, 3), unit_of(units, x.name), number(x.price, 3)]
         for x in result.limits
     ]
     ranges = [
@@ -147,7 +147,7 @@ def _binds(result: Result) -> Section:
         if price is not None
     ]
     tables = filled(
-        Table("", ["limit", "unit", "reaches", "margin", "price", ""], limits),
+        Table("", ["limit", "", "reaches", "margin", "unit", "price"], limits),
         Table("", ["range", "unit", "price"], ranges),
     )
     binding = [str(limit) for limit in result.limits if limit.binding]

@@ -32,7 +32,9 @@ class _Settings:
     #: Gradients are added, from this many difference steps away, while the imbalance is above `balanced`.
     distance: float = 4.0
     balanced: float = 0.01
-    rounds: int = 4
+    rounds: int = 5
+    #: A gradient that leaves this share of the imbalance has met no kink, so no more are added.
+    gain: float = 0.9
     #: The weight of a broken limit, in units of the cost. It only keeps every case solvable.
     penalty: float = 1e5
 
@@ -57,8 +59,8 @@ class Linearisation:
     origins: Array
     values: Array
     slopes: Array
-    #: The decisions that follow a change.
-    moving: Array
+    #: The decisions that stay on their end of the unit box, whatever that costs.
+    held: Array
     #: The slope of the cost that no limit or range holds back, as a share of its whole slope; zero at an optimum.
     imbalance: float = 0.0
 
@@ -102,7 +104,8 @@ class Linearisation:
             moved = amount * np.broadcast_to(change.values, self.point.values.shape)[self.origins]
             room.append((self.point.cost * is_cost - self.values - moved) / sizes / radius)
             ends = np.column_stack([amount * change.low - x, 1 + amount * change.high - x]) / radius
-            bounds += [np.clip(ends, -share, share) * self.moving[:, None], np.array([(-np.inf, np.inf), (0, np.inf)])]
+            ends[self.held] = (amount * (change.low + change.high + 0 * x) / radius)[self.held, None]
+            bounds += [np.clip(ends, -share, share), np.array([(-np.inf, np.inf), (0, np.inf)])]
         blocks = sparse.block_diag([rows] * len(cases))
         found = optimize.linprog(np.tile(weights, len(cases)), blocks, np.concatenate(room), bounds=np.vstack(bounds))
         if found.x is None:
@@ -112,8 +115,8 @@ class Linearisation:
         return costs, solutions[:, : len(x)]
 
 
-def linearise(program: Program, point: Point, binding: Array, moving: Array) -> Linearisation:
-    """Return the linearisation at a feasible `point`, over the excesses and decisions that the two masks select."""
+def linearise(program: Program, point: Point, binding: Array, held: Array) -> Linearisation:
+    """Return the linearisation at a feasible `point`, over the excesses in the mask `binding`."""
 
     def nearby(xs: Sequence[Array], _: Point) -> list[Trial]:
         return [program.pieces(x) if isinstance(x, Point) else x for x in program.nearby(xs, point)]
@@ -124,7 +127,7 @@ def linearise(program: Program, point: Point, binding: Array, moving: Array) -> 
     kept = np.append(np.ones(k, dtype=bool), binding)[origins]
     known = point.slopes if count == 1 else None
     slopes = (jacobian(nearby, centre, program.difference) if known is None else known)[kept]
-    model = Linearisation(point, origins[kept], centre.values[kept], slopes, moving)
+    model = Linearisation(point, origins[kept], centre.values[kept], slopes, held)
     imbalance, step = model.descent()
     for _ in range(_SETTINGS.rounds):
         if imbalance <= _SETTINGS.balanced:
@@ -139,7 +142,9 @@ def linearise(program: Program, point: Point, binding: Array, moving: Array) -> 
             np.append(model.origins, origins[kept]),
             np.append(model.values, values),
             np.vstack([model.slopes, slopes]),
-            moving,
+            held,
         )
-        imbalance, step = model.descent()
+        before, (imbalance, step) = imbalance, model.descent()
+        if imbalance > _SETTINGS.gain * before:
+            break
     return dataclasses.replace(model, imbalance=imbalance)

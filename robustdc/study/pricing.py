@@ -21,7 +21,7 @@ from robustdc.solvers.program import Solver
 from robustdc.solvers.restarts import Staged
 
 #: Beyond this imbalance a design is too far from an optimum for its multipliers to mean anything.
-_AN_OPTIMUM = 0.2
+_AN_OPTIMUM = 0.05
 #: A saving is told if it is this share of the largest, and this share of the cost.
 _OF_THE_LARGEST, _OF_THE_COST = 0.01, 1e-5
 
@@ -60,14 +60,16 @@ def with_prices(result: Result, solution: Solution, solver: Solver | None = None
         return _unpriced(result, solution, "the design is not verified")
     if isinstance(solver, Staged) and not solver.resize:
         return _unpriced(result, solution, "the sizes come from the given overdesign, and not from an optimum")
-    binding, moving = [limit.binding for limit in result.limits], np.ones(len(solution.point.x), dtype=bool)
+    tunings = solver.tunings if isinstance(solver, Staged) else False
     try:
-        prices = prices_at(solution, binding, moving)
+        prices = prices_at(solution, [limit.binding for limit in result.limits], tunings)
     except SolverError as error:
         return _unpriced(result, solution, f"the optimum could not be linearised ({error})")
     if prices.imbalance > _AN_OPTIMUM:
-        reason = "the design is not at a smooth optimum: a small move in the decisions still promises a lower cost"
-        return _unpriced(result, solution, reason, slack_is_free=not isinstance(solver, Staged))
+        if isinstance(solver, Staged):
+            return _unpriced(result, solution, "sizing and tuning in turn did not end at an optimum")
+        reason = "the search ended where a small move in the decisions still promises a lower cost"
+        return _unpriced(result, solution, reason, slack_is_free=True)
     return _priced(dataclasses.replace(result, at_bounds=ends_reached(solution, prices)), solution, prices)
 
 
