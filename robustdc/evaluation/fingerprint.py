@@ -15,6 +15,9 @@ from robustdc.model.problem import Problem
 from robustdc.parallel.checkpoint import digest
 from robustdc.simulation.loop import ClosedLoop
 
+#: Mappings that format 1 began without. They count only where they hold something, so that its files still match.
+_ADDED = ("algebraic", "units")
+
 
 def fingerprint(problem: Problem, loop: ClosedLoop, spec: Specification) -> dict[str, str]:
     """Return digests of what the problem states, and of what its functions do at fixed made-up points."""
@@ -49,7 +52,8 @@ def _stated(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_stated(item) for item in value]
     if dataclasses.is_dataclass(value):
-        fields = {f.name: (_stated(getattr(value, f.name)), _stated(f.default)) for f in dataclasses.fields(value)}
+        stated = [f for f in dataclasses.fields(value) if f.name not in _ADDED or getattr(value, f.name)]
+        fields = {f.name: (_stated(getattr(value, f.name)), _stated(f.default)) for f in stated}
         return [type(value).__name__, {name: given for name, (given, default) in fields.items() if given != default}]
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen SciPy distribution
         return [value.dist.name, _stated(value.args), _stated(value.kwds)]

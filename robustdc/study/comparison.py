@@ -7,8 +7,10 @@ from typing import Any
 
 from robustdc._display import showing
 from robustdc.errors import InputError
-from robustdc.methods import Method, resolve
-from robustdc.model.problem import Problem, structure_of
+from robustdc.methods import METHODS, Method, resolve
+from robustdc.methods.base import suits
+from robustdc.model.problem import Problem, chosen, structure_of
+from robustdc.model.start import is_batch
 from robustdc.model.structure import Kind
 from robustdc.results import Comparison, Iteration, Result, outcome_of
 from robustdc.study.design import INTERRUPTED
@@ -20,6 +22,9 @@ _USUAL = {
     Kind.RANDOM: ("pse-stochastic", "dynopt", "sequential"),
 }
 _SINUSOIDAL = ("frequency", "dynopt", "sequential")
+_FINITE = ("mu-sim", "pse", "dynopt")
+#: These begin at a steady state, which a batch lacks.
+_FROM_REST = ("gamma", "mu", "sequential")
 
 
 def compare(
@@ -42,11 +47,10 @@ def compare(
     problem, repair, starts, seed, progress, workers, executor
         As for `design`.
     methods
-        Names or objects, or names joined by commas; by default the usual ones for the problem's kind of disturbance.
+        Names or objects, or names joined by commas; by default the usual ones that suit the problem.
     """
     series = Series(problem, repair, starts, seed, progress, workers, executor)
-    usual = _SINUSOIDAL if resolve("auto", problem)[0].name == "frequency" else _USUAL[structure_of(problem).kind]
-    listed = usual if methods is None else methods
+    listed = _usual(problem) if methods is None else methods
     if isinstance(listed, str):
         listed = [name.strip() for name in listed.split(",") if name.strip()]
     if not isinstance(listed, list | tuple) or not listed:
@@ -60,3 +64,13 @@ def compare(
             if INTERRUPTED in results[-1].notes:
                 break
     return Comparison(results)
+
+
+def _usual(problem: Problem) -> tuple[str, ...]:
+    structure = structure_of(problem := chosen(problem))
+    if resolve("auto", problem)[0].name == "frequency":
+        return _SINUSOIDAL
+    if structure.finite_horizon:
+        return _FINITE
+    names = tuple(name for name in _USUAL[structure.kind] if suits(METHODS[name], problem))
+    return tuple(name for name in names if not (is_batch(problem) and name in _FROM_REST))

@@ -48,8 +48,8 @@ def simulate(
     witness
         A witness from a result, in place of `times`, `disturbances` and `parameters`.
     times
-        Instants from zero, in order. A repeated one is a jump. Without them, the run lasts for the problem's
-        `duration`, or follows its given profiles.
+        Instants from zero, in order. A repeated one is a jump. Without them, the run follows the problem's given
+        profiles, or lasts for its `duration`.
     disturbances
         For each name, a number, to which it steps at time zero, or its values at `times`, joined by straight lines.
         Those left out stay nominal. A constant or a decision can be moved in the same way.
@@ -66,21 +66,20 @@ def simulate(
             )
         if times is not None or disturbances or parameters:
             raise InputError("Give a witness, or times, disturbances and parameters, but not both.")
-        times, parameters = witness.times or [0.0, 1.0], witness.parameters
+        times, parameters = witness.times or [0.0, problem.duration or 1.0], witness.parameters
         disturbances = witness.disturbances if witness.times else {}
     problem, values = _with_parameters(FixedDesign.of(problem, at, constants), parameters)
     moves = named(disturbances, "disturbances")
-    if times is None and problem.duration:
+    if times is None and problem.duration and not _has_profiles(problem):
         times = [0.0, problem.duration]
-    elif times is None and (moves or not structure_of(problem).duration or _is_drawn(problem)):
+    elif times is None and (not _has_profiles(problem) or _is_drawn(problem) or (moves and not problem.duration)):
         raise InputError("simulate needs times, such as times=[0, 100], a witness, or a problem with given profiles.")
     problem, names = with_named_setpoints(problem, setpoints := named(setpoints, "setpoints"))
     moves |= {names[signal]: history for signal, history in setpoints.items()}
     compiled = CompiledProblem(_for_one_run(problem, values, moves))
     point = compiled.operating_point(design_of(compiled.problem), compiled.uncertainty.nominal(), unstable=True)
     waveform = _history(point, times, moves)
-    starts_elsewhere = problem.plant.states.keys() <= problem.initial.keys()
-    if not (starts_elsewhere or (witness and witness.times)) and point.instability:  # a witness may be to show that
+    if point.instability and not (witness and witness.times):  # a witness may be to show that
         raise UnstableError(point.instability)
     waveform = dense(point, waveform).split(np.linspace(0, waveform.duration, 201))
     state = starting_state(point, runs.TIGHT)
@@ -98,6 +97,10 @@ def _with_parameters(fixed: FixedDesign, parameters: Mapping[str, Any] | None) -
     return problem, fixed.design | {name: finite(given.get(name, value), name) for name, value in usual.items()}
 
 
+def _has_profiles(problem: Problem) -> bool:
+    return any(isinstance(item, History) for item in problem.disturbances.values())
+
+
 def _is_drawn(problem: Problem) -> bool:
     return any(isinstance(term, Distribution) for item in problem.disturbances.values() for term in terms_of(item))
 
@@ -108,7 +111,7 @@ def _for_one_run(problem: Problem, values: Mapping[str, float], moves: Mapping[s
     for name in moves.keys() - {*problem.disturbances, *movable}:
         hint = suggest(name, [*problem.disturbances, *movable])
         raise InputError(f'"{name}" is not a disturbance of the problem, nor a constant or a decision. {hint}')
-    length = structure_of(problem).duration if any(map(terms_of, problem.disturbances.values())) else 0
+    length = structure_of(problem).duration if _has_profiles(problem) else 0
     resting = {name: movable[name] for name in moves if name in movable}
     more = {name: Steps([x], every=length) if length else Bounded(x, x) for name, x in resting.items()}
     fields: dict[str, Any] = {

@@ -13,10 +13,11 @@ from robustdc.errors import SimulationError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.model.disturbances import Bounded
+from robustdc.model.structure import Kind
 from robustdc.results import Violation, Witness
 from robustdc.simulation.extremes import SIGNS, Side, dense
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.profiles import replay_from_start, starting_state
+from robustdc.simulation.profiles import given_waveform, replay_from_start, starting_state
 from robustdc.simulation.runs import LOOSE, ROUGH, TIGHT, WORKING, Run
 from robustdc.simulation.waveform import Waveform
 from robustdc.study.simplest import simplified
@@ -51,10 +52,22 @@ class Witnesses:
             violations.append(Violation("", message, self._plain(scenario, failure.waveform, "breakdown")))
         for index, (scenario, message) in self._evidence.broken.items():
             limit = compiled.spec.limits[index]
-            # A constraint is broken by extremes together, so no one run shows that a simpler history still does it.
-            witness = self.of(scenario, min(limit.reads), simplest=limit.column is not None) if limit.reads else None
+            witness = self._whole_run(scenario, 1 + index)
+            if limit.reads and not witness:
+                # A constraint is broken by extremes together, so no one run shows that a simpler history still does it.
+                witness = self.of(scenario, min(limit.reads), simplest=limit.column is not None)
             violations.append(Violation(limit.name, message, witness or self._plain(scenario, None, "steady state")))
         return violations
+
+    def _whole_run(self, scenario: Scenario, score: int) -> Witness | None:
+        """Return the run that is worst for a score that reads end values or means; None for any other."""
+        compiled, runs = self._compiled, self._evidence.records[scenario].runs
+        if score in runs:
+            return self._plain(scenario, runs[score], "worst whole run")
+        if score in compiled.spec.run_reads and compiled.structure.kind is Kind.PROFILE:
+            waveform = given_waveform(compiled.problem, compiled.parameters(self._design, scenario), fineness=4)[0]
+            return self._plain(scenario, waveform, "given profile")
+        return None
 
     def _whole(self, scenario: Scenario, side: Side) -> Witness:
         record = self._evidence.records[scenario]

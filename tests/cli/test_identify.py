@@ -30,7 +30,7 @@ def run(line):
 
 def test_the_summary_the_json_and_the_report(tmp_path):
     done = run("a.csv b.txt --before 10 --amplitude 5 --json model.json --report model.html")
-    assert done.exit_code == 0 and NAME in done.stdout and "±3 " in done.stdout
+    assert done.exit_code == 0 and NAME in done.stdout and "±3" in done.stdout.split()
     model = Identification.load("model.json")
     assert model.sample_time == 2 and model.gains[NAME]["feed, total"] == pytest.approx((0.5, 0.55, 0.6), rel=1e-4)
     page = (tmp_path / "model.html").read_text("utf-8")
