@@ -2,15 +2,13 @@
 
 import math
 import os
-import shlex
-import shutil
 
 import robustdc as rdc
+from robustdc.simulation.integrators.compiler import compilers
 
 
 def has_compiler():
-    command = shlex.split(os.environ.get("CC") or "cc")[0]
-    return command != "false" and shutil.which(command) is not None
+    return os.environ.get("CC") != "false" and bool(compilers())
 
 
 def lag(**changes):

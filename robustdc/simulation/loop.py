@@ -19,14 +19,14 @@ from robustdc.model.namespace import Namespace, call, resolve
 from robustdc.model.problem import Problem, structure_of
 from robustdc.simulation.functions import Function, Plain, Traced
 from robustdc.simulation.integrators.base import Integrator
-from robustdc.simulation.integrators.compiled import CompiledIntegrator, CompilerError, step_work, worth_compiling
+from robustdc.simulation.integrators.compiled import CompiledIntegrator, step_work, worth_compiling
+from robustdc.simulation.integrators.compiler import CompilerError
 from robustdc.simulation.integrators.interpreted import InterpretedIntegrator
 from robustdc.simulation.integrators.untraced import HoldIntegrator, LsodaIntegrator
 from robustdc.simulation.kinks import Kinks
 from robustdc.simulation.tracing import Tracer
 
 _MAX_TICKS = 10_000
-_WORTH_A_NOTE = 15_000  # from this much work in a step, a study without a compiler takes minutes
 
 
 class ClosedLoop:
@@ -67,11 +67,14 @@ class ClosedLoop:
         self.cycle = _common_period(self.periods)
         #: Whether every derivative is exact.
         self.exact = all(isinstance(function, Traced) for function in (self.flow, self.signals, *self.jumps))
-        self.note = f"The model runs untraced, which is slower: {tracer.obstacle}." if tracer.obstacle else ""
         #: About how many operations one step of the integrator takes, which is what a search's budget is spent on.
         self.work = step_work(states, self.flow.function.n_instructions() if isinstance(self.flow, Traced) else 0)
-        if self.work > _WORTH_A_NOTE and (failure := self._built[1]):
-            self.note = f"{self.note} The model runs uncompiled, which is slower: {failure}.".strip()
+
+    @property
+    def note(self) -> str:
+        """Why the model runs slower than it might, if it does. Reading it compiles the model."""
+        causes = {"untraced": self._tracer.obstacle, "uncompiled": self._built[1]}
+        return " ".join(f"The model runs {how}, which is slower: {why}." for how, why in causes.items() if why)
 
     @property
     def integrator(self) -> Integrator:
@@ -147,8 +150,10 @@ class ClosedLoop:
             return LsodaIntegrator(self.flow, len(self.jumps)), ""
         if self.flow.is_zero and not all(isinstance(jump, Traced) for jump in self.jumps):
             return HoldIntegrator(len(self.jumps)), ""
-        if not (isinstance(self.signals, Traced) and worth_compiling(self.flow)):
+        if not (isinstance(self.signals, Traced) and len(self.equations.guess)):
             return InterpretedIntegrator(self.flow, self.jumps), ""
+        if not worth_compiling(self.flow):
+            return InterpretedIntegrator(self.flow, self.jumps), "it has over 2,000 states or 200,000 operations"
         try:
             return CompiledIntegrator(self.flow, self.jumps, self.signals), ""
         except CompilerError as error:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from problems import has_compiler, lag
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import robustdc as rdc
 from robustdc.simulation import runs
@@ -110,3 +111,28 @@ def test_the_adjoint_by_parameters_follows_the_moving_rest(point):
     risen = 1 - np.exp(-1)
     expected = [2 * (3 + risen) * 2 * np.exp(-1), 2 * risen]
     assert run.by_parameters(small.loop.equations.signals.labels.index("y")) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("states", [12, 260])
+def test_full_and_sparse_factors_give_the_matrix_exponential(point, states):
+    # Pairs that rotate quickly with no damping of their own on the diagonal force the pivots off it.
+    rng, index = np.random.default_rng(states), np.arange(0, states, 2)
+    a = np.zeros((states, states))
+    a[index, index + 1], a[index + 1, index + 1] = 1, -rng.uniform(50, 2e4, len(index))
+    a[index + 1, index] = rng.uniform(0.5, 2, len(index)) * a[index + 1, index + 1]
+    a[index[1:] + 1, index[:-1]] = -0.9 * a[index[1:] + 1, index[1:]]
+    a[1, index[3]] = 0.3 * a[1, 0]
+    b, filled = -a[:, 0] * (np.arange(states) == 1), [np.flatnonzero(row) for row in a]
+
+    def linear(v):
+        return {"x": [sum(a[i, j] * v.x[j] for j in row) + b[i] * v.d for i, row in enumerate(filled)]}
+
+    at = at_rest(lag(plant=rdc.Plant(linear, {"x": np.zeros(states)}), limits={}, cost=lambda s: s.x[6].max))
+    assert at.loop.compiled
+    times, final = np.array([0, 3.0, 9.0]), -np.linalg.solve(a, b)
+    steps = [final - expm(a * time) @ final for time in (6, 9)]
+    run = runs.TapedRun(at, Waveform.steps(times, np.array([[1.0], [-0.5]])), runs.TIGHT)
+    assert run.state == pytest.approx(steps[1] - 1.5 * steps[0], abs=1e-6)
+    assert run.gradient(at.loop.equations.signals.labels.index("x[6]"))[:, 0] == pytest.approx(
+        [steps[1][6] - steps[0][6], steps[0][6]], rel=1e-3
+    )

@@ -1,19 +1,11 @@
-"""Traced models, compiled to machine code with the integrator in `rodas5p.c` where there is a C compiler.
-
-The compiler is the one that `CC` names, or else `cc`. It works in a temporary directory, once a process for each model.
-"""
+"""Traced models, compiled to machine code with the integrator in `rodas5p.c` where there is a C compiler."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
-import os
-import shlex
-import subprocess
-import tempfile
 from collections.abc import Sequence
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -22,18 +14,18 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.simulation.functions import Function, Traced
 from robustdc.simulation.integrators.base import MAX_STEPS, Adjoint, Frame, Integrator, Tape, Tops
+from robustdc.simulation.integrators.compiler import Source, load
 
-# A larger model outgrows the dense factors, kept on the stack, or takes the compiler minutes.
-_STATES, _OPERATIONS = range(1, 201), range(20_001)
+# A larger model outgrows the stack, or takes the compiler many minutes.
+_STATES, _OPERATIONS = range(1, 2001), range(200_001)
+#: Beyond this many operations in one function, the compiler's optimisation takes longer than it saves.
+_OPTIMISED = 40_000
+#: The factors are sparse for these many states if at most this share of them is filled, and always for more states.
+_EITHER_FACTORS, _FILLED = range(30, 201), 0.2
 #: Up to this much work in a step, further steps and a finer tape cost little, and the compiler's own time counts.
 _CHEAP_STEP = 60_000
-_COMPILER_SECONDS = 600
 _IN_LOCALS = {"avoid_stack": False}  # intermediate values, and not in the work vector
 _POINTER, _COUNT, _NUMBER = ctypes.c_void_p, ctypes.c_longlong, ctypes.c_double
-
-
-class CompilerError(RuntimeError):
-    """The model could not be compiled. It then runs uncompiled."""
 
 
 def worth_compiling(flow: Traced) -> bool:
@@ -56,8 +48,11 @@ class CompiledIntegrator(Integrator):
     def __init__(self, flow: Traced, jumps: Sequence[Function], signals: Traced) -> None:
         self.fused = np.array([isinstance(jump, Traced) for jump in jumps], dtype=bool)
         self._channels, self._signals = flow.function.numel_in(1), signals.function.numel_out(0)
-        cheap = step_work(flow.function.numel_in(0), flow.function.n_instructions()) <= _CHEAP_STEP
-        self._library = _build(os.environ.get("CC") or "cc", *_sources(flow, jumps, signals, cheap), cheap)
+        self._library = library = load(sources_of(flow, jumps, signals))
+        library.advance.argtypes = [*[_POINTER] * 5, _COUNT, _POINTER, _COUNT, _COUNT, _COUNT, _NUMBER, _NUMBER]
+        library.pull_back.argtypes = [*[_POINTER] * 6, _COUNT, _NUMBER]
+        library.read_signals.argtypes = [*[_POINTER] * 4, _COUNT]
+        library.advance.restype, library.pull_back.restype, library.read_signals.restype = _COUNT, _COUNT, None
 
     def advance(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array]:
         return self._run(z, segments, frame, None)[:2]
@@ -89,12 +84,15 @@ class CompiledIntegrator(Integrator):
         pointers = z.ctypes.data, segments.ctypes.data, frame.packed.ctypes.data, path.ctypes.data
         room = [x for table in (tape, tops) for x in ((None, 0) if table is None else (table.ctypes.data, len(table)))]
         needed = self._library.advance(*pointers, *room, len(segments), MAX_STEPS, frame.tolerance, _fastest(frame))
+        if needed < 0:
+            raise MemoryError
         return path[0], path[1], needed
 
     def _pull_back(self, tape: Array, segments: Array, frame: Frame, weight: Array) -> Adjoint:
         found = np.array(weight, dtype=float), np.zeros((len(segments), self._channels)), 0.0 * frame.parameters
         pointers = (x.ctypes.data for x in (tape, segments, frame.packed, *found))
-        self._library.pull_back(*pointers, len(tape), _fastest(frame))
+        if self._library.pull_back(*pointers, len(tape), _fastest(frame)) < 0:
+            raise MemoryError
         return Adjoint(*found)
 
 
@@ -102,13 +100,21 @@ def _fastest(frame: Frame) -> float:
     return frame.fastest or 1e-30  # zero if only sampled blocks hold the loop
 
 
-def _sources(traced: Traced, jumps: Sequence[Function], signals: Traced, cheap: bool) -> tuple[str, str]:
-    """Return the model's C code, and the header that describes it."""
+def _elimination_order(flow: Any) -> tuple[list[int], bool]:
+    """Return an order of the states that keeps the factors' zeros, and whether those are worth leaving out."""
+    pattern, n = flow.jac_sparsity(0, 0), flow.numel_in(0)
+    factor, order = (pattern + pattern.T + ca.Sparsity.diag(n)).ldl(True)  # by approximate minimum degree
+    if n >= _EITHER_FACTORS.stop or (n in _EITHER_FACTORS and 2 * factor.nnz() + n <= _FILLED * n**2):
+        return list(order), True
+    coupled = np.array(ca.DM(pattern, 1))
+    return np.argsort(coupled.sum(axis=0) * coupled.sum(axis=1), kind="stable").tolist(), False
+
+
+def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tuple[Source, ...]:
+    """Return the C code of the model and of its integrator."""
     flow = traced.function
     n, m, count = (flow.numel_in(i) for i in range(3))
-    # Eliminating the loosely coupled states first keeps the factors sparse.
-    pattern = np.array(ca.DM(flow.jac_sparsity(0, 0), 1))
-    order = np.argsort(pattern.sum(axis=0) * pattern.sum(axis=1), kind="stable").tolist()
+    cheap, (order, sparse) = step_work(n, flow.n_instructions()) <= _CHEAP_STEP, _elimination_order(flow)
     x, d, p = ca.SX.sym("x", n), ca.SX.sym("d", m), ca.SX.sym("p", count)
     row, adjoint = ca.SX.sym("row", 1 + 2 * m + len(jumps)), ca.SX.sym("adjoint", n)
     z = after = x[np.argsort(order).tolist()]
@@ -134,42 +140,20 @@ def _sources(traced: Traced, jumps: Sequence[Function], signals: Traced, cheap: 
         generator.add(functions[-1])
     sizes = {"N": n, "M": m, "P": count, "SIGNALS": signals.function.numel_out(0), "WIDTH": row.numel()}
     sizes |= {"ENTRIES": slopes.nnz(), "CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
-    sizes["WORK"] = max(max(x.sz_arg(), x.sz_res(), x.sz_iw(), x.sz_w()) for x in functions)
+    sizes |= {"SPARSE": int(sparse), "POINTERS": max(max(x.sz_arg(), x.sz_res()) for x in functions)}
+    sizes |= {"INDICES": max(x.sz_iw() for x in functions), "WORK": max(x.sz_w() for x in functions)}
     header = [f"#define {name} {size}" for name, size in sizes.items()] + [
         f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
         for name, indices in zip(("ROW", "COLUMN", "ORDER"), (*slopes.sparsity().get_triplet(), order), strict=True)
     ]
-    return generator.dump(), "\n".join([*header, ""])
+    return (
+        Source("model.c", generator.dump(), int(max(x.n_instructions() for x in functions) <= _OPTIMISED)),
+        Source("model.h", "\n".join([*header, ""])),
+        _shipped("sparse.h" if sparse else "dense.h"),
+        _shipped("rodas5p.c", 2 if cheap else 3),
+    )
 
 
-@functools.lru_cache(maxsize=16)
-def _build(compiler: str, model: str, header: str, cheap: bool) -> Any:
-    integrator = resources.files(__package__).joinpath("rodas5p.c").read_text("utf-8")
-    try:
-        with tempfile.TemporaryDirectory(prefix="robustdc-", ignore_cleanup_errors=True) as name:
-            folder = Path(name)
-            for file, text in (("model.c", model), ("model.h", header), ("rodas5p.c", integrator)):
-                (folder / file).write_text(text, "utf-8")
-
-            def run(*arguments: str) -> None:
-                # Without fused multiply-adds the rounding is the same whichever instructions the processor has.
-                command = [*shlex.split(compiler), "-fPIC", "-ffp-contract=off", *arguments]
-                subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=_COMPILER_SECONDS)
-
-            def build(*options: str) -> None:
-                run(*options, "-O1", "-c", "model.c")
-                run(*options, "-O2" if cheap else "-O3", "-shared", "rodas5p.c", "model.o", "-o", "model.so", "-lm")
-
-            try:
-                build("-march=native", "-fno-math-errno")
-            except subprocess.CalledProcessError:  # not every compiler knows those options
-                build()
-            library = ctypes.CDLL(str(folder / "model.so"))
-    except (OSError, ValueError, subprocess.SubprocessError) as error:
-        raise CompilerError(f'the C compiler "{compiler}" is missing or failed; CC may name another') from error
-    inputs: list[Any] = [*[_POINTER] * 5, _COUNT, _POINTER, _COUNT, _COUNT, _COUNT, _NUMBER, _NUMBER]
-    library.advance.argtypes, library.advance.restype = inputs, _COUNT
-    library.pull_back.argtypes = [_POINTER] * 6 + [_COUNT, _NUMBER]
-    library.read_signals.argtypes = [_POINTER] * 4 + [_COUNT]
-    library.pull_back.restype = library.read_signals.restype = None
-    return library
+@functools.cache
+def _shipped(name: str, optimisation: int | None = None) -> Source:
+    return Source(name, resources.files(__package__).joinpath(name).read_text("utf-8"), optimisation)

@@ -4,14 +4,20 @@
    state in units of their scale. A segment is a row [duration, d at its start, d at its end, flags], as in base.py.
 
    model.h gives N states in the ORDER in which they are held here, M disturbances, P parameters, SIGNALS, the WIDTH of
-   a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether a step is CHEAP, the
-   TAPED_PARTS of such a step, and the length of the WORK vectors of the model's functions.
+   a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether its factors are SPARSE, whether a
+   step is CHEAP, the TAPED_PARTS of such a step, and the POINTERS, INDICES and WORK that the model's functions need.
    Nothing here is static and writable, so threads may share the library. */
 
 #include <math.h>
 #include <string.h>
 
 #include "model.h"
+
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT __attribute__((visibility("default")))
+#endif
 
 #define STAGES 8
 #define TAPE_WIDTH (2 + M + N) /* segment, length (below zero for a jump), then d and the state half-way */
@@ -80,11 +86,6 @@ typedef struct {
 } Frame;
 
 typedef struct {
-    double column[N][N];
-    int pivot[N];
-} Factors;
-
-typedef struct {
     double from[N], to[N], bend[3][N], unit[N];
 } Step;
 
@@ -98,9 +99,9 @@ static void report(const Frame *frame, const double *x, double *z) {
 }
 
 static void call(Generated *function, const double *z, const double *d, const double *p, double *result) {
-    const double *arguments[WORK];
-    double *results[WORK], numbers[WORK];
-    Index indices[WORK];
+    const double *arguments[POINTERS];
+    double *results[POINTERS], numbers[WORK + 1];
+    Index indices[INDICES + 1];
     arguments[0] = z, arguments[1] = d, arguments[2] = p, results[0] = result;
     function(arguments, results, indices, numbers, 0);
 }
@@ -130,39 +131,11 @@ static inline void subtract(double *restrict target, const double *restrict sour
     for (int i = from; i < to; i++) target[i] -= factor * source[i];
 }
 
-/* Factor shift - J, or its transpose. A pivot stays on the diagonal unless it is small, which keeps the zeros. */
-static void factor(Factors *lu, const double *entries, double shift, int transposed) {
-    memset(lu->column, 0, sizeof lu->column);
-    for (int e = 0; e < ENTRIES && COLUMN[e] < N; e++)
-        *(transposed ? &lu->column[ROW[e]][COLUMN[e]] : &lu->column[COLUMN[e]][ROW[e]]) = -entries[e];
-    EACH(i) lu->column[i][i] += shift;
-    EACH(k) {
-        double *own = lu->column[k], largest = 100 * fabs(own[k]);
-        int pivot = k;
-        for (int i = k + 1; i < N; i++)
-            if (fabs(own[i]) > largest) largest = fabs(own[pivot = i]);
-        lu->pivot[k] = pivot;
-        for (int j = k; j < N && pivot != k; j++) {
-            double kept = lu->column[j][k];
-            lu->column[j][k] = lu->column[j][pivot];
-            lu->column[j][pivot] = kept;
-        }
-        double inverse = own[k] = 1 / own[k];
-        for (int i = k + 1; i < N; i++) own[i] *= inverse;
-        for (int j = k + 1; j < N; j++)
-            if (lu->column[j][k] != 0) subtract(lu->column[j], own, lu->column[j][k], k + 1, N);
-    }
-}
-
-static void solve(const Factors *lu, double *x) {
-    EACH(k) {
-        double value = x[lu->pivot[k]];
-        x[lu->pivot[k]] = x[k];
-        x[k] = value;
-        subtract(x, lu->column[k], value, k + 1, N);
-    }
-    for (int k = N - 1; k >= 0; k--) subtract(x, lu->column[k], x[k] *= lu->column[k][k], 0, k);
-}
+#if SPARSE
+#include "sparse.h"
+#else
+#include "dense.h"
+#endif
 
 /* The root mean square of an error, against each state's unit plus its own size. */
 static double norm(const Step *step, const double *error) {
@@ -179,11 +152,10 @@ static void widen(Step *step) {
 }
 
 /* Take a step of length h from step->from, while d moves at the given speed. Return its estimated error. */
-static double attempt(const Frame *frame, Step *step, const double *entries, const double *d, const double *speed,
-                      double h) {
+static double attempt(const Frame *frame, Step *step, Factors *lu, const double *entries, const double *d,
+                      const double *speed, double h) {
     double k[STAGES][N], drift[N] = {0}, now[M + 1];
-    Factors lu;
-    factor(&lu, entries, 1 / (h * GAMMA), 0);
+    factor(lu, entries, 1 / (h * GAMMA), 0);
     for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--) drift[ROW[e]] += entries[e] * speed[COLUMN[e] - N];
     for (int s = 0; s < STAGES; s++) {
         memcpy(step->to, step->from, sizeof step->to);
@@ -192,7 +164,7 @@ static double attempt(const Frame *frame, Step *step, const double *entries, con
         rate(frame, step->to, now, k[s]);
         for (int j = 0; j < s; j++) subtract(k[s], k[j], -C[s][j] / h, 0, N);
         subtract(k[s], drift, -h * DRIFT[s], 0, N);
-        solve(&lu, k[s]);
+        solve(lu, k[s]);
     }
     EACH(i) step->to[i] += k[STAGES - 1][i];
     memset(step->bend, 0, sizeof step->bend);
@@ -284,14 +256,18 @@ static void watch(const Frame *frame, const Step *step, const double *d, const d
 }
 
 /* Integrate from z. Fill `path`, the states at the segments' starts and then at their ends, as far as the run gets, and
-   the tape as far as it has room. Keep the `tops` up to date. Return the rows that the tape needs. */
-Index advance(const double *z, const double *segments, const double *packed, double *path, double *tape, Index room,
-              double *tops, Index watched, Index count, Index budget, double tolerance, double fastest) {
+   the tape as far as it has room. Keep the `tops` up to date. Return the rows that the tape needs, or -1 if
+   memory is short. */
+EXPORT Index advance(const double *z, const double *segments, const double *packed, double *path, double *tape,
+                     Index room, double *tops, Index watched, Index count, Index budget, double tolerance,
+                     double fastest) {
     Frame frame;
+    Factors lu;
     Step step;
     double entries[ENTRIES + 1], d[M + 1], speed[M + 1], x[N], opening = 1 / fastest, clock = 0;
     double loose = CHEAP ? tolerance / 10 : pow(tolerance, 0.8), *starts = path, *ends = path + count * N;
     Index taped = 0;
+    if (!reserve(&lu)) return -1;
     unpack(packed, &frame);
     EACH(i) step.from[i] = (z[ORDER[i]] - frame.steady[i]) / frame.scale[i];
     /* A plant that saturates moves far less than its scale, which is a linear estimate. So a state's unit is how far it
@@ -326,12 +302,12 @@ Index advance(const double *z, const double *segments, const double *packed, dou
         /* A long first step could pass over a fast transient, which the readings inside it would then miss. */
         double h = fmin(2 * opening, 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
-            if (tries > budget || !(h > 1e-14 * fmax(t, 1 / fastest))) return taped;
+            if (tries > budget || !(h > 1e-14 * fmax(t, 1 / fastest))) goto done;
             int closing = t + 1.05 * h >= total;
             double length = closing ? total - t : h, until = closing ? total : t + h;
             for (int c = 0; c < M; c++) d[c] = row[1 + c] + t * speed[c];
             if (!failed) jacobian(&frame, step.from, d, entries);
-            double error = attempt(&frame, &step, entries, d, speed, length) / tolerance;
+            double error = attempt(&frame, &step, &lu, entries, d, speed, length) / tolerance;
             /* A stiff state can be right at both ends of a step and wrong between them, where it is to be read. */
             if (((segment < last && due < until) || watched) && error <= 1)
                 error = fmax(error, norm(&step, step.bend[2]) / 128 / loose);
@@ -341,7 +317,7 @@ Index advance(const double *z, const double *segments, const double *packed, dou
                 continue;
             }
             if (t == 0) opening = closing ? h : length;
-            EACH(i) if (fabs(step.to[i]) > RUNAWAY) return taped;
+            EACH(i) if (fabs(step.to[i]) > RUNAWAY) goto done;
             if (watched) watch(&frame, &step, d, speed, length, clock - total + t, tops, watched);
             for (double at = t; segment <= last;) {
                 double stop = fmin(due, until);
@@ -364,16 +340,20 @@ Index advance(const double *z, const double *segments, const double *packed, dou
             t = until, h = length * fmin(growth, failed ? 1 : 5), failed = 0;
         }
     }
+done:
+    release(&lu);
     return taped;
 }
 
 /* Replace `result`, a gradient by the final state, by the gradient by the start, with the Jacobian frozen over each row
-   of the tape. Add that by a shift of each segment's disturbances to `shifts`, and by the parameters to `gains`. */
-void pull_back(const double *tape, const double *segments, const double *packed, double *result, double *shifts,
-               double *gains, Index rows, double fastest) {
+   of the tape. Add that by a shift of each segment's disturbances to `shifts`, and by the parameters to `gains`.
+   Return -1 if memory is short. */
+EXPORT Index pull_back(const double *tape, const double *segments, const double *packed, double *result, double *shifts,
+                       double *gains, Index rows, double fastest) {
     Frame frame;
     Factors lu;
     double entries[ENTRIES + 1], weight[N], lag = 0;
+    if (!reserve(&lu)) return -1;
     unpack(packed, &frame);
     EACH(i) weight[i] = result[ORDER[i]] * frame.scale[i];
     for (Index r = rows - 1; r >= 0; r--) {
@@ -411,9 +391,11 @@ void pull_back(const double *tape, const double *segments, const double *packed,
         for (int j = 0; j < P; j++) gains[j] += gained[j];
     }
     EACH(i) result[ORDER[i]] = weight[i] / frame.scale[i];
+    release(&lu);
+    return 0;
 }
 
 /* Evaluate the signals for each row of z and d. */
-void read_signals(const double *z, const double *d, const double *p, double *values, Index rows) {
+EXPORT void read_signals(const double *z, const double *d, const double *p, double *values, Index rows) {
     for (Index r = 0; r < rows; r++) call(signals, z + r * N, d + r * M, p, values + r * SIGNALS);
 }
