@@ -70,7 +70,7 @@ def keep(key: str, content: bytes) -> Path | None:
 
 def files() -> dict[Path, os.stat_result]:
     """Return the cache's own files, the latest used first. Anything else in its folder is left alone."""
-    found, home = {}, folder()
+    found, home = dict[Path, os.stat_result](), folder()
     with contextlib.suppress(OSError):
         for path in home.iterdir() if home else ():
             with contextlib.suppress(OSError):  # another process has just removed it

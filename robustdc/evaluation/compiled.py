@@ -28,6 +28,8 @@ from robustdc.simulation.starting import StartingPoint, initial_state
 from robustdc.simulation.steady import steady_state
 
 T = TypeVar("T")
+#: The latest operating points are kept, since one job after another asks for the same: how many, and their entries.
+_KEPT_POINTS, _KEPT_NUMBERS = 100, 500_000
 
 
 class CompiledProblem:
@@ -46,6 +48,7 @@ class CompiledProblem:
         self.starts_elsewhere = self.batch or bool(problem.initial and problem.duration)
         #: The decisions that a search can move.
         self.free = {name: item for name, item in problem.decisions.items() if item.high > item.low}
+        self._points: dict[tuple[bytes, bytes | None, bool], OperatingPoint] = {}
 
     def map(self, task: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> list[T | OperatingError]:
         """Return `task(compiled, *job)` for each job, or the error where the loop does not work.
@@ -126,8 +129,7 @@ class CompiledProblem:
         self, design: Mapping[str, float], scenario: Scenario, near: Array | None = None, *, unstable: bool = False
     ) -> OperatingPoint:
         """Return the loop at its steady state, with each given profile at its first level."""
-        parameters = self.parameters(design, scenario)
-        return OperatingPoint(self.loop, parameters, near, initial_levels(self.problem, parameters), unstable=unstable)
+        return self._at_rest(self.parameters(design, scenario), near, unstable)
 
     def operating_point(
         self, design: Mapping[str, float], scenario: Scenario, near: Array | None = None, *, unstable: bool = False
@@ -137,13 +139,23 @@ class CompiledProblem:
 
     def point_at(self, parameters: Array, near: Array | None = None, *, unstable: bool = False) -> OperatingPoint:
         """Return `operating_point` for any vector `p`."""
-        loop, levels = self.loop, initial_levels(self.problem, parameters)
         if not self.starts_elsewhere:
-            return OperatingPoint(loop, parameters, near, levels, unstable=unstable)
+            return self._at_rest(parameters, near, unstable)
+        loop, levels = self.loop, initial_levels(self.problem, parameters)
         needs_rest = not self.batch or "nominal" in self.spec.statistics
         rest = steady_state(loop, levels, parameters) if needs_rest else None
         state = initial_state(loop, levels, parameters, None if self.batch else rest)
         point = StartingPoint(loop, parameters, state, levels)
         if rest is not None:
             point.statistics = {"nominal": loop.signals(rest, levels, parameters)}
+        return point
+
+    def _at_rest(self, parameters: Array, near: Array | None, unstable: bool) -> OperatingPoint:
+        key = parameters.tobytes(), None if near is None else near.tobytes(), unstable
+        if (point := self._points.pop(key, None)) is None:
+            levels = initial_levels(self.problem, parameters)
+            point = OperatingPoint(self.loop, parameters, near, levels, unstable=unstable)
+        self._points[key] = point
+        if len(self._points) > min(_KEPT_POINTS, 1 + _KEPT_NUMBERS / (1 + len(point.state) ** 2)):
+            del self._points[next(iter(self._points))]
         return point

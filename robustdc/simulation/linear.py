@@ -17,7 +17,8 @@ MAX_CELLS = 60_000
 _GROWTH = 0.15
 _PHASE = 0.4  # radians in one cell
 _GONE = 36.0  # a mode that has decayed by exp(-_GONE) is below rounding
-_BLOCK = 128
+_BLOCK = 256
+_SHARES = np.linspace(0, 1, 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +76,12 @@ class LinearLoop:
             (DECAY + (0 if self._modal else 2 * np.minimum(rates[:, None] / rates, 1).sum(axis=1))) / rates
         )
 
-    @property
+    @cached_property
     def horizon(self) -> float:
         """The time after which the loop has forgotten a disturbance."""
         return float(self._lifetimes.max() + len(self.A) * self.period * (self._modal is None))
 
-    @property
+    @cached_property
     def quickest(self) -> float:
         """The shortest time constant."""
         return float(1 / np.abs(self.poles).max())
@@ -92,12 +93,14 @@ class LinearLoop:
         They move continuously with the design, so differences across designs are smooth.
         """
         first = self.quickest
-        excitations = first * np.expm1(np.linspace(0, np.log1p(self.horizon / first), 200))
-        alive = np.clip(5 * (1.2 - excitations[:, None] / self._lifetimes), 0, 1)
+        excitations = first * np.expm1(np.log1p(self.horizon / first) * _SHARES)
+        alive = np.minimum(np.maximum(6 - 5 * excitations[:, None] / self._lifetimes, 0), 1)
         density = np.maximum(
             1 / (_GROWTH * (excitations + first)), (alive * np.abs(self.poles.imag)).max(axis=1) / _PHASE
         )
-        cells = np.append(0, np.cumsum(np.diff(excitations) * (density[1:] + density[:-1]) / 2))
+        cells = np.concatenate(
+            [[0], ((excitations[1:] - excitations[:-1]) * (density[1:] + density[:-1])).cumsum() / 2]
+        )
         inner = np.interp(np.arange(1, min(cells[-1] - 0.01, MAX_CELLS)), cells, excitations)
         return np.concatenate([[0, 1e-4 * first], inner, [self.horizon]])
 
@@ -113,7 +116,7 @@ class LinearLoop:
     def step_responses(self, lags: Array, rows: Array, shifts: Array) -> Array:
         """Return `step_response` at `lags` plus each of `shifts`, shaped (lags, shifts, signals, disturbances)."""
         if self._modal:
-            response = self._sum_of_modes(*self._modal, lags, rows, shifts)
+            response = self._sum_of_modes(lags, rows, shifts)
         else:
             first = np.hstack([self.transition(shift) @ self._final if shift else self._final for shift in shifts])
             left = self._remainders(lags, first).reshape(len(lags), len(self.A), len(shifts), -1).swapaxes(1, 2)
@@ -122,24 +125,30 @@ class LinearLoop:
             response += (lags[:, None] + shifts > 0)[:, :, None, None] * self.D[rows]
         return response
 
-    def _sum_of_modes(self, seen: Array, driven: Array, lags: Array, rows: Array, shifts: Array) -> Array:
-        """Sum the modes, with one of each conjugate pair, and each only for as long as it is above rounding."""
-        values = self._eigen[0]
-        modes = np.flatnonzero(values.imag >= 0)
-        modes = modes[np.argsort(-self.poles.real[modes])]
-        poles, counted = self.poles[modes], driven[modes] * np.where(values.imag[modes] > 0, 2, 1)[:, None]
-        residues = (seen[rows][:, modes].T[:, :, None] * counted[:, None, :]).reshape(len(modes), 1, -1)
+    @cached_property
+    def _distinct_modes(self) -> tuple[Array, Array, Array]:
+        """One of each conjugate pair, the slowest first: the poles, and `_modal` with a row for each."""
+        (seen, driven), values = self._modal or (self.C, self.B), self._eigen[0]
+        modes = (values.imag >= 0).nonzero()[0]
+        modes = modes[(-self.poles.real[modes]).argsort()]
+        found = self.poles[modes], seen.T[modes], driven[modes] * (1 + (values.imag[modes, None] > 0))
+        return found if self.poles.imag.any() else (found[0].real, found[1].real, found[2].real)
+
+    def _sum_of_modes(self, lags: Array, rows: Array, shifts: Array) -> Array:
+        """Sum the modes, each only for as long as it is above rounding."""
+        poles, seen, driven = self._distinct_modes
+        residues = (seen[:, rows, None] * driven[:, None, :]).reshape(len(poles), 1, -1)
         # exp(a + b) - 1 = (exp(a) - 1) exp(b) + (exp(b) - 1), which stays accurate where a and b are small.
-        moved = np.expm1(np.outer(poles, shifts))[:, :, None] * residues
-        weights, offset = (moved + residues).reshape(len(modes), -1), moved.real.sum(axis=0).ravel()
+        moved = np.expm1(poles[:, None] * shifts)[:, :, None] * residues
+        weights, offset = (moved + residues).reshape(len(poles), -1), moved.real.sum(axis=0).ravel()
         response = np.empty((len(lags), len(offset)))
         for first in range(0, len(lags), _BLOCK):
             block = lags[first : first + _BLOCK]
             alive = np.count_nonzero(poles.real * block[0] > -_GONE)
-            factors = np.expm1(np.outer(block, poles[:alive]))
+            factors = np.expm1(block[:, None] * poles[:alive])
             constant = offset - weights[alive:].real.sum(axis=0)
             response[first : first + _BLOCK] = (factors @ weights[:alive]).real + constant
-        return response.reshape(len(lags), len(shifts), *self.D[rows].shape)
+        return response.reshape(len(lags), len(shifts), len(rows), self.D.shape[1])
 
     def tail(self, lag: float, rows: Array) -> Array:
         """Bound the total variation of the step response after `lag`, shaped (signals, disturbances)."""

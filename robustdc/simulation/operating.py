@@ -86,7 +86,7 @@ class OperatingPoint:
         self._balance = scale = scale * sizes
         self.linear = LinearLoop(a, model[:, n:] / scale[:, None], seen[:, :n] * scale, seen[:, n:], loop.cycle)
 
-    @property
+    @cached_property
     def _unstable_pole(self) -> str:
         poles = self.linear.poles
         worst = poles[np.argmax(poles.real)]
@@ -139,7 +139,7 @@ class OperatingPoint:
         between = self.between_samples
         return self.linear.poles if between is None else np.append(self.linear.poles, between.poles)
 
-    @property
+    @cached_property
     def quickest(self) -> float:
         """The shortest time constant."""
         return float(1 / np.abs(self.modes).max())

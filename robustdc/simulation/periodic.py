@@ -62,8 +62,7 @@ def monodromy(point: OperatingPoint, run: TapedRun) -> Array:
 
     Over one cycle, its eigenvalues are the Floquet multipliers.
     """
-    rows = [run.pull_back(weight).by_start * point.scale for weight in np.diag(1 / point.scale)]
-    return np.nan_to_num(np.array(rows)).clip(-RUNAWAY, RUNAWAY)
+    return np.nan_to_num(run.by_start(np.diag(1 / point.scale)) * point.scale).clip(-RUNAWAY, RUNAWAY)
 
 
 def check_attracting(point: OperatingPoint, waveform: Waveform, state: Array, tolerance: float) -> None:

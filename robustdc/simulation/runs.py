@@ -99,13 +99,12 @@ def read_run(point: OperatingPoint, waveform: Waveform, starts: Array, ends: Arr
     done = _sound(point, ends)
     start = end = np.empty((0, len(point.nominal)))
     if done:
-        states, levels = (
-            np.vstack([starts[:done], ends[:done]]),
-            np.vstack([waveform.start[:done], waveform.end[:done]]),
-        )
+        states = np.concatenate([starts[:done], ends[:done]])
+        levels = np.concatenate([waveform.start[:done], waveform.end[:done]])
         signals = point.loop.read(states, levels, point.parameters)
         start, end = signals[:done], signals[done:]
-        done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
+        if not np.isfinite(signals).all():
+            done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
     return Run(waveform.times[: done + 1], start[:done], end[:done], ends[:done])
 
 
@@ -113,28 +112,38 @@ def _with_tops(point: OperatingPoint, waveform: Waveform, run: Run, found: list[
     """Return the run with an instant at each top that is higher than all that it shows."""
     if not found:
         return run
-    times, states, values = (np.array(x) for x in zip(*found, strict=True))
-    best = values.argmax(axis=0), np.arange(2 * len(rows))
-    shown = np.vstack([run.start[:, rows], run.end[:, rows]])
+    times, states, values = found[0]
+    if len(found) > 1:
+        best = np.argmax([x.values for x in found], axis=0), np.arange(2 * len(rows))
+        times, states, values = (np.array(x)[best] for x in zip(*found, strict=True))
+    shown = np.concatenate([run.start[:, rows], run.end[:, rows]])
     low, high = shown.min(axis=0), shown.max(axis=0)
-    higher = values[best] > np.append(-low, high) + np.tile(1e-9 * (high - low) + 1e-14 * np.abs(high), 2)
-    if not higher.any():
+    rounding = 1e-9 * (high - low) + 1e-14 * np.abs(high)
+    higher = (values > np.concatenate([rounding - low, rounding + high])).nonzero()[0]
+    if not len(higher):
         return run
-    times, firsts = np.unique(times[best][higher], return_index=True)
-    cells = np.searchsorted(run.times, times).clip(1, len(run.end)) - 1
-    apart = np.minimum(np.minimum(times - run.times[cells], run.times[cells + 1] - times), np.diff(times, prepend=-1.0))
-    kept = apart > 100 * SAME_INSTANT * times
+    higher = higher[times[higher].argsort(kind="stable")]
+    times = times[higher]
+    cells = run.times[1:-1].searchsorted(times)
+    since, left = times - run.times[cells], run.times[cells + 1] - times
+    kept = (
+        np.minimum(np.minimum(since, left), times - np.concatenate([[-1.0], times[:-1]])) > 100 * SAME_INSTANT * times
+    )
     if not kept.any():
         return run
-    times, cells, states = times[kept], cells[kept], states[best][higher][firsts[kept]]
-    shares = ((times - run.times[cells]) / np.diff(run.times)[cells])[:, None]
+    times, cells, states = times[kept], cells[kept], states[higher[kept]]
+    shares = (since / (since + left))[kept, None]
     levels = waveform.start[cells] + shares * (waveform.end[cells] - waveform.start[cells])
     signals = point.loop.read(states, levels, point.parameters)
+    instants = np.concatenate([run.times, times])
+    order = np.argsort(instants, kind="stable")
+    old = order < len(run.times)
+    starts, ends = np.where(old, order, order - 1)[:-1], order[1:] - 1
     return Run(
-        np.insert(run.times, cells + 1, times),
-        np.insert(run.start, cells + 1, signals, axis=0),
-        np.insert(run.end, cells, signals, axis=0),
-        np.insert(run.states, cells, states, axis=0),
+        instants[order],
+        np.concatenate([run.start, signals])[starts],
+        np.concatenate([run.end, signals])[ends],
+        np.concatenate([run.states, states])[ends],
     )
 
 
@@ -207,6 +216,14 @@ class TapedRun:
         self._costates[0] = weight
         return Adjoint(weight, np.add.reduceat(np.nan_to_num(shifts, posinf=0, neginf=0), self._bounds[:-1]), gains)
 
+    def by_start(self, weights: Array) -> Array:
+        """Return the gradient by the first state for each row of `weights` on the final state."""
+        if not self._point.loop.compiled or any(piece.jumped for piece in self._pieces):
+            return np.array([self.pull_back(weight).by_start for weight in weights])
+        for piece in reversed(self._pieces):
+            weights = piece.tape(weights).by_start
+        return weights
+
     def gradient(self, row: int, feedback: Array | None = None) -> Array:
         """Return the derivative of signal `row` at the end by a shift of each segment, (segments, disturbances).
 
@@ -267,7 +284,8 @@ def runs_away(span: Array) -> str:
 
 def _sound(point: OperatingPoint, states: Array) -> int:
     """Return how many states come before the first that is NaN or has run away."""
-    return _leading((np.abs(states - point.state) < RUNAWAY * point.scale).all(axis=1))
+    near = np.abs(states - point.state) < RUNAWAY * point.scale
+    return len(states) if near.all() else _leading(near.all(axis=1))
 
 
 def _leading(flags: Any) -> int:
@@ -286,8 +304,8 @@ def segments_of(loop: ClosedLoop, waveform: Waveform) -> tuple[Waveform, Array]:
         waveform = waveform.split(
             np.concatenate([np.arange(first // t, waveform.duration / t) * t for t in set(periods)])
         )
-    flags = [on_multiples(waveform.times[:-1], period) for period in periods]
-    return waveform, np.column_stack([np.diff(waveform.times), waveform.start, waveform.end, *flags])
+    flags = [on_multiples(waveform.times[:-1], period)[:, None] for period in periods]
+    return waveform, np.concatenate([waveform.lengths[:, None], waveform.start, waveform.end, *flags], axis=1)
 
 
 class Path(NamedTuple):
@@ -312,12 +330,13 @@ def integrate(
 ) -> Path:
     """Integrate in pieces, running between them the sampled blocks that the integrator cannot run. Fills `taped`."""
     integrator, m, tops = loop.integrator, (segments.shape[1] - 1 - len(loop.periods)) // 2, list[Tops]()
-    flags = segments[:, 1 + 2 * m :]
-    cuts = np.flatnonzero(flags[:, ~integrator.fused].any(axis=1))
-    due = dict(zip(cuts.tolist(), flags[cuts].tolist(), strict=True))
-    flags[cuts] = 0
+    flags, due = segments[:, 1 + 2 * m :], {}
+    if not all(integrator.fused):
+        cuts = np.flatnonzero(flags[:, ~integrator.fused].any(axis=1))
+        due = dict(zip(cuts.tolist(), flags[cuts].tolist(), strict=True))
+        flags[cuts] = 0
     starts, ends = np.full((2, len(segments), len(z)), np.nan)
-    clock = began + np.cumsum(segments[:, 0]) - segments[:, 0]
+    clock = began + segments[:, 0].cumsum() - segments[:, 0]
     with np.errstate(all="ignore"):
         for first, last in pairwise(sorted({0, *due, *pauses, len(segments)})):
             piece, jumped = slice(first, last), []

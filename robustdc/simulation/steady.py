@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ from robustdc.simulation.loop import ClosedLoop
 Residual = Callable[[Array], tuple[Array, Array]]
 
 _SINGULAR = 1e14
+_DAMPINGS = [0.5**power for power in range(14)]
 
 
 def steady_state(loop: ClosedLoop, d: Array, p: Array, near: Array | None = None) -> Array:
@@ -101,17 +103,16 @@ def _residual(loop: ClosedLoop, d: Array, p: Array, *, at_rest: bool = True) -> 
 
 def _inverse(jacobian: Array) -> Array | None:
     """Return the inverse, unless the matrix is singular however its rows and columns are scaled."""
-    if not np.isfinite(jacobian).all():
-        return None
-    rows = np.abs(jacobian).max(axis=1)
-    if not rows.all():
+    sizes = np.abs(jacobian)
+    rows = sizes.max(axis=1)
+    if not 0 < rows.min() <= rows.max() < np.inf:
         return None
     try:
         inverse = np.linalg.inv(jacobian / rows[:, None]) / rows
     except np.linalg.LinAlgError:
         return None
     # The diagonal of |inverse| |J| does not change with the units.
-    return inverse if np.einsum("ij,ji->i", np.abs(inverse), np.abs(jacobian)).max() < _SINGULAR else None
+    return inverse if (np.abs(inverse) * sizes.T).sum(axis=1).max() < _SINGULAR else None
 
 
 def _newton(residual: Residual, z: Array, guess: Array, iterations: int = 40) -> Array | None:
@@ -127,10 +128,10 @@ def _newton(residual: Residual, z: Array, guess: Array, iterations: int = 40) ->
         if (np.abs(step) <= 1e-10 * size).all():
             return z + step
         size = np.maximum(size, np.abs(step) * (size < 1e-3 * np.abs(step))) + np.finfo(float).tiny
-        length = np.linalg.norm(step / size)
-        for damping in 0.5 ** np.arange(14):
+        length = math.hypot(*(step / size).tolist())
+        for damping in _DAMPINGS:
             value, jacobian = residual(z + damping * step)
-            if np.linalg.norm(inverse @ value / size) <= (1 - damping / 4) * length:
+            if math.hypot(*(inverse @ value / size).tolist()) <= (1 - damping / 4) * length:
                 break
         else:
             # Noise in the model, as from a simulator's own integrator, can stop the last digits from improving.

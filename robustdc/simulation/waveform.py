@@ -35,6 +35,8 @@ class Waveform:
     @classmethod
     def stack(cls, channels: Sequence[Waveform]) -> Waveform:
         """Put waveforms of one duration side by side."""
+        if len(channels) == 1 and (channels[0].lengths > SAME_INSTANT * channels[0].times[1:]).all():
+            return channels[0]
         times = distinct(np.concatenate([channel.times for channel in channels]))
         parts = [channel.on(times) for channel in channels]
         return cls(times, np.hstack([part.start for part in parts]), np.hstack([part.end for part in parts]))
@@ -43,6 +45,11 @@ class Waveform:
     def duration(self) -> float:
         """The time of the last instant."""
         return float(self.times[-1])
+
+    @property
+    def lengths(self) -> Array:
+        """The duration of each segment."""
+        return np.asarray(self.times[1:] - self.times[:-1])
 
     def table(self) -> tuple[Array, Array]:
         """Return the points that `from_table` takes."""
@@ -57,11 +64,12 @@ class Waveform:
 
         Outside its own span it keeps its first or last value.
         """
-        middles = (times[:-1] + times[1:]) / 2
-        index = np.clip(np.searchsorted(self.times, middles) - 1, 0, len(self.start) - 1)
-        first, length = self.times[index], np.diff(self.times)[index]
-        start, change = self.start[index], (self.end - self.start)[index]
-        shares = (np.clip((t - first) / length, 0, 1)[:, None] for t in (times[:-1], times[1:]))
+        index = self.times[1:-1].searchsorted((times[:-1] + times[1:]) / 2)
+        start = self.start[index]
+        if (self.start == self.end).all():
+            return Waveform(times, start, start.copy())
+        first, length, change = self.times[index], self.lengths[index], self.end[index] - start
+        shares = (np.minimum(np.maximum((t - first) / length, 0), 1)[:, None] for t in (times[:-1], times[1:]))
         return Waveform(times, *(start + share * change for share in shares))
 
     def split(self, times: Array) -> Waveform:
@@ -70,7 +78,7 @@ class Waveform:
 
     def until(self, duration: float) -> Waveform:
         """Return this history cut at `duration`, or held until then."""
-        return self.on(distinct(np.append(self.times[self.times < duration], duration)))
+        return self.on(distinct(np.concatenate([self.times[self.times < duration], [duration]])))
 
     def delayed(self, delay: float, rest: Array) -> Waveform:
         """Return this history after a wait at the values `rest`."""
@@ -102,10 +110,9 @@ class Waveform:
 
     def merged(self) -> Waveform:
         """Return the same history without the instants at which it stays constant."""
-        flat = (self.start == self.end).all(axis=1)
-        continues = flat[:-1] & flat[1:] & (self.start[1:] == self.end[:-1]).all(axis=1)
-        kept = np.append(True, ~continues)
-        return Waveform(self.times[np.append(kept, True)], self.start[kept], self.end[kept])
+        flat, kept = self.start == self.end, np.ones(len(self.times), dtype=bool)
+        kept[1:-1] = ~(flat[:-1] & flat[1:] & (self.start[1:] == self.end[:-1])).all(axis=1)
+        return Waveform(self.times[kept], self.start[kept[:-1]], self.end[kept[:-1]])
 
     def towards(self, other: Waveform, share: float) -> Waveform:
         """Return the blend with `share` of `other`."""
@@ -123,7 +130,8 @@ def _lasting(times: Array, start: Array, end: Array) -> Waveform:
 def distinct(times: Array) -> Array:
     """Sort instants and drop those that differ from the next by rounding only."""
     times = np.sort(times)
-    return times[np.append(np.diff(times) > SAME_INSTANT * times[1:], True)]
+    apart = times[1:] - times[:-1] > SAME_INSTANT * times[1:]
+    return times if apart.all() else times[np.concatenate([apart, [True]])]
 
 
 def on_multiples(times: Array, period: float) -> Array:
@@ -137,4 +145,6 @@ def on_multiples(times: Array, period: float) -> Array:
 
 def interleave(first: Array, second: Array) -> Array:
     """Return the rows of two arrays in turn."""
-    return np.stack([first, second], axis=1).reshape(2 * len(first), *first.shape[1:])
+    both = np.empty((2 * len(first), *first.shape[1:]), np.result_type(first, second))
+    both[::2], both[1::2] = first, second
+    return both

@@ -39,7 +39,7 @@ class _Dwell:
     states: Array
 
     def until(self, index: int) -> Array:
-        return np.vstack([[self.times[index], *self.target], self.before])
+        return np.concatenate([[[self.times[index], *self.target]], self.before])
 
 
 def beam_search(
@@ -114,8 +114,10 @@ class _Beam:
         dwells = self._dwells[first:]
         if not dwells:
             return
-        states = (np.vstack([dwell.states for dwell in dwells]) - self._point.state) / self._point.scale
+        states = (np.concatenate([dwell.states for dwell in dwells]) - self._point.state) / self._point.scale
         states -= states.mean(axis=0)
+        if states.shape[1] > 8 * _RANK:  # a few random blends of the states span their principal directions
+            states = states @ np.linalg.qr(states.T @ self._rng.normal(size=(len(states), 3 * _RANK)))[0]
         values, vectors = np.linalg.eigh(states[::3].T @ states[::3])
         spread = np.sqrt(np.maximum(values[-_RANK:], 1e-9 * values[-1]) + 1e-300)
         whitened = states @ (vectors[:, -_RANK:] / spread)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,18 @@ class Candidate:
     origin: str
     #: If the history is mostly one cycle, kept up for long: that cycle.
     cycle: Waveform | None = None
+
+
+class Peak(NamedTuple):
+    """The last instant at which a history takes one side furthest. Most are beaten before they become a candidate."""
+
+    deviation: float
+    waveform: Waveform
+    time: float
+
+    def candidate(self, origin: str) -> Candidate:
+        """Return the history up to that instant."""
+        return Candidate(self.deviation, self.waveform.until(self.time).merged(), origin)
 
 
 class UnsettledError(DivergenceError):
@@ -61,4 +74,4 @@ def peak_of(point: OperatingPoint, waveform: Waveform, run: Run, row: int, side:
     """Return the history up to the last instant at which a run takes one side of one signal furthest."""
     moved = SIGNS[side] * (interleave(run.start[:, row], run.end[:, row]) - point.nominal[row])
     index = len(moved) - 1 - int(np.argmax(moved[::-1]))
-    return Candidate(float(moved[index]), waveform.until(time_of(run, index, point.quickest)).merged(), origin)
+    return Peak(float(moved[index]), waveform, time_of(run, index, point.quickest)).candidate(origin)

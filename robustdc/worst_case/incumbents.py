@@ -9,12 +9,12 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.simulation.delay_runs import replay
-from robustdc.simulation.extremes import SIGNS, Side, all_sides, dense, refine_peaks, with_looks
+from robustdc.simulation.extremes import SIGNS, Side, all_sides, dense, refine_peaks, time_of, with_looks
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, DivergenceError, Run, simulate
-from robustdc.simulation.waveform import Waveform
+from robustdc.simulation.waveform import Waveform, interleave
 from robustdc.worst_case import admissible, excitations
-from robustdc.worst_case.candidate import Candidate, Failure, StillRisingError, UnsettledError, peak_of
+from robustdc.worst_case.candidate import Candidate, Failure, Peak, StillRisingError, UnsettledError
 from robustdc.worst_case.frank_wolfe import ascend
 from robustdc.worst_case.settings import settings_for
 
@@ -37,7 +37,7 @@ class Incumbents:
         self.tried: Counter[str] = Counter()
         self.notes: list[str] = []
         #: For each side, the best candidate from each origin.
-        self._candidates: dict[Side, dict[str, Candidate]] = {side: {} for side in all_sides(len(rows))}
+        self._candidates: dict[Side, dict[str, Candidate | Peak]] = {side: {} for side in all_sides(len(rows))}
 
     @property
     def deviation(self) -> Array:
@@ -51,11 +51,14 @@ class Incumbents:
 
     def ranked(self, side: Side) -> list[Candidate]:
         """Return one side's best candidate from each origin, the worst case first."""
-        return sorted(self._candidates[side].values(), key=lambda candidate: -candidate.deviation)
+        known = self._candidates[side]
+        known |= {origin: x.candidate(origin) for origin, x in known.items() if isinstance(x, Peak)}
+        return sorted((x for x in known.values() if isinstance(x, Candidate)), key=lambda x: -x.deviation)
 
     def candidates(self) -> dict[Side, Candidate]:
         """Return the worst history for each side that has one."""
-        return {side: self.ranked(side)[0] for side, known in self._candidates.items() if known}
+        best = {side: max(x.items(), key=lambda pair: pair[1].deviation) for side, x in self._candidates.items() if x}
+        return {side: x.candidate(origin) if isinstance(x, Peak) else x for side, (origin, x) in best.items()}
 
     def far_broken(self, side: Side | None = None) -> bool:
         """Say whether this side's limit, or any, is so far broken that a longer search cannot change the verdict."""
@@ -158,9 +161,10 @@ class Incumbents:
         return (replay if self._exact else simulate)(self.point, waveform, tolerance, None, self.rows)
 
     def _note(self, waveform: Waveform, run: Run, origin: str) -> Run:
-        values = np.vstack([run.start[:, self.rows], run.end[:, self.rows]]) - self.point.nominal[self.rows]
-        reached = np.array([-values.min(axis=0), values.max(axis=0)])
-        for side, known in self._candidates.items():
-            if origin not in known or reached[side] > known[origin].deviation:
-                known[origin] = peak_of(self.point, waveform, run, self.rows[side[1]], side[0], origin)
+        moved = interleave(run.start[:, self.rows], run.end[:, self.rows])[::-1] - self.point.nominal[self.rows]
+        latest = moved.argmin(axis=0).tolist(), moved.argmax(axis=0).tolist()
+        for (side, column), known in self._candidates.items():
+            reached = SIGNS[side] * moved.item(index := latest[side][column], column)
+            if origin not in known or reached > known[origin].deviation:
+                known[origin] = Peak(reached, waveform, time_of(run, len(moved) - 1 - index, self.point.quickest))
         return run

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 from robustdc.simulation.loop import ClosedLoop
@@ -154,6 +155,7 @@ class SearchSettings:
     alternations: int = 6
 
     @classmethod
+    @functools.lru_cache(maxsize=32)
     def within_budget(cls, work: float) -> SearchSettings:
         """Return the settings for a loop whose steps take this much work. They move smoothly with it."""
         full, effort = cls(), min(max(2 * BUDGET / work - 1, 0.0), 1.0)

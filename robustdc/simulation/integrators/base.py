@@ -60,7 +60,7 @@ class Tops(NamedTuple):
     values: Array
 
 
-#: Takes the weight on a run's final state.
+#: Takes the weight on a run's final state. That of a compiled loop also takes rows of them, for `by_start` alone.
 Tape = Callable[[Array], Adjoint]
 
 

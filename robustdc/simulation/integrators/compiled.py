@@ -50,7 +50,7 @@ class CompiledIntegrator(Integrator):
         self._channels, self._signals = flow.function.numel_in(1), signals.function.numel_out(0)
         self._library = library = load(sources_of(flow, jumps, signals))
         library.advance.argtypes = [*[_POINTER] * 5, _COUNT, _POINTER, _COUNT, _COUNT, _COUNT, _NUMBER, _NUMBER]
-        library.pull_back.argtypes = [*[_POINTER] * 6, _COUNT, _NUMBER]
+        library.pull_back.argtypes = [*[_POINTER] * 6, _COUNT, _COUNT, _NUMBER]
         library.read_signals.argtypes = [*[_POINTER] * 4, _COUNT]
         library.advance.restype, library.pull_back.restype, library.read_signals.restype = _COUNT, _COUNT, None
 
@@ -59,12 +59,13 @@ class CompiledIntegrator(Integrator):
 
     def watch(self, z: Array, segments: Array, frame: Frame, rows: Array) -> tuple[Array, Array, Tops]:
         tops = np.full((2 * len(rows), 4 + len(z)), -np.inf)
-        tops[:, 0], tops[:, 1] = np.tile(rows, 2), np.repeat([-1.0, 1.0], len(rows))
+        tops[: len(rows), 0] = tops[len(rows) :, 0] = rows
+        tops[: len(rows), 1], tops[len(rows) :, 1] = -1.0, 1.0
         return *self._run(z, segments, frame, None, tops)[:2], Tops(tops[:, 3], tops[:, 4:], tops[:, 2])
 
     def record(self, z: Array, segments: Array, frame: Frame) -> tuple[Array, Array, Tape]:
         segments = np.ascontiguousarray(segments, dtype=float)
-        tape = np.empty((40 * len(segments) + 20_000, 2 + self._channels + len(z)))
+        tape = np.empty((40 * len(segments) + 100_000, 2 + self._channels + len(z)))
         starts, ends, needed = self._run(z, segments, frame, tape)
         if needed > len(tape) and np.isfinite(ends[-1]).all():
             self._run(z, segments, frame, tape := np.empty((needed, tape.shape[1])))
@@ -73,7 +74,7 @@ class CompiledIntegrator(Integrator):
     def read(self, z: Array, d: Array, p: Array) -> Array:
         """Return the signals for each row of `z` and `d`."""
         arrays = [np.ascontiguousarray(x, dtype=float) for x in (z, d, p, np.empty((len(z), self._signals)))]
-        self._library.read_signals(*(x.ctypes.data for x in arrays), len(z))
+        self._library.read_signals(*map(_address, arrays), len(z))
         return arrays[-1]
 
     def _run(
@@ -81,19 +82,30 @@ class CompiledIntegrator(Integrator):
     ) -> tuple[Array, Array, int]:
         z, segments = np.ascontiguousarray(z, dtype=float), np.ascontiguousarray(segments, dtype=float)
         path = np.full((2, len(segments), len(z)), np.nan)
-        pointers = z.ctypes.data, segments.ctypes.data, frame.packed.ctypes.data, path.ctypes.data
-        room = [x for table in (tape, tops) for x in ((None, 0) if table is None else (table.ctypes.data, len(table)))]
+        pointers = map(_address, (z, segments, frame.packed, path))
+        room = [x for table in (tape, tops) for x in ((None, 0) if table is None else (_address(table), len(table)))]
         needed = self._library.advance(*pointers, *room, len(segments), MAX_STEPS, frame.tolerance, _fastest(frame))
         if needed < 0:
             raise MemoryError
         return path[0], path[1], needed
 
     def _pull_back(self, tape: Array, segments: Array, frame: Frame, weight: Array) -> Adjoint:
-        found = np.array(weight, dtype=float), np.zeros((len(segments), self._channels)), 0.0 * frame.parameters
-        pointers = (x.ctypes.data for x in (tape, segments, frame.packed, *found))
-        if self._library.pull_back(*pointers, len(tape), _fastest(frame)) < 0:
+        found = (
+            np.array(weight, dtype=float, order="C"),
+            np.zeros((len(segments), self._channels)),
+            0.0 * frame.parameters,
+        )
+        pointers = map(_address, (tape, segments, frame.packed, *found))
+        if self._library.pull_back(*pointers, len(tape), weight.size // len(frame.steady), _fastest(frame)) < 0:
             raise MemoryError
         return Adjoint(*found)
+
+
+def _address(array: Array) -> int:
+    """Return where an array's numbers lie. `array.ctypes` takes several times as long."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
 
 
 def _fastest(frame: Frame) -> float:

@@ -22,6 +22,7 @@
 #define STAGES 8
 #define TAPE_WIDTH (2 + M + N) /* segment, length (below zero for a jump), then d and the state half-way */
 #define TOP_WIDTH (4 + N)      /* a signal, its sign, its highest signed value, then the time and the state there */
+#define JOINED (TAPED_PARTS / 3) /* the parts beyond three serve only to locate a clip */
 #define RUNAWAY 1e13
 #define SAMPLED (WIDTH > 1 + 2 * M)
 #define EACH(i) for (int i = 0; i < N; i++)
@@ -345,52 +346,85 @@ done:
     return taped;
 }
 
-/* Replace `result`, a gradient by the final state, by the gradient by the start, with the Jacobian frozen over each row
-   of the tape. Add that by a shift of each segment's disturbances to `shifts`, and by the parameters to `gains`.
-   Return -1 if memory is short. */
+/* Join row r of the tape with up to JOINED - 1 before it, while the Jacobian hardly changes. Return their number, and
+   leave their mean Jacobian in `entries`. `ahead` holds that of row r, and is left with that of the next row to take. */
+static int joined(const Frame *frame, const double *tape, Index r, double *entries, double *ahead, double *length) {
+    const double *last = tape + r * TAPE_WIDTH;
+    int count = 1;
+    memcpy(entries, ahead, ENTRIES * sizeof(double));
+    for (*length = last[1]; count <= r; count++) {
+        const double *note = last - count * TAPE_WIDTH;
+        if (note[1] < 0) break;
+        jacobian(frame, note + 2 + M, note + 2, ahead);
+        int alike = count < JOINED && note[0] == last[0];
+        for (int e = 0; e < ENTRIES && alike; e++) alike = fabs(ahead[e] - entries[e]) <= 0.05 * fabs(entries[e]);
+        if (!alike) break;
+        *length += note[1];
+        for (int e = 0; e < ENTRIES && *length > 0; e++) entries[e] += (ahead[e] - entries[e]) * note[1] / *length;
+    }
+    return count;
+}
+
+/* Replace each of the `count` rows of `result`, a gradient by the final state, by the gradient by the start, with the
+   Jacobian frozen over each row of the tape. For the first, add that by a shift of each segment's disturbances to
+   `shifts`, and by the parameters to `gains`. Return -1 if memory is short. */
 EXPORT Index pull_back(const double *tape, const double *segments, const double *packed, double *result, double *shifts,
-                       double *gains, Index rows, double fastest) {
+                       double *gains, Index rows, Index count, double fastest) {
     Frame frame;
     Factors lu;
-    double entries[ENTRIES + 1], weight[N], lag = 0;
+    double entries[ENTRIES + 1], ahead[ENTRIES + 1], x[N], lag = 0, *end = result + count * N;
     if (!reserve(&lu)) return -1;
     unpack(packed, &frame);
-    EACH(i) weight[i] = result[ORDER[i]] * frame.scale[i];
-    for (Index r = rows - 1; r >= 0; r--) {
+    for (double *weight = result; weight < end; weight += N) {
+        EACH(i) x[i] = weight[ORDER[i]] * frame.scale[i];
+        memcpy(weight, x, sizeof x);
+    }
+    for (Index r = rows - 1, taken = 0; r >= 0; r -= taken ? taken : 1) {
         const double *note = tape + r * TAPE_WIDTH;
-        double given[WIDTH + N] = {0}, gained[N + M + P]; /* d, then the adjoint's integral over the row */
+        double given[WIDTH + N] = {0}, gained[N + M + P], length; /* d, then the adjoint's integral over the row */
+        double *shift = shifts + (Index)note[0] * M;
         if (note[1] < 0) {
             memcpy(given, segments + (Index)note[0] * WIDTH, WIDTH * sizeof(double));
-            EACH(i) given[WIDTH + i] = weight[i] / frame.scale[i];
-            scaled(pulled_jump, &frame, note + 2 + M, given, gained);
-            EACH(i) weight[i] = gained[i] * frame.scale[i];
-            for (int c = 0; c < M; c++) shifts[(Index)note[0] * M + c] += gained[N + c];
+            for (double *weight = end - N; weight >= result; weight -= N) {
+                EACH(i) given[WIDTH + i] = weight[i] / frame.scale[i];
+                scaled(pulled_jump, &frame, note + 2 + M, given, gained);
+                EACH(i) weight[i] = gained[i] * frame.scale[i];
+            }
+            for (int c = 0; c < M; c++) shift[c] += gained[N + c];
             for (int j = 0; j < P; j++) gains[j] += gained[N + M + j];
-            lag = 0;
+            lag = 0, taken = 0;
             continue;
         }
-        jacobian(&frame, note + 2 + M, note + 2, entries);
+        if (!taken) jacobian(&frame, note + 2 + M, note + 2, ahead);
+        taken = joined(&frame, tape, r, entries, ahead, &length);
         /* The adjoint has a transient of its own at the end and before each jump, so its steps grow from there. */
-        for (double left = note[1], h; left > 0; left -= h, lag += h) {
-            double power[N], before[N], area[N] = {0};
+        for (double left = length, h; left > 0; left -= h, lag += h) {
+            double power[N], area[N];
             h = fmin(left, 0.5 * lag + 1 / fastest);
             factor(&lu, entries, 1 / (POLE * h), 1);
-            memcpy(power, weight, sizeof power);
-            for (int k = 0; k < 5; k++) {
-                memcpy(before, power, sizeof power);
-                EACH(i) power[i] /= POLE * h;
-                solve(&lu, power);
-                EACH(i) area[i] += h * PHI[k] * power[i], weight[i] += PHI[k] / POLE * (power[i] - before[i]);
+            for (double *weight = end - N; weight >= result; weight -= N) {
+                memcpy(power, weight, sizeof power);
+                memset(area, 0, sizeof area);
+                for (int k = 0; k < 5; k++) {
+                    memcpy(x, power, sizeof power);
+                    EACH(i) power[i] *= 1 / (POLE * h);
+                    solve(&lu, power);
+                    EACH(i) area[i] += h * PHI[k] * power[i], weight[i] += PHI[k] / POLE * (power[i] - x[i]);
+                }
             }
-            for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--)
-                shifts[(Index)note[0] * M + COLUMN[e] - N] += entries[e] * area[ROW[e]];
+            for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--) shift[COLUMN[e] - N] += entries[e] * area[ROW[e]];
             EACH(i) given[M + i] += area[i] / frame.scale[i];
         }
-        memcpy(given, note + 2, M * sizeof(double));
-        scaled(pulled, &frame, note + 2 + M, given, gained);
+        const double *early = note - taken / 2 * TAPE_WIDTH, *late = note - (taken - 1) / 2 * TAPE_WIDTH;
+        for (int c = 0; c < M; c++) given[c] = (early[2 + c] + late[2 + c]) / 2;
+        EACH(i) x[i] = (early[2 + M + i] + late[2 + M + i]) / 2;
+        scaled(pulled, &frame, x, given, gained);
         for (int j = 0; j < P; j++) gains[j] += gained[j];
     }
-    EACH(i) result[ORDER[i]] = weight[i] / frame.scale[i];
+    for (double *weight = result; weight < end; weight += N) {
+        EACH(i) x[ORDER[i]] = weight[i] / frame.scale[i];
+        memcpy(weight, x, sizeof x);
+    }
     release(&lu);
     return 0;
 }
