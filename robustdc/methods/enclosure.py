@@ -56,7 +56,12 @@ class ProvableSQP(Solver):
     search: Solver
 
     def run(self, program: Program, start: Point) -> Outcome:
-        return self.search.run(_WithExistence(program), _with_existence(start))
+        outcome = self.search.run(_WithExistence(program), _with_existence(start))
+        if not (point := outcome.point).feasible:
+            return outcome
+        slopes = None if point.slopes is None else point.slopes[: len(start.values)]
+        own = dataclasses.replace(point, excess=point.excess[: len(start.excess)], slopes=slopes)
+        return dataclasses.replace(outcome, point=own)
 
 
 class _WithExistence(Program):

@@ -30,7 +30,7 @@ _NEAR_AN_END, _ON_AN_END = 2e-3, 1e-5
 _NARROWING = 0.02
 #: Two slopes are one price if each is within this share of their mean.
 _AGREEMENT = 0.05
-#: A change in a limit matters at the size of its signal's swing, and at least at this share of the bound.
+#: A change in a limit matters at the size of its signal's swing, from this share of the bound up to twice it.
 _OF_A_BOUND = 0.05
 #: A slope below this share of the cost's own is rounding.
 _NOTHING = 1e-6
@@ -98,7 +98,7 @@ def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool
         index: (
             Change(values=1.0 * (owners == index)),
             -SIGNS[limit.side] * scales[index],
-            max(scales[index], _OF_A_BOUND * abs(limit.bound)),
+            np.clip(scales[index], _OF_A_BOUND * abs(limit.bound), 2 * abs(limit.bound) or np.inf),
         )
         for index, limit in enumerate(compiled.spec.limits)
         if binding[index]

@@ -24,6 +24,8 @@ from robustdc.solvers.restarts import Staged
 _AN_OPTIMUM = 0.05
 #: A saving is told if it is this share of the largest, and this share of the cost.
 _OF_THE_LARGEST, _OF_THE_COST = 0.01, 1e-5
+#: The reader is told if the cost that is reported differs by this share from the one that was minimised.
+_ANOTHER_COST = 0.01
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,18 @@ def _priced(result: Result, solution: Solution, prices: Prices) -> Result:
         disturbance_prices={name: _value(prices.disturbances, name) for name in problem.disturbances},
         savings=savings,
         unpriced=unpriced,
+        notes=[*result.notes, *_caveats(result, solution)],
     )
+
+
+def _caveats(result: Result, solution: Solution) -> list[str]:
+    """Return why a new design may not move as the prices say."""
+    caveats, own = [], solution.point.cost
+    if abs(result.cost - own) > _ANOTHER_COST * abs(own):
+        caveats.append(f"The prices are slopes of the cost by the method's envelope alone, which is {own:.6g}.")
+    if result.repairs:
+        caveats.append("The prices hold the margins of the repairs as they are, and a new design may need others.")
+    return caveats
 
 
 def _value(prices: Mapping[str, Price], name: str) -> float | None:
@@ -163,7 +176,7 @@ def _with_loosening(result: Result, solution: Solution) -> Result:
     ]
     missed = [(limit, limit.loosened) for limit in limits if limit.loosened is not None]
     moved = [f"{dataclasses.replace(limit, bound=new)} in place of {limit.bound:.6g}" for limit, new in missed]
-    advice = [f"The least loosening that would do, by this method's envelope: {listed(moved)}."] if moved else []
+    advice = [f"The least loosening found, by this method's envelope: {listed(moved)}."] if moved else []
     return dataclasses.replace(result, limits=limits, savings=advice)
 
 
