@@ -42,6 +42,20 @@ def oscillator_peak(damping):
     return 1.0 if damping >= 1 else 1 / math.tanh(math.pi * damping / (2 * math.sqrt(1 - damping**2)))
 
 
+def filling(**changes):
+    """h' = q / area from 1 for 4 units of time, with q from 1 to 3: it ends between 1 + 4 / area and 1 + 12 / area."""
+    fields = {
+        "plant": rdc.Plant(lambda v: {"h": v.q / v.area}, {"h": 1.0}),
+        "disturbances": {"q": rdc.Bounded(1, 3)},
+        "decisions": {"area": rdc.Real(1, 50, start=20)},
+        "initial": {"h": 1.0},
+        "duration": 4,
+        "limits": {"h": (None, 4)},
+        "cost": lambda s: s.area,
+    }
+    return rdc.Problem(**fields | changes)
+
+
 def level(gain=-2.0, **options):
     """A tank whose level is held by its outflow. With gain -2 and reset 2 both poles are at -1."""
     return rdc.Problem(

@@ -29,7 +29,7 @@ _VALUES, _SCREENS = "parameter values simulated", ("parameter values", "screen o
 
 @dataclass(frozen=True)
 class WorstCase:
-    """A witness with what it shows: a signal and its limit, or with no name, the loop's failure."""
+    """A witness with what it shows: a signal and its limit; or with no name, a broken constraint or loop."""
 
     title: str
     witness: Witness
@@ -81,11 +81,15 @@ def worst_cases(result: Result, names: tuple[str, ...] = ()) -> list[WorstCase]:
             witness = signal.simplest[side] or signal.witnesses[side]
             wanted = name in names if names else signal.simplest[side] or not simplified
             if wanted and witness and witness.response and signal.worst_found:
-                case = WorstCase(
-                    f"{word.title()}est {name}", witness, name, signal.limits[side], signal.worst_found[side]
-                )
+                # Of random runs, `worst_found` is a statistic, which the worst of them passes.
+                value = witness.response[-1] if result.coverage else signal.worst_found[side]
+                case = WorstCase(f"{word.title()}est {name}", witness, name, signal.limits[side], value)
                 ranked.append((((name, word) not in broken, (name, word) not in binding), case))
-    failures = [WorstCase("The loop fails", x.witness) for x in result.violations if not x.name and x.witness.times]
+    failures = [
+        WorstCase(f"{x.name} is broken" if x.name else "The loop fails", x.witness)
+        for x in result.violations
+        if x.witness.times and x.witness.disturbances and not x.witness.response and x.name not in result.signals
+    ]
     return [*failures, *(case for _, case in sorted(ranked, key=lambda pair: pair[0]))][:_WORST_CASES]
 
 
@@ -94,8 +98,9 @@ def _cost_unit(result: Result) -> str:
 
 
 def _safe(result: Result) -> Section:
+    how = "as often as was asked, as far as fresh draws can show" if result.coverage else "as far as a search can show"
     answer = {
-        Status.VERIFIED: "Yes, and that is proved." if result.proved else "Yes, as far as a search can show.",
+        Status.VERIFIED: "Yes, and that is proved." if result.proved else f"Yes, {how}.",
         Status.VIOLATED: "No.",
         Status.INFEASIBLE: "Not by this method's envelope.",
     }.get(result.status, "That is not known.")
@@ -127,14 +132,15 @@ def _cost(result: Result) -> Section:
         Table("", ["part", with_unit("cost", unit)], parts),
         Table("", ["decision", "value", "unit", "on its range"], decisions),
     )
-    answer = f"It costs {quantity(result.cost, unit)}." if np.isfinite(result.cost) else "It has no finite cost."
+    subject = "The nearest design" if result.status is Status.INFEASIBLE and result.published else "It"
+    answer = f"{subject} costs {quantity(result.cost, unit)}." if np.isfinite(result.cost) else "It has no finite cost."
     return Section(COST, [answer], tables)
 
 
 def _binds(result: Result) -> Section:
     units = result.units
     limits = [
-        [str(x), _state(x), number(x.value), number(x.margin, 3), unit_of(units, x.name), number(x.price, 3)]
+        [str(x), _state(x), number(x.price, 3), number(x.value), number(x.margin, 3), unit_of(units, x.name)]
         for x in result.limits
     ]
     ranges = [
@@ -147,7 +153,7 @@ def _binds(result: Result) -> Section:
         if price is not None
     ]
     tables = filled(
-        Table("", ["limit", "", "reaches", "margin", "unit", "price"], limits),
+        Table("", ["limit", "", "price", "reaches", "margin", "unit"], limits),
         Table("", ["range", "unit", "price"], ranges),
     )
     binding = [str(limit) for limit in result.limits if limit.binding]
@@ -169,7 +175,7 @@ def _worst(result: Result) -> Section:
         [name, unit_of(result.units, name), *map(span, (x.nominal, x.envelope, x.worst_found, x.proved))]
         for name, x in result.signals.items()
     ]
-    table = Table("", ["signal", "unit", "at rest", "envelope", "worst found", "proved"], rows)
+    table = Table("", ["signal", "unit", "at start", "envelope", "worst found", "proved range"], rows)
     told = [_in_words(case, result) for case in worst_cases(result)]
     if not told:
         places = [(limit, assignments(limit.parameters, result.units)) for limit in result.limits if limit.binding]
@@ -179,14 +185,17 @@ def _worst(result: Result) -> Section:
 
 def _in_words(case: WorstCase, result: Result) -> str:
     witness, units = case.witness, result.units
-    value = f": {quantity(case.value, unit_of(units, case.name))}" if case.name else ""
-    where = f", with {assignments(witness.parameters, units)}" if witness.parameters else ""
-    if witness.origin in ("given profile", "worst random run"):
-        how = f"in the {witness.origin}"
+    if witness.disturbances and witness.origin in ("given profile", "worst random run"):
+        how = f"the {witness.origin}"
     else:
         moves = [_moves(name, np.array(x), np.array(witness.times), result) for name, x in witness.disturbances.items()]
-        how = f"after {listed(moves)}" if len(moves) <= _MOVES else f"under {len(moves)} disturbances"
-    return f"{case.title}{value} at time {quantity(witness.times[-1], unit_of(units, 'time'), 3)}, {how}{where}."
+        how = listed(moves) if len(moves) <= _MOVES else f"{len(moves)} disturbances"
+    cause = "; ".join(filter(None, [how, assignments(witness.parameters, units)]))
+    if not case.name:
+        return f"{case.title}: {cause}."
+    value = quantity(case.value, unit_of(units, case.name))
+    time = quantity(witness.times[-1], unit_of(units, "time"), 3)
+    return f"{case.title}: {value} at time {time}.{f' The cause: {cause}.' * bool(cause)}"
 
 
 def _moves(name: str, values: np.ndarray, times: np.ndarray, result: Result) -> str:

@@ -62,7 +62,7 @@ def worst_case(case: WorstCase, units: Mapping[str, str]) -> Chart:
     witness = case.witness
     times, end = np.array(witness.times), witness.times[-1]
     histories = {name: np.array(values) for name, values in witness.disturbances.items()}
-    moves = times[1:][(np.diff([*histories.values()]) != 0).any(axis=0)]
+    moves = times[1:][(np.diff(np.reshape([*histories.values()], (-1, len(times)))) != 0).any(axis=0)]
     last = end - moves[moves < end].max(initial=0.0)
     starts = [0.0, end - 6 * last] if last < _CROWDED * end else [0.0]
     heights = [1] * len(histories) + [2] * bool(case.name)
@@ -75,7 +75,7 @@ def worst_case(case: WorstCase, units: Mapping[str, str]) -> Chart:
                 axes.plot(times, values, color=GREY, linewidth=1)
             if case.name:
                 panels[-1].plot(witness.response_times, witness.response, color=BLUE, linewidth=1.2)
-                panels[-1].plot(end, witness.response[-1], "o", color=BLUE, markersize=4)
+                panels[-1].plot(witness.response_times[-1], witness.response[-1], "o", color=BLUE, markersize=4)
                 _near_limits(panels[-1], [case.limit], np.array(witness.response))
             panels[-1].set_xlim(start - 0.03 * (end - start), end + 0.03 * (end - start))
             panels[-1].set_xlabel("the end, close up" if start else _label(units, "time"))
@@ -186,10 +186,10 @@ def _range(axes: Any, row: int, signal: SignalResult) -> None:
     low, high = signal.envelope
     axes.barh(row, high - low, 0.8, low, color=PALE, label="envelope")
     if signal.proved:
-        axes.plot(signal.proved, [row, row], "|:", color=GREEN, markersize=15, label="proved")
+        axes.plot(signal.proved, [row, row], "|:", color=GREEN, markersize=15, label="proved range")
     if signal.worst_found:
         axes.plot(signal.worst_found, [row, row], "|-", color=BLUE, markersize=9, label="worst found")
-    axes.plot(signal.nominal, [row, row], "o-", color=GREY, markersize=3, linewidth=3, label="at rest")
+    axes.plot(signal.nominal, [row, row], "o-", color=GREY, markersize=3, linewidth=3, label="at start")
 
 
 def _rows(axes: Any, title: str, labels: Sequence[str], limits: Sequence[float | None]) -> None:

@@ -35,7 +35,7 @@ def of_comparison(comparison: Comparison) -> Report:
     """Return one row for each method, and the designs side by side."""
     results, units = labelled(comparison), comparison[0].units
     cost = with_unit("cost", unit_of(units, "cost"))
-    headings = ["method", "final", cost, "published", "its cost", "looseness", "runs", "seconds"]
+    headings = ["method", "final", cost, "published", "its cost", "looseness", "runs", "time (s)"]
     methods = Table("", headings, [_row(*item) for item in results.items()])
     rows = [
         [name, unit_of(units, name), *(number(result.decisions.get(name)) for result in comparison)]
@@ -54,14 +54,18 @@ def of_comparison(comparison: Comparison) -> Report:
 def of_sweep(sweep: Sweep) -> Report:
     """Return one row for each value: its verdict, cost and what binds, and then its design."""
     results, units, heading = labelled(sweep), sweep[0].units, with_unit(sweep.name, sweep.unit)
-    rows = [[label, _verdict(x), number(x.cost), ", ".join(_binding(x))] for label, x in results.items()]
+    rows = [
+        [label, _verdict(x), number(x.cost if x.verified else None), ", ".join(_binding(x))]
+        for label, x in results.items()
+    ]
     costs = Table("", [heading, "verdict", with_unit("cost", unit_of(units, "cost")), "binds"], rows)
     names = decision_names(sweep.results)
-    rows = [[label, *(number(result.decisions.get(name)) for name in names)] for label, result in results.items()]
+    rows = [[label, *(number(x.decisions.get(name)) for name in names)] for label, x in results.items() if x.verified]
     designs = Table("", [heading, *(with_unit(name, unit_of(units, name)) for name in names)], rows)
     failed = [label for label, result in results.items() if not result.verified]
     answer = f"No design is verified at {sweep.name} = {listed(failed)}." if failed else "Every design is verified."
-    remarks = [*_failures(results), "Verified is evidence, not proof. Each optimum is local."]
+    reasons = _failures({f"{sweep.name} = {label}": result for label, result in results.items()})
+    remarks = [*reasons, "Verified is evidence, not proof. Each optimum is local."]
     sections = [Section(TRADE_OFF, [answer], filled(costs), remarks), Section(DESIGNS, tables=filled(designs))]
     return Report(f"{sweep[0].problem} by {sweep[0].method}: a sweep of {sweep.name}", sections)
 

@@ -46,8 +46,10 @@ def columns_of(run: Trajectory) -> dict[str, Array]:
 def telling_signals(run: Trajectory) -> list[str]:
     """Return the signals that have limits, and then those that move, but for the controllers' and delays' own."""
     moving = [name for name, x in columns_of(run).items() if np.ptp(x) > 1e-9 * np.abs(x).max()]
-    own = sorted((name for name in moving if "." not in name or name.endswith(".setpoint")), key=lambda x: "[" in x)
-    return list(dict.fromkeys([*run.limits, *own])) or list(columns_of(run))
+    own = sorted((name for name in moving if "." not in name), key=lambda x: "[" in x)
+    return list(
+        dict.fromkeys([*run.limits, *(name for name in run.signals if name.endswith(".setpoint")), *own])
+    ) or list(columns_of(run))
 
 
 def _of_run(run: Trajectory) -> Report:

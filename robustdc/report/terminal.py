@@ -31,7 +31,7 @@ _BREAK = re.compile(r"(?<![=\d]) (?![<>]?= )")
 
 def summary(report: Report) -> Any:
     """Return the sections, closed by the verdict so that it is the last thing on the screen."""
-    parts: list[Any] = []
+    parts: list[Any] = [] if report.words else [_Sentence(report.title), Text()]
     for section in report.sections:
         parts += [Text(section.title, "bold"), *map(_Sentence, section.answer)]
         parts += [Text()] * bool(section.answer)
@@ -77,19 +77,28 @@ class _Table:
     content: Table
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Text]:
-        rows = [[*map(printable, row)] for row in (self.content.headings, *self.content.rows)]
-        widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+        headings, *body = ([*map(printable, row)] for row in (self.content.headings, *self.content.rows))
+        head = [headings]
+        needed = sum(width + len(_GAP) for width in _widths([headings, *body])) - len(_GAP)
+        if needed > options.max_width and any(" (" in x for x in headings):
+            split = [heading.partition(" (") for heading in headings]  # each unit goes under its name
+            head = [[name for name, _, _ in split], [f"{bracket}{unit}".lstrip() for _, bracket, unit in split]]
+        widths = _widths(rows := [*head, *body])
         if self.content.title:
             yield _text(self.content.title, "italic")
         for columns in _groups(widths, options.max_width):
-            for index, row in enumerate(rows):
+            for index, row in enumerate(rows, 1 - len(head)):
                 line = Text(style="underline" * (not index))
                 for column in columns:
                     room = " " * (widths[column] - cell_len(row[column]))
                     cell = _GAP + room + row[column] if column else row[column] + room
-                    line.append(cell, _COLOURS.get(row[column], "") * bool(index and column))
+                    line.append(cell, _COLOURS.get(row[column], "") * bool(index > 0 and column))
                 yield _whole(line)
             yield Text()
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    return [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
 
 
 def _groups(widths: list[int], room: int) -> list[list[int]]:

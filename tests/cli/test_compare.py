@@ -60,3 +60,15 @@ def test_exit_statuses():
     assert misspelt.exit_code == 2 and 'Did you mean "dynopt"' in misspelt.stderr
     stalled = run("design case.py:impossible")
     assert stalled.exit_code == 1 and "stalled while infeasible" in stalled.stdout
+
+
+def test_a_sweep_says_how_each_design_ends(tmp_path):
+    done = run("sweep case.py --vary size --values 1:2:2 --json out.json")
+    assert done.exit_code == 1 and "No design is verified at size = 1." in done.stdout
+    assert done.stderr.index("size = 1: infeasible") < done.stderr.index("size = 2: verified")
+    assert rdc.Sweep.load(tmp_path / "out.json").values == [1, 2]
+
+
+@pytest.mark.parametrize("values", ["1;2", "1:2", "1:2:1", "1,,2", "nan", "1:inf:3"])
+def test_values_that_cannot_be_read_are_bad_input(values):
+    assert run(f"sweep case.py --vary size --values {values}").exit_code == 2

@@ -4,24 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from problems import lag, oscillator
+from problems import filling, lag, oscillator
 from scipy import integrate, linalg, stats
 
 import robustdc as rdc
-
-
-def filling(**changes):
-    """h' = q / area from 1 for 4 units of time, with q from 1 to 3: it ends between 1 + 4 / area and 1 + 12 / area."""
-    fields = {
-        "plant": rdc.Plant(lambda v: {"h": v.q / v.area}, {"h": 1.0}),
-        "disturbances": {"q": rdc.Bounded(1, 3)},
-        "decisions": {"area": rdc.Real(1, 50, start=20)},
-        "initial": {"h": 1.0},
-        "duration": 4,
-        "limits": {"h": (None, 4)},
-        "cost": lambda s: s.area,
-    }
-    return rdc.Problem(**fields | changes)
 
 
 def batch(dynamics, initial, duration, **fields):
