@@ -1,10 +1,16 @@
 """Small problems whose answers are known in closed form."""
 
+import ctypes
 import math
 import os
 
 import robustdc as rdc
 from robustdc.simulation.integrators.compiler import compilers
+
+
+def compiled(x):
+    """Return a number as a compiled library takes it, which no trace can follow."""
+    return ctypes.c_double(x).value
 
 
 def has_compiler():

@@ -23,8 +23,10 @@ from robustdc.mpc.programme import least_distance, solve_unchecked
 class MPC(Predictive):
     """Constrained MPC on a linear model that has the design among its inputs (Diangelakis 2017).
 
-    The model runs open loop, and its gap to the measurements is held over the horizon, which removes offset. With
-    limits, daqp solves the programme at each sample, and an infeasible one ends the run with an `InfeasibleError`.
+    A stable model runs open loop, and its gap to the measurements is held over the horizon. An integrating or unstable
+    one is corrected by an `mpc.Observer`. Neither leaves an offset.
+
+    With limits, daqp solves the programme at each sample, and an infeasible one ends the run with an `InfeasibleError`.
     Without any, the law is linear and is compiled with the plant, which is much faster.
 
     Set points, weights and the ends of limits may each be a number, a name or a function of `v`.
@@ -107,7 +109,7 @@ class MPC(Predictive):
     def _guesses(self, inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         first = self._first_inputs({**dict(zip(self.inputs, self.model.u0, strict=True)), **inputs})
         # The state may rest at zero, so its guess is what tells the solvers its size.
-        size = np.abs(self.model.B) @ np.array([abs(u) or 1.0 for u in first.values()])
+        size = np.abs(self._prediction.model.B) @ np.array([abs(u) or 1.0 for u in first.values()])
         return first, {self._memory: 0.01 * np.where(size > 0, size, size.max())}
 
     def _respond(self, v: Namespace) -> Mapping[str, Any]:
@@ -160,9 +162,15 @@ class MPC(Predictive):
         return programme
 
     def _applied(self, theta: Array, u: Array) -> Array:
-        model, n = self.model, len(self.model.A)
-        w = theta[n + len(u) : n + len(u) + len(self.measured)]
-        return np.concatenate([u, model.A @ theta[:n] + model.B @ (u - model.u0) + model.E @ (w - model.w0)])
+        n, moved = len(self._prediction.states), len(u)
+        read = n + moved + len(self.measured)
+        x, previous, w, y = (
+            theta[:n],
+            theta[n : n + moved],
+            theta[n + moved : read],
+            theta[read:][: len(self.setpoints)],
+        )
+        return np.concatenate([u, self._prediction.observer.next_state(x, previous, w, y, u)])
 
 
 def in_two_parts(law: MPC) -> tuple[Callable[[Namespace], Array], int, Callable[[Array], Array]]:

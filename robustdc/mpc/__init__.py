@@ -6,6 +6,7 @@ To put a controller into a `Problem`, use `robustdc.MPC` or `robustdc.StepMPC`.
 from robustdc.mpc.explicit import ExplicitLaw, Region
 from robustdc.mpc.formulation import Tuning, formulate
 from robustdc.mpc.linear import LinearModel, fit_linear_model
+from robustdc.mpc.observer import Observer
 from robustdc.mpc.partition import explicit_law
 from robustdc.mpc.programme import InfeasibleError, Move, ParametricQP
 from robustdc.mpc.steps import StepModel, fit_steps
@@ -16,6 +17,7 @@ __all__ = [
     "InfeasibleError",
     "LinearModel",
     "Move",
+    "Observer",
     "ParametricQP",
     "Region",
     "StepModel",

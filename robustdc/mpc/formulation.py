@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,10 +13,12 @@ from scipy import linalg
 
 from robustdc._values import Array, frozen_array, open_range, positive, whole
 from robustdc.errors import InputError, suggest
-from robustdc.mpc.linear import LinearModel
+from robustdc.mpc.linear import MARGINAL, LinearModel, spectral_radius
+from robustdc.mpc.observer import Observer
 from robustdc.mpc.programme import ParametricQP
 
 _MAX_HORIZON, _MAX_ENTRIES = 1000, 10_000_000
+_MAX_GROWTH = 1e6  # of an unstable mode over the horizon; the cost holds its square, and rounding would hide the rest
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,6 +76,13 @@ class Prediction:
         for kind, (names, point) in sizes.items():
             if len(names) != len(point):
                 raise InputError(f"The model has {len(point)} {kind}, but {len(names)} are named: {list(names)}.")
+        if (growth := math.log(max(spectral_radius(model.A), 1))) * tuning.horizon > math.log(_MAX_GROWTH):
+            raise InputError(
+                f"The model is unstable, and grows more than {_MAX_GROWTH:g} times over the horizon. Use a horizon of "
+                f"at most {int(math.log(_MAX_GROWTH) / growth)} periods, or sample faster."
+            )
+        self._given, self.observer = model, Observer(model, tuning.horizon)
+        model = self.observer.model
         self.model, self.tuning, self.inputs, self.outputs = model, tuning, tuple(inputs), tuple(outputs)
         self.states = tuple(f"x[{i}]" for i in range(len(model.A)))
         groups = [self.states, [f"{u}.previous" for u in inputs], measured, outputs, [f"{y}.setpoint" for y in outputs]]
@@ -95,8 +105,11 @@ class Prediction:
         self.u = plan.reshape(tuning.moves, len(inputs), -1)
         self.changes = np.diff(self.u, axis=0, prepend=previous[None])
         self._offsets = self.u - np.outer(model.u0, self._basis[-1])
-        push = model.E @ (w - np.outer(model.w0, self._basis[-1]))
-        mismatch, xs, ys = y - model.C @ x - model.D @ previous, [], []
+        one = self._basis[-1]
+        measured_offsets = w - np.outer(model.w0, one)
+        direct = model.D @ (previous - np.outer(model.u0, one)) + model.F @ measured_offsets
+        x = x + self.observer.gain @ (y - np.outer(model.y0, one) - model.C @ x - direct)
+        push, mismatch, xs, ys = model.E @ measured_offsets, y - model.C @ x - model.D @ previous, [], []
         for k in range(tuning.horizon):
             x = model.A @ x + model.B @ self._offsets[min(k, tuning.moves - 1)] + push
             xs.append(x)
@@ -119,13 +132,14 @@ class Prediction:
         by_input = _weight(input_weight, self.inputs, "input_weight")
         weights = self.weights(by_output, by_input, _weight(move_weight, self.inputs, "move_weight"))
         cost, n = (self.residuals.T * weights) @ self.residuals, self.size
-        Q = np.diag(_weight(self.tuning.state_weight, self.states, "state_weight"))
+        own = slice(len(self._given.A))  # no input moves the observer's loads
+        Q = np.diag(_weight(self.tuning.state_weight, self.states[own], "state_weight"))
         if Q.any():
             try:
-                P = linalg.solve_discrete_are(self.model.A, self.model.B, Q, np.diag(by_input))
+                P = linalg.solve_discrete_are(self._given.A, self._given.B, Q, np.diag(by_input))
             except (np.linalg.LinAlgError, ValueError):
                 raise InputError("The Riccati equation has no solution. Give the inputs a weight above zero.") from None
-            cost = cost + sum(x.T @ Q @ x for x in self.x[:-1]) + self.x[-1].T @ P @ self.x[-1]
+            cost = cost + sum(x.T @ Q @ x for x in self.x[:-1, own]) + self.x[-1, own].T @ P @ self.x[-1, own]
         labels, rows, owners = self._limits
         softened = [name for name in dict.fromkeys(owners) if self.tuning.soft and name not in self.inputs]
         slacks = np.array([[owner == name for name in softened] for owner in owners], dtype=float)
@@ -173,7 +187,10 @@ class Prediction:
 
     def _check_horizon(self) -> None:
         effect = np.abs(self._errors[:, :, : len(self.inputs)]).max(axis=0, initial=0.0)
-        felt = effect > 1e-12 * np.abs(self.model.steady_gain[:, : len(self.inputs)])
+        model, radius = self._given, spectral_radius(self._given.A)
+        if radius > 1 - MARGINAL:  # it has no final value, so the response is discounted until it has one
+            model = dataclasses.replace(model, A=model.A / (1.1 * radius))
+        felt = effect > 1e-12 * np.abs(model.steady_gain[:, : len(self.inputs)])
         for name, acts in zip((*self.inputs, *self.outputs), (*felt.any(axis=0), *felt.any(axis=1)), strict=True):
             if not acts:
                 raise InputError(
@@ -196,7 +213,8 @@ def formulate(
 
     They are, in order: the model's states `x[i]`; `u.previous` for each input; the measured values; the measured
     outputs; `y.setpoint` for each output; and the names that only limits use. The gap between the measured outputs and
-    the model's is held over the horizon, which removes offset.
+    the model's is held over the horizon, which removes offset. `Observer(model, horizon)` gives the states from one
+    sample to the next; for an integrating or unstable model they end with a load for each output.
 
     Parameters
     ----------

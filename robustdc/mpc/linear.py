@@ -8,12 +8,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from robustdc._values import Array, frozen_array, positive, store, whole
 from robustdc.errors import InputError, SolverError
 from robustdc.lmi.polytope import gramian
 
 _MAX_ENTRIES = 20_000_000  # of the regressor matrix
+#: A pole this near to the unit circle is on it, but for rounding.
+MARGINAL = 1e-9
+_FITTED_INTEGRATOR = 1e-7  # the same for a fit to simulated records
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +29,7 @@ class LinearModel:
     Parameters
     ----------
     A, B, C, D, E, F
-        Matrices, or numbers for 1 x 1. Those left out are zero. `A` must be stable, because the controller runs the
-        model open loop.
+        Matrices, or numbers for 1 x 1. Those left out are zero. `A` may be stable, integrating or unstable.
     period
         The sampling period.
     u0, w0, y0
@@ -64,36 +67,74 @@ class LinearModel:
             if value.shape != shape:
                 raise InputError(f"{name} has the shape {value.shape}; the other matrices need {shape}.")
             store(self, **{name: frozen_array(value, name)})
-        if (radius := np.abs(np.linalg.eigvals(self.A)).max()) >= 1:
-            raise InputError(
-                f"The prediction model has a pole of magnitude {radius:.6g}, and must be stable. Close a stabilising "
-                "loop first and let the MPC move its set point."
-            )
 
     @property
     def steady_gain(self) -> Array:
-        """From `[u, w]` to `y`, shaped (outputs, inputs + measured). Check its signs against the physics."""
+        """From `[u, w]` to `y`, shaped (outputs, inputs + measured). Check its signs against the physics.
+
+        A model that integrates has none. That of an unstable one is between steady states which need control to hold.
+        """
+        if _integrates(self.A):
+            raise InputError("The model integrates, so it has no steady gain. Use simulate to see its outputs ramp.")
         driven = np.linalg.solve(np.eye(len(self.A)) - self.A, np.hstack([self.B, self.E]))
         return np.asarray(self.C @ driven + np.hstack([self.D, self.F]))
 
     def steady_state(self, u: Any, w: Any = ()) -> Array:
-        """Return the state at rest under constant inputs `u` and measured values `w`."""
-        push = self.B @ (np.atleast_1d(u) - self.u0) + self.E @ (np.atleast_1d(w) - self.w0)
-        return np.asarray(np.linalg.solve(np.eye(len(self.A)) - self.A, push))
+        """Return the state at rest under constant inputs `u` and measured values `w`.
+
+        A model that integrates rests at any level if its flows balance, and this is the state nearest to zero.
+        """
+        u, w = np.atleast_1d(u), np.atleast_1d(w)
+        x, push = self._nearest_rest(u, w), self.B @ (u - self.u0) + self.E @ (w - self.w0)
+        terms = np.abs(self.A) @ np.abs(x) + np.abs(self.B) @ np.abs(u) + np.abs(self.E) @ np.abs(w)
+        if _integrates(self.A) and np.abs(self.A @ x + push - x).max() > MARGINAL * terms.max():
+            raise InputError("The model integrates, and does not rest under these inputs: its flows do not balance.")
+        return x
+
+    def _nearest_rest(self, u: Array, w: Array) -> Array:
+        change, push = np.eye(len(self.A)) - self.A, self.B @ (u - self.u0) + self.E @ (w - self.w0)
+        if _integrates(self.A):
+            return np.asarray(linalg.pinv(change, atol=MARGINAL) @ push)
+        return np.asarray(np.linalg.solve(change, push))
 
     def simulate(self, u: Any, w: Any = None) -> Array:
-        """Return the outputs under records `u` and `w`, shaped (samples, channels), from rest at their first rows."""
+        """Return the outputs under records `u` and `w`, shaped (samples, channels), from rest at their first rows.
+
+        A state that integrates starts at the operating point.
+        """
         u = frozen_array(u, "u", 2)
         w = np.zeros((len(u), 0)) if w is None else frozen_array(w, "w", 2)
         if u.shape[1] != len(self.u0) or w.shape != (len(u), len(self.w0)):
             raise InputError(f"u and w must be equally long, with {len(self.u0)} and {len(self.w0)} columns.")
-        states, du, dw = [self.steady_state(u[0], w[0])], u - self.u0, w - self.w0
+        states, du, dw = [self._nearest_rest(u[0], w[0])], u - self.u0, w - self.w0
         for push in (du @ self.B.T + dw @ self.E.T)[:-1]:
             states.append(self.A @ states[-1] + push)
         return np.asarray(self.y0 + np.array(states) @ self.C.T + du @ self.D.T + dw @ self.F.T)
 
     def reduced(self, order: int) -> LinearModel:
-        """Return the balanced truncation to at most `order` states, in which every output counts alike."""
+        """Return the balanced truncation to at most `order` states, in which every output counts alike.
+
+        Integrating and unstable modes are all kept, and count towards the order.
+        """
+        if spectral_radius(self.A) <= 1 - MARGINAL:
+            return self._truncated(order)
+        T, Z, kept = linalg.schur(self.A, sort=lambda re, im: np.hypot(re, im) > 1 - MARGINAL)
+        if whole(order, "order") < kept:
+            raise InputError(f"The model has {kept} integrating or unstable modes, so order must be at least that.")
+        if order >= len(T):
+            return self
+        apart = np.eye(len(T))
+        apart[:kept, kept:] = linalg.solve_sylvester(T[:kept, :kept], -T[kept:, kept:], -T[:kept, kept:])
+        into, back = np.linalg.solve(apart, Z.T), Z @ apart
+        lasting, stable = self._projected(into[:kept], back[:, :kept]), self._projected(into[kept:], back[:, kept:])
+        if order == kept:
+            return lasting
+        stable = stable._truncated(order - kept)
+        stacked = {name: np.vstack([getattr(lasting, name), getattr(stable, name)]) for name in "BE"}
+        A, C = linalg.block_diag(lasting.A, stable.A), np.hstack([lasting.C, stable.C])
+        return dataclasses.replace(self, A=A, C=C, B=stacked["B"], E=stacked["E"])
+
+    def _truncated(self, order: int) -> LinearModel:
         pushes = np.hstack([self.B, self.E])
         # Each channel is scaled by its energy, so that no unit decides which states are kept.
         seen = [_gramian(self.A.T, row[:, None]) for row in self.C]
@@ -106,7 +147,19 @@ class LinearModel:
         if not kept:
             raise InputError("The inputs have no effect on the outputs, so there is no model to reduce.")
         into, back = (view @ left[:, :kept] / np.sqrt(hankel[:kept])).T, reach @ right[:kept].T / np.sqrt(hankel[:kept])
+        return self._projected(into, back)
+
+    def _projected(self, into: Array, back: Array) -> LinearModel:
         return dataclasses.replace(self, A=into @ self.A @ back, B=into @ self.B, E=into @ self.E, C=self.C @ back)
+
+
+def spectral_radius(A: Array) -> float:
+    """Return the largest magnitude among the poles."""
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def _integrates(A: Array) -> bool:
+    return bool(np.abs(np.linalg.eigvals(A) - 1).min() <= MARGINAL)
 
 
 def _gramian(A: Array, B: Array) -> Array:
@@ -160,16 +213,27 @@ def fit_linear_model(runs: Sequence[tuple[Any, Any, Any]], *, period: float, lag
     stacked = blocks.reshape(lags * ny, -1)
     A = np.eye(lags * ny, k=ny)  # the observer form
     A[:, :ny] = stacked[:, -ny:]
-    if np.abs(np.linalg.eigvals(A)).max() >= 1:
-        raise SolverError("The fitted model is unstable. Try fewer lags, longer runs or a narrower excitation.")
-    level = np.linalg.solve(np.eye(ny) - blocks[:, :, -ny:].sum(axis=0), solution[-1])
+    if spectral_radius(A) > 1 + _FITTED_INTEGRATOR:
+        raise SolverError(
+            "The fitted model is unstable. Try fewer lags, longer runs or a narrower excitation. For a plant that is "
+            "unstable itself, use linearised_model or LinearModel."
+        )
+    # The constant term sets the outputs at rest. Where they integrate, it sets the inputs that balance instead.
+    total = blocks.sum(axis=0)
+    leak, shift = np.eye(ny) - total[:, -ny:], np.zeros(nu)
+    if (integrating := linalg.svdvals(leak) < _FITTED_INTEGRATOR).any():
+        balances = linalg.svd(leak)[0][:, integrating].T
+        shift = -np.linalg.lstsq(balances @ total[:, :nu], balances @ solution[-1])[0]
+    level = linalg.pinv(leak, atol=_FITTED_INTEGRATOR) @ (solution[-1] + total[:, :nu] @ shift)
+    if integrating.any():  # exactly so, or the controller would take it for a very slow lag
+        A[:ny, :ny] += balances.T @ balances @ leak
     return LinearModel(
         A,
         stacked[:, :nu] / scale[:nu],
         np.eye(ny, lags * ny) * scale[-ny:, None],
         E=stacked[:, nu:-ny] / scale[nu:-ny],
         period=period,
-        u0=centre[:nu],
+        u0=centre[:nu] + shift * scale[:nu],
         w0=centre[nu:-ny],
         y0=centre[-ny:] + level * scale[-ny:],
     )

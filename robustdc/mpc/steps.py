@@ -16,6 +16,12 @@ from robustdc.mpc.algebra import weighted_inverse
 #: Samples below this share of the final value say nothing about the gain: inside the dead time the ratio is 0/0.
 _TELLING = 0.1
 _MAX_ENTRIES = 5_000_000  # of a step response, and of the dynamic matrix
+#: A response ramps if its last eighth is this steep, beside the whole of it and beside the eighth before.
+_STEEP, _STRAIGHT = 0.5, 0.999
+NEEDS_TO_SETTLE = (
+    "A step response must settle. For an integrating or unstable plant, use MPC with linearised_model or "
+    "mpc.LinearModel."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class StepModel:
                 raise InputError(f"{name} has the shape {value.shape}; expected a number or {wanted}.")
             if value.dtype != object:  # a model that depends on the design is also built from traced symbols
                 value = frozen_array(value, name)
+                if name == "time_constant" and (value < 0).any():
+                    raise InputError(f"time_constant must be above zero. {NEEDS_TO_SETTLE}")
                 if name != "gain" and (value <= 0 if name == "time_constant" else value < 0).any():
                     raise InputError(f"{name} must be {'above zero' if name == 'time_constant' else 'zero or more'}.")
             store(self, **{name: np.broadcast_to(value, wanted)})
@@ -123,10 +131,21 @@ def fit_steps(times: Any, up: Any, down: Any) -> StepModel:
     if len(times) < 4 or times[0] < 0 or (np.diff(times) <= 0).any():
         raise InputError("times must hold four or more instants that rise from zero or later.")
     mean = (up + down) / 2
+    if _ramps(times, mean):
+        raise InputError(f"The responses do not level off by the last of the times. {NEEDS_TO_SETTLE}")
     fitted = np.array([[_first_order(times, mean[:, i, j]) for j in range(up.shape[2])] for i in range(up.shape[1])])
     telling = np.abs(mean) > np.maximum(_TELLING * np.abs(mean).max(axis=0), 1e-9 * np.abs(mean).max(axis=(0, 1)))
     spread = np.divide(np.abs(up - mean), np.abs(mean), out=np.zeros_like(mean), where=telling)
     return StepModel(fitted[..., 0], fitted[..., 1], fitted[..., 2], spread.max(axis=(0, 1)))
+
+
+def _ramps(times: Array, responses: Array) -> bool:
+    """Say whether one of the largest responses of an output ends on a straight line, or bends away."""
+    marks = times[-1] * np.array([0.75, 0.875, 1])
+    ends = np.apply_along_axis(lambda y: np.interp(marks, times, y), 0, responses)
+    before, last = np.abs(np.diff(ends, axis=0))
+    large = np.abs(ends[-1]) > 0.9 * np.abs(responses).max(axis=(0, 2))[:, None]
+    return bool((large & (8 * last > _STEEP * np.abs(ends[-1])) & (last >= _STRAIGHT * before)).any())
 
 
 def _first_order(times: Array, response: Array) -> tuple[float, float, float]:

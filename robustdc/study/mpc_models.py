@@ -21,14 +21,16 @@ from robustdc.model.plant import Plant
 from robustdc.model.problem import Problem
 from robustdc.mpc import LinearModel, StepModel, fit_linear_model, fit_steps
 from robustdc.mpc.programme import read_ranges
+from robustdc.simulation.linear import LinearLoop
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import TIGHT, simulate
-from robustdc.simulation.steady import steady_state
+from robustdc.simulation.steady import steady_state, typical_sizes
 from robustdc.simulation.waveform import Waveform
 
 _RUNS, _UNSEEN, _SAMPLES = 8, 3, 300
 _MAX_GRID = 300
+_NEWTON_STEPS, _BALANCED = 30, 1e-8  # the rates that are left, as a share of their terms
 
 
 def linearised_model(
@@ -46,7 +48,7 @@ def linearised_model(
     Parameters
     ----------
     plant
-        It must be stable at that point.
+        It may be stable, integrating or unstable at that point. A level stays at its first guess unless `at` gives it.
     inputs, outputs, measured
         The names that the controller drives, controls and is told. Decisions may be among the measured ones.
     period
@@ -56,8 +58,13 @@ def linearised_model(
     order
         If given, the most states that balanced truncation keeps.
     """
-    point, rows = _at_rest(plant, inputs, outputs, measured, at, 0.1)
-    linear, n, count = point.linear, len(point.state), len(inputs)
+    loop, levels, rows = _opened(plant, inputs, outputs, measured, at, 0.1)
+    try:
+        point = OperatingPoint(loop, np.empty(0), disturbances=levels, unstable=True)
+        linear, nominal = point.linear, point.nominal
+    except SteadyStateError:
+        linear, nominal = _at_any_level(loop, levels)
+    n, count = len(linear.A), len(inputs)
     table = np.pad(np.hstack([linear.A, linear.B]), ((0, linear.B.shape[1]), (0, 0)))
     if linear.period:
         table[n:, n:] = np.eye(len(table) - n)
@@ -72,9 +79,9 @@ def linearised_model(
         E=step[:n, n + count :],
         F=linear.D[rows, count:],
         period=period,
-        u0=point.disturbances[:count],
-        w0=point.disturbances[count:],
-        y0=point.nominal[rows],
+        u0=levels[:count],
+        w0=levels[count:],
+        y0=nominal[rows],
     )
     return model if order is None else model.reduced(order)
 
@@ -100,7 +107,7 @@ def identified_model(
     designs
         The range of each decision, which is constant in a run. The model's `w` is `measured`, then `designs`.
     plant, outputs, period, at
-        As for `linearised_model`, but `at` cannot give outputs.
+        As for `linearised_model`, but the plant must be stable and `at` cannot give outputs.
     lags
         As for `mpc.fit_linear_model`.
     seed
@@ -142,11 +149,12 @@ def step_model(
     Parameters
     ----------
     plant, inputs, outputs, at
-        As for `linearised_model`.
+        As for `linearised_model`, but the plant must be stable.
     size
         Of each step, as a share of the input at rest, or in its own unit if it rests at zero.
     """
-    point, rows = _at_rest(plant, inputs, outputs, (), at, positive(size, "size"))
+    loop, levels, rows = _opened(plant, inputs, outputs, (), at, positive(size, "size"))
+    point = _rest(loop, levels)
     times, period = np.linspace(0, point.linear.horizon / 2, 241), point.linear.period
     if period:
         times = np.arange(241) * np.ceil(times[1] / period) * period
@@ -222,15 +230,15 @@ def _whole_periods(plant: Plant, period: float) -> int:
     return round(ratio)
 
 
-def _at_rest(
+def _opened(
     plant: Plant,
     inputs: Sequence[str],
     outputs: Sequence[str],
     measured: Sequence[str],
     at: Mapping[str, float] | None,
     share: float,
-) -> tuple[OperatingPoint, Array]:
-    """Return the open loop at rest, with the inputs and measured values as its disturbances, and the outputs' rows."""
+) -> tuple[ClosedLoop, Array, Array]:
+    """Return the open loop, the inputs and measured values that are its disturbances, and the outputs' rows."""
     if not isinstance(plant, Plant):
         raise InputError(f"The first argument must be a Plant, not {type(plant).__name__}.")
     if any(isinstance(names, str) for names in (inputs, outputs, measured)) or not (inputs and outputs):
@@ -255,7 +263,7 @@ def _at_rest(
     centres = {name: finite(values[name], f'"{name}"') for name in (*inputs, *measured)}
     ranges = {name: Bounded(x - share * (abs(x) or 1), x + share * (abs(x) or 1)) for name, x in centres.items()}
     loop, rows = _open_loop(plant, ranges, outputs, given)
-    return _rest(loop, np.array(list(centres.values()))), rows
+    return loop, np.array(list(centres.values())), rows
 
 
 def _with(plant: Plant, given: Mapping[str, float]) -> Plant:
@@ -273,4 +281,29 @@ def _rest(loop: ClosedLoop, values: Array) -> OperatingPoint:
     try:
         return OperatingPoint(loop, np.empty(0), disturbances=values)
     except OperatingError as error:
-        raise type(error)(f"a prediction model needs a plant that is stable without control, but {error}") from None
+        raise type(error)(
+            f"a model from steps or excitation needs a plant that is stable without control, but {error} For an "
+            "integrating or unstable plant, use MPC with linearised_model."
+        ) from None
+
+
+def _at_any_level(loop: ClosedLoop, values: Array) -> tuple[LinearLoop, Array]:
+    """Return the linearisation and the signals of a plant that integrates, at the rest nearest to its first guesses."""
+    z, none, n = loop.equations.guess, np.empty(0), len(loop.equations.guess)
+    for _ in range(_NEWTON_STEPS):
+        sizes = typical_sizes(loop, z)
+        moved, model = (loop.jumps[0] if loop.cycle else loop.flow).linearise(z, values, none, sizes)
+        rates, slopes = (moved - z, model - np.eye(*model.shape)) if loop.cycle else (moved, model)
+        terms = np.maximum(np.abs(slopes) @ sizes, np.finfo(float).tiny)
+        if (np.abs(rates) <= _BALANCED * terms).all():
+            signals, seen = loop.signals.linearise(z, values, none, sizes)
+            return LinearLoop(model[:, :n], model[:, n:], seen[:, :n], seen[:, n:], loop.cycle), signals
+        if not np.isfinite(rates + terms).all():
+            break
+        scaled = (slopes * sizes / terms[:, None])[:, :n]
+        z = z - sizes[:n] * (linalg.pinv(scaled, atol=_BALANCED) @ (rates / terms))
+    name = loop.equations.states.labels[np.argmax(np.abs(rates) / terms)]
+    raise SteadyStateError(
+        f'"{name}" does not come to rest at these inputs. If it integrates, give inputs that balance, or give each '
+        "output in at so that they are solved for."
+    )

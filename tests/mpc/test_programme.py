@@ -188,5 +188,3 @@ def test_bad_formulations_are_refused():
         mpc.formulate(delayed, mpc.Tuning(horizon=3, moves=2), **names)
     with pytest.raises(InputError, match='limit on "Y"'):
         mpc.formulate(delayed, mpc.Tuning(horizon=3, limits={"Y": (0, 1)}), **names)
-    with pytest.raises(InputError, match="must be stable"):
-        mpc.LinearModel(1, 1, 1, period=1)
