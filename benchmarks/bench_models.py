@@ -1,5 +1,6 @@
 """What the form of a model costs: one design compiled, uncompiled and untraced, then two of the examples."""
 
+import ctypes
 import dataclasses
 import math
 import os
@@ -16,8 +17,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def untraceable(v):
-    """The tank's balances, with the `math.sqrt` that stops a trace."""
-    return {"V": v.Fh + v.Fc - v.z * math.sqrt(v.V), "T": (v.Fh * (v.Th - v.T) + v.Fc * (v.Tc - v.T)) / v.V}
+    """The tank's balances, with the volume handed over as to a compiled library, which stops a trace."""
+    root = math.sqrt(ctypes.c_double(v.V).value)
+    return {"V": v.Fh + v.Fc - v.z * root, "T": (v.Fh * (v.Th - v.T) + v.Fc * (v.Tc - v.T)) / v.V}
 
 
 def show(title, problem):

@@ -12,6 +12,7 @@ from robustdc._values import Array
 from robustdc.enclosure.certificate import CellRanges, Certificate, cell_ranges
 from robustdc.enclosure.constraints import TracedConstraint, traced_constraint
 from robustdc.enclosure.failures import NoProofError, NotCoveredError
+from robustdc.enclosure.model import model_of
 from robustdc.enclosure.proving import Outcome, enclose, outcome_of, require_same_branch
 from robustdc.enclosure.settings import Settings
 from robustdc.enclosure.splitting import hull
@@ -19,10 +20,13 @@ from robustdc.errors import SteadyStateError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario, describe
 from robustdc.simulation.extremes import SIGNS
+from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.steady import steady_state
 
 #: The points for each interval, besides its ends, at which the loop must be found to rest on the proved branch.
 _BRANCH_POINTS = 8
+#: The states within the proved ranges at which the trace is compared with the function: in all, and at least in a cell.
+_TRACE_POINTS, _LEAST_IN_A_CELL = 64, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +155,7 @@ def judge(
             elif not reason and (missed := _missed(claim, bound.certificate)):
                 reason = missed + _naming(compiled, realisation)
         _confirm_branches(compiled, design, certificates, places)
+        _confirm_trace(compiled.loop, certificates)
     except NoProofError as error:
         return Judgement(outcome_of(error), share, None, str(error), work)
     watched = len(compiled.spec.rows)
@@ -193,3 +198,18 @@ def _confirm_branches(
             raise NoProofError(f"no steady state was found{where}") from None
         for index in np.flatnonzero(((lows <= parameters) & (parameters <= highs)).all(axis=1)).tolist():
             require_same_branch(loop, certificates[index], parameters, state)
+
+
+def _confirm_trace(loop: ClosedLoop, certificates: Sequence[Certificate]) -> None:
+    """Raise `NoProofError` if the trace is found to differ from the user's function within the proved ranges."""
+    cells, rng = [(x.share, cell) for x in certificates for cell in x.cells], np.random.default_rng(0)
+    count = max(_TRACE_POINTS // len(cells), _LEAST_IN_A_CELL)
+
+    def within(low: Array, high: Array) -> Array:
+        shares = rng.uniform(-0.25, 1.25, (count, len(low))).clip(0, 1)  # a third of them at an end
+        return np.asarray(low + shares * (high - low))
+
+    for share, cell in cells:
+        z, d = cell.state + within(*cell.bounds[:, : len(cell.state)]), within(*model_of(loop).disturbances(share))
+        if mismatch := loop.trace_mismatch(z, d, within(cell.low, cell.high)[0], count):
+            raise NoProofError(mismatch)

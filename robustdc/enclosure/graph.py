@@ -205,6 +205,11 @@ class _Builder:
                 return math.atan2(a, b)
             case _, [a] if name in CURVES:
                 return self._apply(CURVES[name], a)
+            case "call", _:
+                raise NotCoveredError(
+                    "the proof does not cover algebraic equations that are nonlinear in their own variables, or such a "
+                    "loop through a controller that measures what it drives"
+                )
         raise NotCoveredError(f'the proof does not cover the operation "{name}"')
 
     def _at_rest(self, form: Form) -> float:

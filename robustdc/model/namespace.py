@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 from robustdc.errors import InputError, ModelError, RobustDCError, UnknownNameError, suggest
 
 #: A number, the name of any variable, or a function of the namespace.
 Value = float | str | Callable[[Any], Any]
+
+#: What `call` hands a function and its arguments to. A trace sets its own, which no other thread sees.
+caller: ContextVar[Callable[..., Any]] = ContextVar("caller", default=operator.call)
 
 
 class Namespace:
@@ -63,7 +68,7 @@ def resolve(value: Value, v: Namespace) -> Any:
 def call(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     """Call one of the user's functions; if it raises, say which it was."""
     try:
-        return function(*arguments)
+        return caller.get()(function, *arguments)
     except UnknownNameError as error:
         raise ModelError(f"In {what}: {error}") from error
     except RobustDCError:

@@ -87,6 +87,10 @@ class Traced:
             ca.OP_LE,
             ca.OP_EQ,
             ca.OP_NE,
+            ca.OP_FLOOR,
+            ca.OP_CEIL,
+            ca.OP_FMOD,
+            ca.OP_COPYSIGN,
         }
         return any(self.function.instruction_id(k) in kinks for k in range(self.function.n_instructions()))
 
@@ -166,8 +170,7 @@ class Plain:
             return np.array(self._function(z, d, p), dtype=float)
         except ModelError as error:
             # Leaving the domain of math.sqrt or math.log is what NaN is on the traced path.
-            cause = error.__cause__
-            if isinstance(cause, ArithmeticError) or (isinstance(cause, ValueError) and _is_domain_error(cause)):
+            if is_domain_error(error.__cause__):
                 return np.full(self._size, np.nan)
             raise
 
@@ -204,8 +207,10 @@ class Plain:
         return np.asarray((values[1:] - values[0]).T / np.diag(points[1:] - point))
 
 
-def _is_domain_error(error: ValueError) -> bool:
-    return str(error).startswith(("math domain error", "expected a "))  # the wording changed in Python 3.14
+def is_domain_error(error: BaseException | None) -> bool:
+    """Say whether an error is that of arithmetic or of a `math` function outside its domain."""
+    wordings = "math domain error", "expected a "  # it changed in Python 3.14
+    return isinstance(error, ArithmeticError) or (isinstance(error, ValueError) and str(error).startswith(wordings))
 
 
 Function = Traced | Plain

@@ -13,7 +13,7 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import InputError
 from robustdc.model.constrained_mpc import MPC, in_two_parts
-from robustdc.model.controllers import Block
+from robustdc.model.controllers import Block, label_of
 from robustdc.model.equations import Equations
 from robustdc.model.namespace import Namespace, call, resolve
 from robustdc.model.problem import Problem, structure_of
@@ -27,6 +27,7 @@ from robustdc.simulation.kinks import Kinks
 from robustdc.simulation.tracing import Tracer
 
 _MAX_TICKS = 10_000
+_NAMED = 8  # variables, in a message about a state
 
 
 class ClosedLoop:
@@ -110,6 +111,33 @@ class ClosedLoop:
         sizes = map(len, (equations.guess, equations.nominal_disturbances, equations.first_parameters))
         return Kinks(traced, list(sizes))
 
+    @property
+    def traced(self) -> bool:
+        """Whether any part of the loop runs as a trace."""
+        return bool(self._tracer.twins)
+
+    def trace_mismatch(self, z: Array, d: Array, p: Array, count: int) -> str:
+        """Return words for a row of `z` and `d` at which a trace differs from the user's own function, or none.
+
+        It tries `count` rows, from the first to the last, and the first row on each side of each branch.
+        """
+        rows = set(np.linspace(0, len(z) - 1, count).astype(int).tolist())
+        if self._conditions:
+            rows.update((self._conditions.many(z, d, p) != 0).argmax(axis=0).tolist())
+        for row in sorted(rows):
+            point = z[row], d[row], p
+            goes_on = all(np.isfinite(x.traced(*point)).all() for x in self._tracer.twins)
+            if not all(x.agree(point, reached=goes_on) for x in self._tracer.twins):
+                labels = *self.equations.disturbances.labels, *self.equations.states.labels
+                named = [f"{name} = {x:.6g}" for name, x in zip(labels, (*d[row], *z[row]), strict=True)]
+                where = ", ".join([*named[:_NAMED], *["..."] * (len(named) > _NAMED)])
+                return f"the model's trace gives other values than the function itself at {where}"
+        return ""
+
+    @cached_property
+    def _conditions(self) -> Traced | None:
+        return self._tracer.conditions()
+
     def observing(self, signals: Traced) -> ClosedLoop:
         """Return the loop with other signals, which have no labels. It shares this one's integrator."""
         self.integrator  # noqa: B018 - built from the loop's own signals
@@ -163,7 +191,7 @@ class ClosedLoop:
 def _solving_jump(law: MPC, tracer: Tracer, rows: Array, states: int) -> Plain:
     """Return the jump of a controller that calls a solver at every sample, with all that it reads traced."""
     gather, count, solve = in_two_parts(law)
-    read = tracer.function(lambda values, _: list(gather(Namespace(values))), count)
+    read = tracer.function(lambda values, _: list(call(gather, label_of(law), Namespace(values))), count)
 
     def jump(z: Array, d: Array, p: Array) -> Any:
         after = z.copy()

@@ -11,7 +11,7 @@ import numpy as np
 
 from robustdc.errors import ModelError
 from robustdc.simulation.functions import Traced
-from robustdc.simulation.symbols import Symbol, UntraceableError, column, refusals, symbols
+from robustdc.simulation.symbols import ONLY_NUMBERS, Symbol, UntraceableError, column, refusals, symbols
 
 _NAMES = {getattr(ca, name): name.removeprefix("OP_").lower() for name in dir(ca) if name.startswith("OP_")}
 
@@ -66,7 +66,7 @@ def listing_of(function: Callable[[Any, Sequence[Any]], Any], disturbances: int,
     except Exception as error:
         if isinstance(error, ModelError) and not error.__cause__:  # it would be as wrong on plain numbers
             raise
-        refusals.errors.append(UntraceableError(f"something that raised {type(error.__cause__ or error).__name__}"))
+        refusals.errors.append(UntraceableError(ONLY_NUMBERS))
     if refusals.errors:
         raise refusals.errors[0]
     return listing([Traced(arguments, result)])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import traceback
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,25 +14,31 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import ModelError
 from robustdc.model.equations import Equations, Layout
+from robustdc.simulation.agreement import Point, Twins, point_on
 from robustdc.simulation.algebraic import symbolic_values
+from robustdc.simulation.branches import Arm
 from robustdc.simulation.functions import Function, Plain, Traced
-from robustdc.simulation.symbols import UntraceableError, column, refusals
+from robustdc.simulation.interpreter import ordinary_python
+from robustdc.simulation.sources import is_installed
+from robustdc.simulation.symbols import ONLY_NUMBERS, UntraceableError, column, refusals
 
 #: Maps all variables, and what the continuous controllers returned, to a list of numbers.
 Part = Callable[[dict[str, Any], Mapping[str, Any]], Sequence[Any]]
 Sweep = Callable[[Array, Array, Array], tuple[dict[str, Any], dict[str, Any]]]
 
-_PACKAGE = Path(__file__).parents[1]
-
 
 class Tracer:
-    """Makes functions of (z, d, p) from parts of the equations, each checked at the given points."""
+    """Makes functions of (z, d, p) from parts of the equations, checked at the given points and on each branch."""
 
-    def __init__(self, equations: Equations, points: Sequence[tuple[Array, Array, Array]]) -> None:
+    def __init__(self, equations: Equations, points: Sequence[Point]) -> None:
         self._equations, self._points = equations, points
         self.arguments = [ca.SX.sym(name, len(x)) for name, x in zip("zdp", points[0], strict=True)]
         #: Why a part was left untraced, the first time that happened.
         self.obstacle = ""
+        #: Each trace that runs are made with, with its function.
+        self.twins: list[Twins] = []
+        self._arms: dict[int, Arm] = {}
+        self._on_arms: dict[int, Point | None] = {}
         self._swept: dict[bool, tuple[dict[str, Any], dict[str, Any]]] = {}
         self._sweeps: dict[bool, Sweep] = {}
 
@@ -68,12 +73,14 @@ class Tracer:
         plain = Plain(lambda z, d, p: part(*self._equations.values(z, d, p, at_rest=at_rest)), size)
         refusals.errors.clear()
         try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            with ordinary_python(self._arms), np.errstate(all="ignore"):
                 traced = Traced(self.arguments, column(part(*map(_copied, self._symbolic_values(at_rest)))))
             if refusals.errors:
                 raise refusals.errors[0]
             usual = np.abs(np.nan_to_num(plain(*self._points[0]), posinf=0, neginf=0))
-            if all(self._agree(traced, plain, point, usual) for point in self._points):
+            twins = Twins(traced, plain, usual)
+            if all(map(twins.agree, [*self._points, *self._points_on_branches()])):
+                self.twins += [] if at_rest else [twins]
                 return traced
             obstacle = "its trace gave other values than the function itself"
         except Exception as error:  # whatever stops the trace, the plain function decides whether the model is wrong
@@ -94,18 +101,15 @@ class Tracer:
             self._swept[at_rest] = values
         return values
 
-    @staticmethod
-    def _agree(traced: Traced, plain: Plain, point: tuple[Array, Array, Array], usual: Array) -> bool:
-        try:
-            expected = plain(*point)
-        except ModelError:  # the point is made up, and may lie outside the model's range
-            return True
-        value, jacobian = traced.linearise(*point, np.empty(0))
-        # Terms that cancel leave rounding of their own size, which the Jacobian measures. Constants that cancel have no
-        # slope, so the value at the first guesses stands in for them.
-        terms = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(np.concatenate(point[:2])) + 1e-4 * usual
-        known = np.isfinite(expected)
-        return bool(np.all(np.abs(value[known] - expected[known]) <= 1e-9 * (np.abs(expected) + terms)[known]))
+    def _points_on_branches(self) -> list[Point]:
+        for key in [key for key in self._arms if key not in self._on_arms]:
+            self._on_arms[key] = point_on(self._arms[key], self.arguments, self._points)
+        return [point for point in self._on_arms.values() if point]
+
+    def conditions(self) -> Traced | None:
+        """Return, for each side of a branch that a point was found on, whether it is taken."""
+        sides = [self._arms[key] for key, point in self._on_arms.items() if point]
+        return Traced(self.arguments, ca.densify(ca.vertcat(*sides))) if sides else None
 
 
 def _reader(layout: Layout) -> Callable[[Array], dict[str, Any]]:
@@ -120,9 +124,12 @@ def _copied(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _describe(error: BaseException) -> str:
     """Name the construct that stopped a trace, and the user's line where it stands."""
-    construct = str(error) if isinstance(error, UntraceableError) else f"{type(error).__name__}: {error}"
+    construct = str(error) if isinstance(error, UntraceableError) else ONLY_NUMBERS
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        if "site-packages" not in path.parts and _PACKAGE not in path.parents:
-            return f"`{frame.line}` ({path.name}, line {frame.lineno}) uses {construct.splitlines()[0]}"
-    return f"it uses {construct.splitlines()[0]}"
+        if "scipy" in Path(frame.filename).parts:  # what it does inside means nothing to the user
+            construct = ONLY_NUMBERS
+        if frame.line and not is_installed(frame.filename):
+            return f"`{frame.line}` ({Path(frame.filename).name}, line {frame.lineno}) uses {construct}"
+        if frame.filename.startswith("<") and not frame.filename.startswith("<frozen"):
+            return f"line {frame.lineno} of `{frame.name}`, which has no source file, uses {construct}"
+    return f"it uses {construct}"

@@ -14,6 +14,7 @@ from robustdc.model.structure import Kind
 from robustdc.verification.evidence import Evidence, verdict
 from robustdc.verification.falsification import falsify
 from robustdc.verification.statistical import verify_on_draws
+from robustdc.verification.trace_check import with_trace_checked
 from robustdc.worst_case.elite import EliteSet
 
 _log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ def verify_design(
             evidence = verify_on_draws(finer, design, seed)
         else:
             evidence = falsify(finer, design, seed, hints)
+        evidence = with_trace_checked(finer, design, evidence)
     if finer is not compiled:
         evidence = _in_terms_of(compiled, finer, evidence)
     reasons = [failure.message for _, failure in evidence.failures[:1]] + [x for _, x in evidence.broken.values()]

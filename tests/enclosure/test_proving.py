@@ -225,7 +225,7 @@ def test_an_operation_reads_what_an_earlier_block_wrote_at_the_same_instant():
 
 STEPS = {"d": rdc.Steps([0, 1, -1], every=2.0)}
 UNCOVERED = {
-    "untraced": lambda: problem(lambda v: {"x": math.sin(v.d) - v.x}, {"x": 0.0}, UNIT),
+    "untraced": lambda: problem(lambda v: {"x": math.gamma(2 + v.d) - v.x}, {"x": 0.0}, UNIT),
     'dead time "late"': lambda: problem(
         lambda v: {"x": v.late - v.x}, {"x": 0.0}, UNIT, delays={"late": rdc.Delay("d", 1.0)}
     ),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import lag, level, oscillator
+from problems import compiled, lag, level, oscillator
 from scipy import integrate, stats
 
 import robustdc as rdc
@@ -142,7 +142,7 @@ def test_sampled_and_untraced_loops():
     problem = tuned().replace(controllers=[law], limits={"h": (None, 1.5)}, cost=lambda s: s.gain)
     problem = problem.replace(disturbances={"inflow": rdc.Steps([1, 2], every=[1, 9])})
     assert rdc.design(problem, "pse-trust").cost == pytest.approx(2, rel=CLOSE)
-    plain = rdc.Plant(lambda v: {"x": (float(v.d) / v.size - v.x) / 2}, states={"x": 0.0})
+    plain = rdc.Plant(lambda v: {"x": (compiled(v.d) / v.size - v.x) / 2}, states={"x": 0.0})
     assert rdc.design(lag(plant=plain, disturbances=STEP)).cost == pytest.approx(4, rel=CLOSE)
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from problems import compiled
 from scipy import integrate, optimize
 
 import robustdc as rdc
@@ -28,7 +29,9 @@ def heater(sqrt=np.sqrt, problem=(), **tuning):
     )
 
 
-@pytest.mark.parametrize(("least", "sqrt"), [(-0.2, np.sqrt), (-0.2, math.sqrt), (None, np.sqrt)])
+@pytest.mark.parametrize(
+    ("least", "sqrt"), [(-0.2, np.sqrt), (-0.2, lambda x: math.sqrt(compiled(x))), (None, np.sqrt)]
+)
 def test_a_run_equals_one_written_by_hand(least, sqrt):
     problem = heater(sqrt, limits={} if least is None else {"u": ("least", None)})
     y, u, x, area, decay = 1.0, 1.0, 0.0, 0.0, POLE ** np.arange(1, 5)

@@ -3,7 +3,7 @@ import math
 import control
 import numpy as np
 import pytest
-from problems import has_compiler, lag, level, oscillator
+from problems import compiled, has_compiler, lag, level, oscillator
 
 import robustdc as rdc
 from robustdc.simulation import runs
@@ -71,7 +71,7 @@ def test_an_untraced_stiff_plant_far_from_zero_settles_in_few_calls():
 
     def rates(v):
         calls.append(1)
-        return {"x": 1e3 * (1e3 + 0.1 * v.y - float(v.x)), "y": v.d - v.y + v.x - 1e3}
+        return {"x": 1e3 * (1e3 + 0.1 * v.y - compiled(v.x)), "y": v.d - v.y + v.x - 1e3}
 
     point = at_rest(lag(plant=rdc.Plant(rates, {"x": 1e3, "y": 0})))
     calls.clear()
@@ -92,8 +92,8 @@ def test_a_slow_ramp_does_not_step_over_a_narrow_reaction():
         ({}, 1e-4),
         ({"speed": 1e5}, 1e-3),
         ({"period": 0.25}, 1e-4),
-        ({"convert": float}, 0.02),  # the untraced adjoint freezes the Jacobian over each segment
-        ({"convert": float, "period": 0.25}, 0.02),
+        ({"convert": compiled}, 0.02),  # the untraced adjoint freezes the Jacobian over each segment
+        ({"convert": compiled, "period": 0.25}, 0.02),
     ],
 )
 def test_the_adjoint_matches_differences(options, tolerance):
@@ -134,7 +134,7 @@ def test_anti_windup_limits_the_overshoot():
     assert lowest(anti_windup=False) < 1.5 < 2.8 < lowest()
 
 
-@pytest.mark.parametrize("convert", [lambda x: x, float])
+@pytest.mark.parametrize("convert", [lambda x: x, compiled])
 def test_a_sampled_law_of_the_users_own(convert):
     law = rdc.Controller(
         lambda v: {"u": -0.5 * convert(v.x) - v.m, "m": v.m + 0.1 * v.x}, ["u"], states={"m": 0}, period=0.3
