@@ -16,8 +16,12 @@ _VALUES = "VALUE | NAME=VALUE"
 @command("identify")
 def _identify(
     run: Run,
-    files: Annotated[list[str], typer.Argument(metavar="FILE.csv ...", help="One file for each experiment.")],
-    inputs: Annotated[list[str], typer.Option(metavar="A,B", help="The columns that were moved.")],
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE.csv ...", help="One text or .xlsx file for each experiment.")
+    ],
+    inputs: Annotated[
+        list[str], typer.Option(metavar="A,B", help="The columns that were moved: names, or numbers from 1.")
+    ],
     outputs: Annotated[list[str], typer.Option(metavar="Y", help="The columns that answered.")],
     time: Annotated[str | None, typer.Option(metavar="COLUMN", help="Times or stamps; or DATE,CLOCK.")] = None,
     before: Annotated[
@@ -34,6 +38,13 @@ def _identify(
     sigmas: Annotated[float, typer.Option(metavar="K", help="The confidence region, in standard errors.")] = 2.0,
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help="A point or a comma, if in doubt.")] = None,
     dates: Annotated[str | None, typer.Option(metavar="ORDER", help="day-first or month-first, if in doubt.")] = None,
+    names: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="For the columns of files without a header.")
+    ] = None,
+    integrating: Annotated[
+        list[str] | None, typer.Option(metavar="Y", help="Outputs that ramp, such as levels.")
+    ] = None,
+    bridge: Annotated[int, typer.Option(metavar="N", help="Fill in up to N empty or Bad cells in a row.")] = 0,
 ) -> None:
     """Fit an uncertain linear model to logged experiments."""
     run.protect(files)
@@ -55,6 +66,9 @@ def _identify(
         sigmas=sigmas,
         decimal=decimal,
         dates=dates,
+        names=None if names is None else _items([names]),
+        integrating=_items(integrating or []),
+        bridge=bridge,
     )
     run.deliver(identified.summary(model), model.to_json(), lambda: identified.page(model), good=True)
 

@@ -15,19 +15,24 @@ from robustdc.identification.sheets import Sheet, fold
 
 _SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
 _NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    mark: re.compile(  # with an exponent, or with thousands marks
+        rf"[-+]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+(?:[{mark}]\d*)?)"
     )
     for mark, other in (".,", ",.")
 }
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})(?!\d)[ ,T]*")
 _CLOCK = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?")
 _HALF_DAY_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)? ?[ap]m", re.IGNORECASE)
+_MISSING = re.compile(r"\D*|#.*|bad.*|\[-?\d+\] \D+", re.IGNORECASE)  # also #DIV/0! and [-11059] No Good Data
 _LARGEST = 1e30  # historians mark a missing value with numbers such as 3.4e38
 
 
-def read_numbers(sheet: Sheet, column: str, decimal: str | None) -> tuple[Array, list[str]]:
-    """Return a column as finite numbers, and a note if its decimal mark had to be assumed."""
+def read_numbers(sheet: Sheet, column: str, decimal: str | None, *, holes: bool = False) -> tuple[Array, list[str]]:
+    """Return a column as finite numbers, and a note if its decimal mark had to be assumed.
+
+    With `holes`, a cell that stands for a missing value gives NaN. A malformed number is refused all the same.
+    """
     cells, notes = [cell.translate(_SPELLINGS) for cell in sheet.columns[column]], []
     mark = decimal or _shown_mark(cells)
     if mark is None:
@@ -43,14 +48,17 @@ def read_numbers(sheet: Sheet, column: str, decimal: str | None) -> tuple[Array,
     mark = mark or "."
     plain = str.maketrans({" ": None, ".": None, ",": None} | {mark: "."})
     values = np.array([float(cell.translate(plain)) if _NUMBER[mark].fullmatch(cell) else np.nan for cell in cells])
-    bad = np.flatnonzero(~(np.abs(values) < _LARGEST))
-    if len(bad):
+    unusable = np.flatnonzero(~(np.abs(values) < _LARGEST)).tolist()
+    missing = {index for index in unusable if not np.isnan(values[index]) or _MISSING.fullmatch(cells[index])}
+    if bad := [index for index in unusable if not (holes and index in missing)]:
         cell = sheet.columns[column][bad[0]]
         what = f"{cell[:40]!r} is not a usable number" if cell else "the cell is empty"
         more = f" ({len(bad)} such cells in all)" if len(bad) > 1 else ""
-        raise InputError(
-            f"{sheet.where(column, bad[0])}: {what}{more}. Mend it, or split the file there into two experiments."
-        )
+        remedy = "Mend it, or split the file there into two experiments"
+        if bad[0] in missing and column not in sheet.time:
+            remedy += ", or fill in up to N such cells in a row with --bridge N"
+        raise InputError(f"{sheet.where(column, bad[0])}: {what}{more}. {remedy}.")
+    values[unusable] = np.nan
     return values, notes
 
 

@@ -132,6 +132,21 @@ def fit_family(records: Sequence[Record], basis: Basis, delays: tuple[int, ...],
     return Family(basis, delays, nominal, np.array(members), axes)
 
 
+def rest_interval(record: Record, family: Family, member: Array, moves: Array, sigmas: float) -> Array:
+    """Return the lowest and the highest value at which one experiment's output may rest, under constant `moves`."""
+    regression = Regression(record, family.basis.doubled(), family.delays, family.basis.order)
+    A, b = family.basis.doubled().matrices()
+    steady = np.linalg.solve(np.eye(len(A)) - A, b)
+
+    def rest(weights: Array) -> float:
+        return float(regression.baseline(weights.ravel())[1] + moves @ weights @ steady)
+
+    weights = np.hstack([member, 0 * member])
+    centre = rest(weights)
+    errors = [sigmas * regression.baseline_error(), *(rest(weights + axis) - centre for axis in family.axes)]
+    return np.asarray(centre + np.linalg.norm(errors) * np.array([-1.0, 1.0]))
+
+
 def _realise(basis: Basis, delays: tuple[int, ...], weights: Array, dt: float) -> Vertex:
     """Return the transposed basis, which all inputs share, behind a shift register for each dead time."""
     poles, b = basis.matrices()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -87,6 +89,12 @@ class Identification(Stored):
         An `ExperimentFit` for each.
     notes
         Every assumption that was made, and every reason for doubt.
+    integrating
+        The outputs that do not settle. Their families, offsets, `gains` and `fir` are of their change per unit of time.
+    operating_point
+        The mean of each logged input. It is empty in a file that does not hold it.
+    offset_errors
+        How far each output at rest may lie from the model there, in any experiment. It may be empty likewise.
     """
 
     inputs: tuple[str, ...]
@@ -102,6 +110,9 @@ class Identification(Stored):
     held_out_fit: Mapping[str, float]
     experiments: tuple[ExperimentFit, ...]
     notes: tuple[str, ...]
+    integrating: tuple[str, ...] = ()
+    operating_point: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    offset_errors: tuple[float, ...] = ()
 
     _noun, _indent = "identified model", None
 
@@ -119,6 +130,14 @@ class Identification(Stored):
             raise InputError("There must be one offset for each output.")
         if not all(isinstance(note, str) for note in self.notes):
             raise InputError("The notes must be text.")
+        if not (isinstance(self.integrating, tuple) and all(name in self.outputs for name in self.integrating)):
+            raise InputError(f"The integrating outputs must be a list of outputs, not {self.integrating!r}.")
+        if not isinstance(self.operating_point, Mapping):
+            raise InputError("The operating point must hold numbers by input.")
+        by_input(self.operating_point, self.inputs, "The operating point")
+        errors = frozen_array(self.offset_errors, "offset_errors", 1)
+        if len(errors) not in (0, len(self.outputs)) or (errors < 0).any():
+            raise InputError("There must be one offset error for each output, and none may be negative.")
 
     @cached_property
     def fir(self) -> RobustFIR:
@@ -140,11 +159,15 @@ class Identification(Stored):
         """Return each output's largest deviation under inputs that stay within `amplitudes` of their rest values.
 
         It is exact for the robust FIR model, leaves out noise, and holds for the plant as far as the model does.
-        `amplitudes` is one number, or numbers by input; those left out keep their stored values.
+        `amplitudes` is one number, or numbers by input; those left out keep their stored values. An integrating
+        output has no bound, and gives infinity.
         """
         given = {} if amplitudes is None else by_input(amplitudes, self.inputs, "amplitudes")
         sizes = [given.get(name, self.amplitudes[name]) for name in self.inputs]
-        return {name: self.fir.worst_case(sizes, output=index).upper for index, name in enumerate(self.outputs)}
+        return {
+            name: math.inf if name in self.integrating else self.fir.worst_case(sizes, output=index).upper
+            for index, name in enumerate(self.outputs)
+        }
 
     def vertices(self, output: str | None = None) -> list[Vertex]:
         """Return the uncertain state-space model from all inputs to one `output`, as `robustdc.lmi` takes it."""
@@ -152,6 +175,8 @@ class Identification(Stored):
             output = self.outputs[0]
         if output not in self.outputs:
             raise InputError(f"vertices needs the name of an output, not {output!r}. {suggest(output, self.outputs)}")
+        if output in self.integrating:
+            raise InputError(f'"{output}" is integrating, so it has no finite gain to bound. Close its loop first.')
         return self.families[self.outputs.index(output)].vertices(self.sample_time)
 
     def to_control(self) -> Any:
@@ -164,18 +189,38 @@ class Identification(Stored):
         inputs, outputs = ([name.replace(".", "_") for name in names] for names in (self.inputs, self.outputs))
         return control.ss(*self._nominal(), inputs=inputs, outputs=outputs)
 
+    def plot(self, *names: str) -> Any:
+        """Draw each step response within its uncertainty, and return the Matplotlib figure.
+
+        Parameters
+        ----------
+        names
+            The outputs to show; by default all.
+        """
+        return _report().plot(self, names)
+
+    def to_frame(self) -> Any:
+        """Return a pandas data frame of the gains and dead times, with a row for each output and input."""
+        return _report().frame(self)
+
+    def _repr_html_(self) -> str:
+        return str(_report().fragment(self))
+
     def _nominal(self) -> Vertex:
         from scipy.linalg import block_diag
 
         states = sum(x.basis.order + sum(x.delays) for x in self.families)
         whole(states, "The number of poles and samples of dead time", most=_MAX_STATES)
-        A, B, C, D, _ = zip(*(family.system(self.sample_time) for family in self.families), strict=True)
+        systems = [family.system(self.sample_time) for family in self.families]
+        systems = [_summed(x) if name in self.integrating else x for name, x in zip(self.outputs, systems, strict=True)]
+        A, B, C, D, _ = zip(*systems, strict=True)
         return Vertex(block_diag(*A), np.vstack(B), block_diag(*C), np.vstack(D), self.sample_time)
 
     def __str__(self) -> str:
         lines = [f"Identified from {len(self.experiments)} experiment(s), every {self.sample_time:g} {self.time_unit}."]
         for (name, worst), gains in zip(self.worst_case().items(), self.gains.values(), strict=True):
-            lines.append(f"{name}: held-out fit {self.held_out_fit[name]:.1f} %, worst deviation {worst:.4g}")
+            reach = "integrating: gains are per unit of time" if math.isinf(worst) else f"worst deviation {worst:.4g}"
+            lines.append(f"{name}: held-out fit {self.held_out_fit[name]:.1f} %, {reach}")
             lines += [
                 f"  from {x} (±{self.amplitudes[x]:.4g}): gain {gain:.4g}, between {low:.4g} and {high:.4g}"
                 for x, (low, gain, high) in gains.items()
@@ -196,7 +241,8 @@ class Identification(Stored):
     def _from_content(cls, data: Mapping[str, Any]) -> Self:
         if data.get("kind") != "identification":
             raise InputError('This is no identified model: it lacks "kind": "identification".')
-        values = {field.name: data[field.name] for field in dataclasses.fields(cls)}
+        values = {field.name: data[field.name] for field in dataclasses.fields(cls) if field.name not in _OPTIONAL}
+        values |= {key: data[key] for key in _OPTIONAL if key in data}
         values["families"] = [_family(*(x[key] for key in _FAMILY)) for x in data["families"]]
         values["experiments"] = [ExperimentFit(*(x[key] for key in _STORED)) for x in data["experiments"]]
         values["amplitudes"] = {x: finite(data["amplitudes"][x], "An amplitude") for x in data["inputs"]}
@@ -205,11 +251,24 @@ class Identification(Stored):
 
 
 _FAMILY = ("sections", "delays", "nominal", "members", "axes")
+_OPTIONAL = ("integrating", "operating_point", "offset_errors")
 _STORED = ("name", "samples", "fit", "held_out_fit", "outside")
 
 
 def _family(sections: Any, delays: Any, nominal: Any, members: Any, axes: Any) -> Family:
     return Family(Basis(tuple(map(tuple, sections))), tuple(delays), nominal, members, axes)
+
+
+def _report() -> Any:
+    """The reports lie above this package, and load Matplotlib and pandas. So they are looked up on use."""
+    return importlib.import_module("robustdc.report.identified")
+
+
+def _summed(rate: Vertex) -> Vertex:
+    """Return the system whose output changes at the rate that `rate` gives."""
+    A, B, C, D, dt = rate
+    summing = np.hstack([dt * C, [[1.0]]])
+    return Vertex(np.vstack([np.pad(A, ((0, 0), (0, 1))), summing]), np.vstack([B, dt * D]), summing, dt * D, dt)
 
 
 def by_input(given: Any, inputs: Sequence[str], what: str) -> dict[str, float]:

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from robustdc._values import Array, finite, positive, whole
-from robustdc.errors import InputError
+from robustdc.errors import InputError, suggest
 from robustdc.identification import screening
-from robustdc.identification.family import MAX_ORDER, Family, fit_family
+from robustdc.identification.family import MAX_ORDER, Family, fit_family, rest_interval
 from robustdc.identification.identified import MAX_LAGS, ExperimentFit, Identification, Trace, by_input
 from robustdc.identification.logs import Log, on_one_grid, read_log
 from robustdc.identification.regression import Record, Regression, pooled_weights
+from robustdc.identification.sheets import fold
 from robustdc.identification.structure import StructureSearch
 from robustdc.identification.subspace import check_estimator
 
 MAX_EXPERIMENTS = 50
 MAX_INPUTS = 10
 MAX_OUTPUTS = 20
+_MAX_NAMES = 1000
 _POOR_FIT = 50.0  # per cent
 _STEP_FIT = 75.0  # per cent, that an assumed step must explain
 
@@ -30,9 +34,9 @@ _STEP_FIT = 75.0  # per cent, that an assumed step must explain
 def identify(
     experiments: Any,
     *,
-    inputs: str | Sequence[str],
-    outputs: str | Sequence[str],
-    time: str | Sequence[str] | None = None,
+    inputs: str | int | Sequence[str | int],
+    outputs: str | int | Sequence[str | int],
+    time: str | int | Sequence[str | int] | None = None,
     before: float | Mapping[str, float] | None = None,
     amplitudes: float | Mapping[str, float] | None = None,
     estimator: str = "output-error",
@@ -43,18 +47,21 @@ def identify(
     sigmas: float = 2.0,
     decimal: str | None = None,
     dates: str | None = None,
+    names: Sequence[str] | None = None,
+    integrating: str | int | Sequence[str | int] = (),
+    bridge: int = 0,
 ) -> Identification:
     """Fit one uncertain linear model, as robust FIR and as a state-space polytope, that covers all the experiments.
 
-    The plant must be stable, and its inputs must not answer its noise, as a controller's output does. The uncertainty
-    is a statistical estimate, not a proof about the plant.
+    The plant must be stable or `integrating`, and its inputs must not answer its noise, as a controller's output does.
+    The uncertainty is a statistical estimate, not a proof about the plant.
 
     Parameters
     ----------
     experiments
-        A CSV file, a DataFrame or a mapping of columns, or a list of them.
+        A CSV or `.xlsx` file, a DataFrame, a mapping of columns or an array of rows; or a list of them.
     inputs, outputs
-        Column names, in any letter case. Each input is held from its row to the next.
+        Column names, in any letter case, or column numbers from 1. Each input is held from its row to the next.
     time
         The column of times or stamps, or a date column and a clock column. By default one named like a time, if any.
     before
@@ -78,6 +85,12 @@ def identify(
         `"."` or `","`, for numbers that could be read either way.
     dates
         `"day-first"` or `"month-first"`, for dates that could be read either way.
+    names
+        For files without a header: the names of their columns, from the left.
+    integrating
+        The outputs that ramp after a step and do not settle, such as levels. Their model is of their rate of change.
+    bridge
+        The longest run of empty or `Bad` cells that is filled in, with a note. By default any such cell is refused.
 
     Examples
     --------
@@ -91,6 +104,9 @@ def identify(
     whole(len(sources), "The number of experiments", most=MAX_EXPERIMENTS)
     ins, outs = _names(inputs, "inputs", MAX_INPUTS), _names(outputs, "outputs", MAX_OUTPUTS)
     clock = () if time is None else _names(time, "time columns", 2)
+    header = () if names is None else _names(names, "names", _MAX_NAMES)
+    ramping = _among(outs, integrating)
+    bridge = whole(bridge, "bridge, the longest run of cells to fill in,", least=0)
     _check_options(estimator, order, dead_time, sample_time, lags, decimal, dates)
     sigmas, start = positive(sigmas, "sigmas"), None if before is None else by_input(before, ins, "before")
     sizes = {} if amplitudes is None else by_input(amplitudes, ins, "amplitudes")
@@ -100,15 +116,16 @@ def identify(
     if len(set(paths)) < len(paths):
         raise InputError("A file is given twice, which would count its evidence twice.")
 
-    logs = [
-        read_log(source, number, ins, outs, time=clock, sample_time=sample_time, decimal=decimal, dates=dates)
-        for number, source in enumerate(sources, 1)
-    ]
+    read = partial(read_log, time=clock, names=header, bridge=bridge, decimal=decimal, dates=dates)
+    logs = [read(source, number, ins, outs, sample_time=sample_time) for number, source in enumerate(sources, 1)]
     logs, dt = on_one_grid(logs, sample_time)
     logs = [screening.with_start(log, ins, start) for log in logs]
     screening.check_excitation(logs, ins, outs)
     delay = None if dead_time is None else round(dead_time / dt)
-    fits = [_fit_output(logs, index, name, estimator, order, delay, sigmas) for index, name in enumerate(outs)]
+    fits = [
+        _fit_output(logs, index, name, name in ramping, estimator, order, delay, sigmas)
+        for index, name in enumerate(outs)
+    ]
     for number, log in enumerate(logs):
         if start is None and log.before is not None and max(fit.own_fits[number] for fit in fits) < _STEP_FIT:
             raise screening.never_moves(log, ins[int(np.argmax(log.inputs[0] != 0))])
@@ -128,6 +145,9 @@ def identify(
         held_out_fit={name: _percent(fit.held_out) for name, fit in zip(outs, fits, strict=True)},
         experiments=(),
         notes=(*(note for log in logs for note in log.notes), *(note for fit in fits for note in fit.notes)),
+        integrating=ramping,
+        operating_point=dict(zip(ins, _mean_inputs(logs).tolist(), strict=True)),
+        offset_errors=tuple(fit.offset_error for fit in fits),
     )
     evidence = tuple(_compare(model, log, number, fits) for number, log in enumerate(logs))
     return dataclasses.replace(model, experiments=evidence)
@@ -139,6 +159,7 @@ class _OutputFit:
 
     family: Family
     offset: float
+    offset_error: float
     held_out: list[tuple[Array, Array]]
     nominal: list[Array]
     baselines: list[Array]
@@ -148,19 +169,29 @@ class _OutputFit:
 
 
 def _fit_output(
-    logs: Sequence[Log], index: int, name: str, estimator: str, order: int | None, delay: int | None, sigmas: float
+    logs: Sequence[Log],
+    index: int,
+    name: str,
+    integrating: bool,
+    estimator: str,
+    order: int | None,
+    delay: int | None,
+    sigmas: float,
 ) -> _OutputFit:
     """Choose and score the structure without the held-out rows, then fit it to all rows."""
-    spans = np.abs(np.hstack([screening.moves(log) for log in logs])).max(axis=1)[:, None]
+    moves = [screening.moves(log) for log in logs]
+    spans = np.abs(np.hstack([u.cumsum(axis=1) if integrating else u for u in moves])).max(axis=1)[:, None]
     ys = [log.outputs[:, index] for log in logs]
     size = float(np.std(np.concatenate([y - y.mean() for y in ys])))
     records = [
-        Record(screening.moves(log) / spans, (y - y.mean()) / size, log.before is not None, ~screening.held_out(log))
-        for log, y in zip(logs, ys, strict=True)
+        Record(u / spans, (y - y.mean()) / size, log.before is not None, ~screening.held_out(log), integrating)
+        for log, u, y in zip(logs, moves, ys, strict=True)
     ]
     structure, notes = StructureSearch(records, estimator, delay).best(order), []
-    # Where a test opens with its inputs still, a fitted initial state would blur the gain for nothing.
-    if any(not x.at_rest for x in records) and all(x.at_rest or screening.may_start_at_rest(x.moves) for x in records):
+    # Where a test opens with its inputs still, a fitted initial state would blur the gain for nothing. An integrator
+    # keeps its drift: one too small to be seen would still bias the gain.
+    unknown = [record for record in records if not record.at_rest]
+    if unknown and not integrating and all(screening.may_start_at_rest(record.moves) for record in unknown):
         resting = [dataclasses.replace(record, at_rest=True) for record in records]
         if not structure.beats(rested := StructureSearch(resting, estimator, delay).best(order)):
             records, structure = resting, rested
@@ -186,29 +217,42 @@ def _fit_output(
         raise InputError(
             f"{screening.place(logs[0], name)}: {error}. Lower the order, or move the inputs more."
         ) from None
+    unit = size / logs[0].step if integrating else size
     family = dataclasses.replace(
-        scaled, **{x: getattr(scaled, x) * size / spans for x in ("nominal", "members", "axes")}
+        scaled, **{x: getattr(scaled, x) * unit / spans for x in ("nominal", "members", "axes")}
     )
-    nominal, baselines, own_fits, offsets = [], [], [], []
+    nominal, baselines, own_fits, offsets, rests = [], [], [], [], []
+    centre = _mean_inputs(logs)
     for log, y, record, member in zip(logs, ys, records, scaled.members, strict=True):
         x, first = Regression(record, family.basis, family.delays), record.first_known(family.delays)
         baseline, level = x.baseline(scaled.nominal.ravel())
         nominal.append(y.mean() + size * (x.forced @ scaled.nominal.ravel() + baseline))
-        offsets.append(y.mean() + size * level - family.gains()[0] @ (log.inputs[0] - screening.moves(log)[:, 0]))
+        zero, before = 0.0 if integrating else y.mean(), log.inputs[0] - screening.moves(log)[:, 0]
+        offsets.append(zero + unit * level - family.gains()[0] @ before)
+        rests.append(zero + unit * rest_interval(record, scaled, member, (centre - before) / spans[:, 0], sigmas))
         baselines.append(y.mean() + size * x.baseline(member.ravel())[0])
         own = (baselines[-1] + size * x.forced @ member.ravel())[first:]
         own_fits.append(_percent([(y[first:], own)]))
     if np.abs(family.basis.poles).max() > search.radius**2:
         notes.append(
-            f"Doubtful: {name} does not settle within the longest experiment. If it drifts or integrates, "
-            "its gain and its worst case may be far larger than shown."
+            f"Doubtful: the rate of change of {name} does not settle within the longest experiment."
+            if integrating
+            else f"Doubtful: {name} does not settle within the longest experiment. If it drifts or integrates, "
+            "its gain and its worst case may be far larger than shown. Name a level with --integrating."
         )
     if not scaled.is_determined():
         notes.append(f"Doubtful: the uncertainty of {name} is over half of its response. It needs more excitation.")
     if _percent(held_out) < _POOR_FIT:
         notes.append(f"Doubtful: the model fits the held-out rows of {name} poorly. Look for noise or a missing input.")
     firsts = [record.first_known(family.delays) for record in records]
-    return _OutputFit(family, float(np.mean(offsets)), held_out, nominal, baselines, firsts, own_fits, notes)
+    offset = float(np.mean(offsets))
+    offset_error = float(np.abs(np.array(rests) - offset - family.gains()[0] @ centre).max())
+    return _OutputFit(family, offset, offset_error, held_out, nominal, baselines, firsts, own_fits, notes)
+
+
+def _mean_inputs(logs: Sequence[Log]) -> Array:
+    """Return the inputs about which the data were taken, where an error in a gain moves the outputs least."""
+    return np.asarray(np.vstack([log.inputs for log in logs]).mean(axis=0))
 
 
 def _compare(model: Identification, log: Log, number: int, fits: Sequence[_OutputFit]) -> ExperimentFit:
@@ -220,8 +264,11 @@ def _compare(model: Identification, log: Log, number: int, fits: Sequence[_Outpu
     traces, scores = [], []
     for index, fit in enumerate(fits):
         y, first = log.outputs[:, index], fit.firsts[number]
-        centre = fit.baselines[number] + fftconvolve(u, fir.coefficients[index], axes=1).sum(axis=0)[:count]
+        forced = fftconvolve(u, fir.coefficients[index], axes=1).sum(axis=0)[:count]
         width = fftconvolve(np.abs(u), fir.uncertainty[index], axes=1).sum(axis=0)[:count] + fir.tail[index] @ beyond
+        if model.outputs[index] in model.integrating:
+            forced, width = (model.sample_time * x.cumsum() for x in (forced, width))
+        centre = fit.baselines[number] + forced
         nominal, low, high = (x[first:] for x in (fit.nominal[number], centre - width, centre + width))
         traces.append(Trace(y, nominal, low, high, screening.held_out(log), first))
         outside = float(np.maximum(low - y[first:], y[first:] - high).max(initial=0.0))
@@ -238,11 +285,23 @@ def _percent(pairs: Sequence[tuple[Array, Array]]) -> float:
 
 
 def _names(given: Any, what: str, most: int) -> tuple[str, ...]:
-    names = [given] if isinstance(given, str) else given
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"The {what} must be column names, not {given!r}.")
+    names = given if isinstance(given, list | tuple | range) else [given]
+    if not all(isinstance(x, str | numbers.Integral) and not isinstance(x, bool) and str(x).strip() for x in names):
+        raise InputError(f"The {what} must be column names or numbers, not {given!r}.")
     whole(len(names), f"The number of {what}", most=most)
-    return tuple(name.strip() for name in names)
+    return tuple(str(name).strip() for name in names)
+
+
+def _among(outputs: Sequence[str], integrating: Any) -> tuple[str, ...]:
+    """Return the integrating outputs, in the outputs' own spelling."""
+    if isinstance(integrating, list | tuple) and not integrating:
+        return ()
+    given = _names(integrating, "integrating outputs", MAX_OUTPUTS)
+    spelling = {fold(name): name for name in outputs}
+    for name in given:
+        if fold(name) not in spelling:
+            raise InputError(f'integrating names "{name}", which is not an output. {suggest(name, outputs)}')
+    return tuple(dict.fromkeys(name if name in outputs else spelling[fold(name)] for name in given))
 
 
 def _check_options(

@@ -18,6 +18,7 @@ from robustdc.identification.sheets import Sheet, parse_sheet, read_sheet
 
 MAX_SAMPLES = 20_000  # of all experiments together, after resampling
 MIN_SAMPLES = 20
+_BRIDGED = 0.1  # the largest share of a column
 _GAP = 1.8  # usual steps; one missing row makes 2
 _JITTER = 0.45  # of a step: a row that is nearer than this to its place on the grid is taken to be there
 
@@ -47,19 +48,19 @@ def read_log(
     sample_time: float | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    names: Sequence[str] = (),
+    bridge: int = 0,
 ) -> Log:
     """Read the `number`th experiment from a file, or from columns by name. Its times may still be uneven."""
     signals = [*inputs, *outputs]
     if isinstance(source, str | os.PathLike):
-        sheet = read_sheet(source, signals, time)
+        sheet = read_sheet(source, signals, time, names, decimal)
     else:
-        sheet, decimal = parse_sheet(_as_text(source, number), f"experiment {number}", signals, time), "."
-    columns = [read_numbers(sheet, column, decimal) for column in signals]
+        sheet, decimal = parse_sheet(_as_text(source, number), f"experiment {number}", signals, time, names), "."
+    columns = [read_numbers(sheet, column, decimal, holes=bridge > 0) for column in signals]
     values, notes = np.column_stack([x for x, _ in columns]), [*sheet.notes, *(n for _, more in columns for n in more)]
     if len(values) < MIN_SAMPLES:
         raise InputError(f"{sheet.name} has {len(values)} row(s) of data; a model needs at least {MIN_SAMPLES}.")
-    for column, y in zip(outputs, values[:, len(inputs) :].T, strict=True):
-        notes += _spike(sheet, column, y)
     if sheet.time:
         times, in_seconds, more = read_times(sheet, decimal, dates)
         notes, unit = notes + more, "s" if in_seconds else "time units"
@@ -72,6 +73,11 @@ def read_log(
         step, unit = sample_time or 1.0, "time units" if sample_time else "samples"
         times = step * np.arange(len(values))
         notes.append(f"{sheet.name}: no time column is named, so the rows are taken to be evenly spaced.")
+    for index, column in enumerate(signals):
+        if np.isnan(values[:, index]).any():
+            values[:, index], note = _bridged(sheet, column, times, values[:, index], bridge, held=column in inputs)
+            notes.append(note)
+        notes += _spike(sheet, column, values[:, index]) if column in outputs else []
     rows = min(sheet.rows), max(sheet.rows)
     return Log(sheet.name, rows, times, values[:, : len(inputs)], values[:, len(inputs) :], step, unit, tuple(notes))
 
@@ -95,12 +101,35 @@ def _as_text(source: Any, number: int) -> str:
     import pandas as pd
 
     try:
+        if isinstance(source, np.ndarray) and source.ndim == 2:
+            return str(pd.DataFrame(source).to_csv(index=False, header=False, na_rep="NaN"))
         if not isinstance(source, Mapping | pd.DataFrame):
             raise TypeError(f"it is of type {type(source).__name__}")
         frame = pd.DataFrame(source)
         return str(frame.to_csv(index=frame.index.name is not None, na_rep="NaN"))
     except (TypeError, ValueError) as error:
         raise InputError(f"Experiment {number} must be a path, a DataFrame or columns by name: {error}.") from None
+
+
+def _bridged(sheet: Sheet, column: str, times: Array, values: Array, longest: int, *, held: bool) -> tuple[Array, str]:
+    """Fill in the NaN of a column, with the last value if it is `held` and otherwise along a line, and give a note."""
+    holes, known = np.flatnonzero(np.isnan(values)), np.flatnonzero(~np.isnan(values))
+    run = max(np.split(holes, np.flatnonzero(np.diff(holes) > 1) + 1), key=len)
+    if len(run) > longest:
+        raise InputError(
+            f"{sheet.where(column, run[0])}: {len(run)} cells in a row have no value, and --bridge allows {longest}. "
+            "Split the file there into two experiments."
+        )
+    if len(holes) > _BRIDGED * len(values):
+        raise InputError(
+            f"{sheet.where(column, holes[0])}: {len(holes)} of the column's {len(values)} cells have no value. "
+            f"No more than {100 * _BRIDGED:g} % are bridged, since the fit takes them for measurements."
+        )
+    rows = ", ".join(map(str, sorted(sheet.rows[index] for index in holes)[:8])) + ", ..." * (len(holes) > 8)
+    how = "holding the value before" if held else "interpolation"
+    note = f'Assumed: {sheet.name}, column "{column}": {len(holes)} cell(s) are bridged by {how}, in row(s) {rows}.'
+    last = known[np.maximum(np.searchsorted(known, np.arange(len(values)), side="right") - 1, 0)]
+    return values[last] if held else np.interp(times, times[known], values[known]), note
 
 
 def _spike(sheet: Sheet, column: str, values: Array) -> list[str]:

@@ -18,13 +18,15 @@ class Record:
     """One output of one experiment, in scaled units.
 
     `moves` are the inputs less their values before the first row, shaped (inputs, samples). If the plant was not
-    `at_rest` then, its free response is fitted too. Only the rows where `used` is set are fitted.
+    `at_rest` then, its free response is fitted too. Only the rows where `used` is set are fitted. An `integrating`
+    output answers the running sum of the moves, and unless it was at rest it has a drift of its own.
     """
 
     moves: Array
     output: Array
     at_rest: bool
     used: Array
+    integrating: bool = False
 
     def delayed(self, delays: Sequence[int]) -> Array:
         """Return the moves, each later by its dead time."""
@@ -39,16 +41,18 @@ class Record:
 
 
 class Regression:
-    """`output = forced @ weights + own @ (offset, initial state)`, for one record."""
+    """`output = forced @ weights + own @ (offset, drift, initial state)`, for one record."""
 
     def __init__(self, record: Record, basis: Basis, delays: Sequence[int], free_order: int | None = None) -> None:
         count, first = len(record.output), record.first_known(delays)
-        signals = record.delayed(delays)
+        signals = record.delayed(delays).cumsum(axis=1) if record.integrating else record.delayed(delays)
+        self._drifts = record.integrating and not record.at_rest
+        trend = [np.ones(count), *([np.arange(count) / count] if self._drifts else [])]
         responses = basis.filter(signals if record.at_rest else np.vstack([signals, np.eye(1, count, first)]))
         self.forced = responses[: len(delays)].reshape(-1, count).T
-        self.own = np.column_stack([np.ones(count), *([] if record.at_rest else responses[-1, :free_order])])
+        self.own = np.column_stack([*trend, *([] if record.at_rest else responses[-1, :free_order])])
         self.rows = record.used & (np.arange(count) >= first)
-        self.output = record.output
+        self.output, self._integrating = record.output, record.integrating
 
     def own_fit(self) -> tuple[Array, int]:
         """Return the residual when this record has weights of its own, and how many numbers that takes."""
@@ -68,10 +72,25 @@ class Regression:
         return both[:, :-1], both[:, -1]
 
     def baseline(self, weights: Array) -> tuple[Array, float]:
-        """Return the offset plus the free response that go best with `weights`, in every row, and the offset."""
+        """Return the offset plus the free response that go best with `weights`, in every row, and the offset.
+
+        Of an integrating output the second value is the drift in one sample.
+        """
         rest = (self.output - self.forced @ weights)[self.rows]
         solution = np.linalg.lstsq(self.own[self.rows], rest, rcond=1e-10)[0]
-        return self.own @ solution, float(solution[0])
+        drift = solution[1] / len(self.output) if self._drifts else 0.0
+        return self.own @ solution, float(drift if self._integrating else solution[0])
+
+    def baseline_error(self) -> float:
+        """Return the standard error of the second value of `baseline`, for given weights."""
+        from scipy.signal import lfilter  # slow to import
+
+        if self._integrating and not self._drifts:
+            return 0.0
+        inverse = np.linalg.pinv(self.own[self.rows], rcond=1e-10)
+        shares = inverse[1] / len(self.output) if self._integrating else inverse[0]
+        deviation, a = noise_model(self.own_fit()[0])
+        return float(deviation * np.linalg.norm(lfilter([1.0], a, shares[::-1])))
 
 
 def pooled_weights(regressions: Sequence[Regression]) -> Array:

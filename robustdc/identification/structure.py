@@ -187,6 +187,7 @@ class StructureSearch:
         for record in self.records:
             rows = slice(record.first_known(delays), np.flatnonzero(record.used)[-1] + 1)
             output = np.where(record.used, record.output, Regression(record, guide.basis, delays).own_prediction())
+            output = np.diff(output, prepend=output[0]) if record.integrating else output
             both = np.vstack([record.delayed(shifts), output]).T[rows]
             pieces.append(both - both.mean(axis=0))
         chosen, failures = None, []

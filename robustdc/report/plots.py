@@ -70,11 +70,16 @@ def images(item: Any) -> dict[str, list[Image]]:
 
 def plot(item: Any, names: tuple[str, ...]) -> Figure:
     """Return a pyplot figure with the first two charts side by side; with all of them, if signals were named."""
-    from matplotlib import pyplot
-
     found = [chart for group in _charts(item, names).values() for chart in group][: None if names else 2]
     if not found:
         raise InputError("There is nothing to plot, because no design was found at which the loop works.")
+    return side_by_side(found)
+
+
+def side_by_side(found: Sequence[Chart]) -> Figure:
+    """Return a pyplot figure with two charts in each row."""
+    from matplotlib import pyplot
+
     rows = [found[first : first + 2] for first in range(0, len(found), 2)]
     heights = [max(chart.height for chart in row) + 0.3 for row in rows]
     with mpl.rc_context(_STYLE):
