@@ -16,7 +16,7 @@ from robustdc.parallel.checkpoint import digest
 from robustdc.simulation.loop import ClosedLoop
 
 #: Mappings that format 1 began without. They count only where they hold something, so that its files still match.
-_ADDED = ("algebraic", "units")
+_ADDED = ("Plant.algebraic", "Plant.units", "Plant.uncertain", "Problem.units")
 
 
 def fingerprint(problem: Problem, loop: ClosedLoop, spec: Specification) -> dict[str, str]:
@@ -52,9 +52,10 @@ def _stated(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_stated(item) for item in value]
     if dataclasses.is_dataclass(value):
-        stated = [f for f in dataclasses.fields(value) if f.name not in _ADDED or getattr(value, f.name)]
+        kind = type(value).__name__
+        stated = [f for f in dataclasses.fields(value) if f"{kind}.{f.name}" not in _ADDED or getattr(value, f.name)]
         fields = {f.name: (_stated(getattr(value, f.name)), _stated(f.default)) for f in stated}
-        return [type(value).__name__, {name: given for name, (given, default) in fields.items() if given != default}]
+        return [kind, {name: given for name, (given, default) in fields.items() if given != default}]
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen SciPy distribution
         return [value.dist.name, _stated(value.args), _stated(value.kwds)]
     return value if value is None or isinstance(value, str) else "function" if callable(value) else type(value).__name__

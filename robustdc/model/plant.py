@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ from robustdc.errors import InputError
 from robustdc.model.delays import Delay
 from robustdc.model.foreign import BlackBox, control_plant
 from robustdc.model.namespace import named
+from robustdc.model.variables import Interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class Plant:
         which the variable makes zero at all times. The system must have index 1.
     units
         Units by name, which a `Problem` adopts unless it gives its own.
+    uncertain
+        An `Interval` for each constant that the model itself knows only so well. A `Problem` adds them to its own.
+    notes
+        What the reader of any result must know about the model.
     """
 
     dynamics: Callable[[Any], Mapping[str, Any]]
@@ -52,6 +57,8 @@ class Plant:
     period: float | None = None
     algebraic: Mapping[str, Any] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    uncertain: Mapping[str, Interval] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if type(self.dynamics).__module__.startswith("control."):
@@ -74,6 +81,13 @@ class Plant:
         for name, delay in self.delays.items():
             if not isinstance(delay, Delay):
                 raise InputError(f'"{name}" in delays must be a Delay, such as Delay("T", 0.5), not {delay!r}.')
+        store(self, uncertain=named(self.uncertain, "uncertain"))
+        for name, item in self.uncertain.items():
+            if not isinstance(item, Interval):
+                raise InputError(f'"{name}" in a plant\'s uncertain must be an Interval, not {item!r}.')
+        if not isinstance(self.notes, list | tuple) or not all(isinstance(note, str) for note in self.notes):
+            raise InputError(f"A plant's notes must be a list of sentences, not {self.notes!r}.")
+        store(self, notes=tuple(self.notes))
 
     @classmethod
     def from_simulator(
@@ -102,7 +116,7 @@ class Plant:
         if not callable(simulate):
             raise InputError("The first argument of Plant.from_simulator must be a function simulate(v, duration).")
         dynamics = BlackBox(simulate, positive(period, "The simulator's period"))
-        given = {"constants": constants or {}, "delays": delays or {}}
+        given: dict[str, Any] = {"constants": constants or {}, "delays": delays or {}}
         return cls(dynamics, states, inputs or {}, outputs=outputs, period=period, **given)
 
     @classmethod
@@ -125,6 +139,24 @@ class Plant:
             As for `Plant`.
         """
         return cls(**control_plant(system, named(guesses, "guesses")), delays=delays or {})
+
+    @classmethod
+    def from_identified(cls, model: Any, *, at: Mapping[str, float] | None = None) -> Plant:
+        """Wrap an identified model, with its uncertainty, which every `Problem` on this plant takes over.
+
+        The plant is linear and in discrete time, with the model's sample time as its period. Its signals keep their
+        names and their logged units. A model from a fit to arrays has the inputs `u0`, ... and the outputs `y0`, ...
+
+        Parameters
+        ----------
+        model
+            From `identify`, `fit_state_space` or `fit_fir`, or the path of a saved `Identification`.
+        at
+            The value of each input that nothing drives, and the bias of a controller. By default the mean of the logs.
+        """
+        from robustdc.model.identified import identified_plant
+
+        return cls(**identified_plant(model, named(at, "at")))
 
 
 def read_units(units: Any) -> dict[str, str]:

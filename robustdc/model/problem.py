@@ -34,6 +34,10 @@ _REPLACED = ("plant", "controllers", "cost")
 _MERGED = ("decisions", "disturbances", "uncertain", "limits", "constraints", "initial")
 
 
+class _PlantInterval(Interval):
+    """An uncertain parameter that came with the plant, and leaves with it."""
+
+
 def _meant(item: Any) -> str:
     """Return where a misplaced item belongs."""
     if isinstance(Distribution.wrap(item), Distribution):
@@ -55,7 +59,7 @@ class Problem:
         The feedback laws. Sampled ones that run at the same instant run in this order.
     disturbances, uncertain, decisions
         By name. Each name is a variable of the namespace, and replaces a constant or input of that name.
-        An uncertain parameter is an `Interval`, a `Weighted` set or a SciPy distribution.
+        An uncertain parameter is an `Interval`, a `Weighted` set or a SciPy distribution. The plant's own are added.
     limits
         `(low, high)` by signal, with `None` for an open end; they hold at all times. An array's name limits every
         element, and `"x[3]"` limits one.
@@ -126,6 +130,7 @@ class Problem:
             raise InputError("controllers must be a list of controllers, such as [PI(...)].")
         store(self, controllers=tuple(laws), limits=named(self.limits, "limits"), name=str(self.name))
         store(self, uncertain={name: Distribution.wrap(x) for name, x in named(self.uncertain, "uncertain").items()})
+        self._adopt_uncertainty()
         owners: dict[str, str] = {}
         for group, kinds in _KINDS.items():
             store(self, **{group: named(getattr(self, group), group)})
@@ -148,6 +153,15 @@ class Problem:
             boxed = {name: with_box(item, name, {**self.decisions, **self.uncertain}) for name, item in given.items()}
             store(self, disturbances={**self.disturbances, **boxed})
         structure_of(self)  # building it checks the model, the limits and the names
+
+    def _adopt_uncertainty(self) -> None:
+        """Add the plant's own intervals, in place of an earlier plant's, under the names that are left free."""
+        own = {name: item for name, item in self.uncertain.items() if not isinstance(item, _PlantInterval)}
+        taken = {
+            name for group in ("disturbances", "decisions", "choices") for name in named(getattr(self, group), group)
+        }
+        free = {name: item for name, item in self.plant.uncertain.items() if name not in taken and name not in own}
+        store(self, uncertain=own | {name: _PlantInterval(x.low, x.high, x.nominal) for name, x in free.items()})
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with the fields named in `changes` replaced."""
@@ -172,7 +186,7 @@ class Problem:
         check_start(structure, self.initial, self.cyclic)
         notes = unread_notes(structure, self.plant, self.limits, self.cost, self.constraints.values())
         notes += approximation_notes(equations, self.plant, {**self.decisions, **self.uncertain, **self.disturbances})
-        return dataclasses.replace(structure, notes=tuple(notes))
+        return dataclasses.replace(structure, notes=(*self.plant.notes, *notes))
 
 
 def structure_of(problem: Problem) -> ProblemStructure:
