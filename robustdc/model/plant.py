@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -139,6 +140,38 @@ class Plant:
             As for `Plant`.
         """
         return cls(**control_plant(system, named(guesses, "guesses")), delays=delays or {})
+
+    @classmethod
+    def from_fmu(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        guesses: Mapping[str, Any] | None = None,
+        outputs: Sequence[str] = (),
+        period: float | None = None,
+        delays: Mapping[str, Delay] | None = None,
+    ) -> Plant:
+        """Wrap an FMU of FMI 2 or 3, as Modelica tools and Simulink export it. It needs the extra `fmu`.
+
+        Its real states, inputs, parameters and outputs keep their names, start values and units. One with events,
+        discrete variables, a hidden memory or a dependence on time is refused. An FMU is a program, and this runs it.
+
+        Parameters
+        ----------
+        path
+            The file.
+        guesses
+            Values of states, inputs and parameters, by name, in place of their start values.
+        outputs
+            Further variables of the FMU to read as signals.
+        period
+            Co-simulate in steps of this length. By default model exchange is used, or else the FMU's default step.
+        delays
+            As for `Plant`.
+        """
+        from robustdc.model.fmu import fmu_plant
+
+        return cls(**fmu_plant(path, named(guesses, "guesses"), outputs, period), delays=delays or {})
 
     @classmethod
     def from_identified(cls, model: Any, *, at: Mapping[str, float] | None = None) -> Plant:
