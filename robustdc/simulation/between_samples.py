@@ -1,4 +1,4 @@
-"""The pulse response of a linearised sampled loop between its samples, for a plant that is quick beside them."""
+"""The pulse response of a linearised sampled loop between its samples."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from robustdc.simulation.linear import LinearLoop
 from robustdc.simulation.waveform import distinct, on_multiples
 
 _PHASE = 0.2  # radians of the fastest ringing in one cell
+_GLIMPSE = 1e-4  # the share of a stride for which a disturbance holds the value that a block reads
 _MAX_CELLS, _MAX_CELLS_IN_ALL, _MAX_STRIDES = 4096, 60_000, 400
 #: The ends that are compared: this many in each of this many strides of the cycle.
 _ENDS, _END_STRIDES = 48, 4
@@ -25,10 +26,20 @@ class BetweenSamples:
     """`flow`, `jumps` and `seen` are Jacobians by the balanced states and the disturbances.
 
     A stride runs from one sampling instant to the next. Going back in time, each sample excites the plant's own modes
-    in the adjoint anew, so every stride gets the same graded cells.
+    in the adjoint anew, so every stride gets the same graded cells. If the samples are `misleading`, a block reads
+    a disturbance that also drives the plant, and each sample gets a narrow cell of its own.
     """
 
-    def __init__(self, linear: LinearLoop, flow: Array, jumps: list[Array], seen: Array, periods: list[float]) -> None:
+    def __init__(
+        self,
+        linear: LinearLoop,
+        flow: Array,
+        jumps: list[Array],
+        seen: Array,
+        periods: list[float],
+        *,
+        misleading: bool,
+    ) -> None:
         self._linear, self._seen, self._n = linear, seen, len(flow)
         identity = np.eye(flow.shape[1])
         self._generator = np.vstack([flow, 0 * identity[self._n :]])
@@ -43,6 +54,7 @@ class BetweenSamples:
                 if on_multiples(tick, t)
             ]
             self._jumps.append(functools.reduce(np.matmul, due[::-1]))
+        self._misleading = misleading
         self._tables: dict[str, tuple[Array, Array, Array, Array]] = {}
 
     @property
@@ -84,12 +96,14 @@ class BetweenSamples:
             weights[np.arange(len(picks)), :, first] += both[..., n:]  # what a block reads at the start of the stride
             yield lengths, weights
             adjoint, cells = both[..., :n], cells + len(lengths)
-            if not stride and (
-                cells > _MAX_CELLS_IN_ALL or done > min(_MAX_STRIDES, linear.horizon / self._strides.mean())
-            ):
+            old = done > _MAX_STRIDES
+            forgotten = done > linear.horizon / self._strides.mean() or (old and not self._misleading)
+            if not stride and (cells > _MAX_CELLS_IN_ALL or forgotten):
                 break
             stride = (stride - 1) % len(self._strides)
             lags, _, pushes, carry = self._table(stride)
+            if old and self._misleading:  # only the sample is still told from the rest of the stride
+                lags, pushes = lags[[0, -2, -1]], pushes[[0, -2, -1]]
             lengths, weights = np.diff(lags), np.tensordot(adjoint, np.diff(pushes, axis=0), (2, 1))
             adjoint, first = adjoint @ carry, np.full(len(picks), len(lengths) - 1)
         # Further back, the disturbances are held over whole cycles.
@@ -122,5 +136,9 @@ class BetweenSamples:
                     carry @ carry,
                 )
             seen, pushes = np.vstack([self._seen @ early[:-1], seen]), np.vstack([early[:-1, :, n:], pushes])
+            if self._misleading:  # a pulse at the sample misleads a block, and hardly moves the plant
+                lags = np.insert(lags, -1, (1 - _GLIMPSE) * stride)
+                nearly = linalg.expm(lags[-2] * self._generator)
+                seen, pushes = np.insert(seen, -1, self._seen @ nearly, 0), np.insert(pushes, -1, nearly[:, n:], 0)
             self._tables[key] = lags, seen, pushes[:, :n], carry[:n, :n]
         return self._tables[key]

@@ -109,12 +109,25 @@ class OperatingPoint:
 
     @cached_property
     def between_samples(self) -> BetweenSamples | None:
-        """The linearisation between the samples, if the plant has time to move to and fro there."""
-        if not self.loop.cycle or self._fastest * min(self.loop.periods) < _SLOW_PLANT:
+        """The linearisation between the samples, unless the disturbances may as well be held there.
+
+        They may not if the plant has time to move to and fro, or if a sample can mislead a controller about them.
+        """
+        if not self.loop.cycle or (self._fastest * min(self.loop.periods) < _SLOW_PLANT and not self._misleading):
             return None
         units = np.append(self._balance, np.ones(len(self.disturbances)))
         flow, *jumps = (x * units / self._balance[:, None] for x in (self._flow, *self._jumps))
-        return BetweenSamples(self.linear, flow, jumps, self._seen * units, self.loop.periods)
+        return BetweenSamples(
+            self.linear, flow, jumps, self._seen * units, self.loop.periods, misleading=self._misleading
+        )
+
+    @property
+    def _misleading(self) -> bool:
+        """Whether a sampled block reads a bounded disturbance that also drives the plant between the samples."""
+        return any(
+            isinstance(item, Bounded) and self._flow[:, column].any() and any(x[:, column].any() for x in self._jumps)
+            for column, item in enumerate(self.items, start=len(self.state))
+        )
 
     @cached_property
     def items(self) -> list[Any]:

@@ -102,6 +102,13 @@ def test_the_lowest_level_that_never_runs_dry():
     assert result.verified and result.cost == pytest.approx(swing, rel=2e-3)
 
 
+def test_an_inflow_that_misleads_at_each_sample_is_found():
+    model = level_model(measured=["inflow"])
+    law = rdc.MPC(model, {"h": 1.0}, ["outflow"], measured=["inflow"], horizon=1)
+    level = rdc.verify(controlled(tank(), law, "inflow", 0.6, 1.4, limits={"h": (0, 2)})).signals["h"]
+    assert level.worst_found == pytest.approx(level.proved, abs=1e-3)
+
+
 @pytest.mark.slow
 def test_an_unstable_reactor_is_held_and_verified():
     plant = rdc.Plant(lambda v: {"T": np.expm1(v.T) - 0.5 * v.T + v.load - v.cooling}, {"T": 0.1}, {"cooling": 0.0})
