@@ -108,7 +108,7 @@ def _reach(function: Any, x: Array, sizes: Array, beyond: Array) -> Array | None
         if reached.item():
             return x
         lengths = np.linalg.norm(slopes := slopes * sizes, axis=1)
-        if not (movable := (lengths > 0) & np.isfinite(lengths + gaps[0])).any():
+        if not (movable := np.isfinite(lengths + gaps[0]) & (lengths > _ROUNDING**2 * np.abs(gaps[0]))).any():
             break
         # Least distance programming, by non-negative least squares (Lawson and Hanson 1974, chapter 23).
         table = np.column_stack([-slopes, gaps[0] + beyond * lengths])[movable].T / lengths[movable]

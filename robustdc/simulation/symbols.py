@@ -196,6 +196,8 @@ def _function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return _select(*arguments, **options)
     if function.__module__ == "numpy.linalg" and not has_symbols(arguments):
         return fillable(function(*map(as_numbers, arguments), **options))
+    if function.__name__.startswith("nan") and has_symbols(arguments):  # NumPy finds no NaN among objects
+        refuse(f"{function.__name__} of a variable")
     if function is np.linalg.solve:
         return solution(*arguments)
     return _wrap(function._implementation(*arguments, **options))

@@ -52,6 +52,7 @@ UNTRACEABLE = [
     (lambda x: [0.1, 0.1][int(x[0] > 9)], "a variable as an integer"),
     (lambda x: x[0].real, "works only on plain numbers"),
     (lambda x: optimize.brentq(lambda y: y**3 + 4 * y - x[0], -9, 9), "works only on plain numbers"),
+    (lambda x: np.nan_to_num(x).sum() / 9, "nan_to_num of a variable"),
     (swallowed, "uses a variable as a plain number"),
     (halved, "`while abs(x[0]) > 5:`"),
     (lambda x: x[0] if isinstance(x[0], float) else 0.0, "other values"),
