@@ -32,6 +32,10 @@ _NARROWING = 0.02
 _AGREEMENT = 0.05
 #: A change in a limit matters at the size of its signal's swing, from this share of the bound up to twice it.
 _OF_A_BOUND = 0.05
+#: What hardly swings is given the change that this share of the decisions' ranges makes in it.
+_OF_THE_RANGES = 0.05
+#: Beyond this imbalance a design is too far from an optimum for its multipliers to mean anything.
+_AN_OPTIMUM = 0.05
 #: A slope below this share of the cost's own is rounding.
 _NOTHING = 1e-6
 
@@ -61,8 +65,6 @@ class Prices:
     limits: dict[int, Price]
     ranges: dict[str, Price]
     disturbances: dict[str, Price]
-    #: As in `Linearisation`. The prices mean nothing unless it is small.
-    imbalance: float
 
 
 def ends_reached(solution: Solution, prices: Prices | None = None) -> dict[str, str]:
@@ -72,8 +74,8 @@ def ends_reached(solution: Solution, prices: Prices | None = None) -> dict[str, 
     return {name: "low" if x < 0.5 else "high" for name, x in positions.items() if _gap(x) < _ON_AN_END or name in held}
 
 
-def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool = False) -> Prices:
-    """Return the prices at a feasible solution, given which limits bind.
+def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool = False) -> Prices | None:
+    """Return the prices at a feasible solution, given limits that are known to bind; None if it is no optimum.
 
     `tunings` masks the decisions that were chosen in a stage of their own. Those on an end are taken to stay there.
     """
@@ -84,6 +86,8 @@ def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool
     owners = np.pad(indices, (len(point.costs), len(point.excess) - len(indices)), constant_values=-1)
     counted = np.array([*binding, True])[owners[len(point.costs) :]]
     model = linearise(program, point, counted, tunings & (np.minimum(point.x, 1 - point.x) < _ON_AN_END))
+    if model.imbalance > _AN_OPTIMUM:
+        return None
 
     def priced(changes: Mapping[Any, tuple[Change, float, float]]) -> dict[Any, Price]:
         """Each change tightens something by the signed amount that follows it; then comes the size that matters."""
@@ -94,14 +98,15 @@ def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool
             for (key, (_, amount, size)), (less, more) in zip(changes.items(), rates, strict=True)
         }
 
+    def size(index: int) -> float:
+        bound, rows = abs(compiled.spec.limits[index].bound), model.slopes[owners[model.origins] == index]
+        swing = scales[index] * max(1, _OF_THE_RANGES * np.abs(rows).max(initial=0))
+        return float(np.clip(swing, _OF_A_BOUND * bound, 2 * bound or np.inf))
+
     limits = {
-        index: (
-            Change(values=1.0 * (owners == index)),
-            -SIGNS[limit.side] * scales[index],
-            np.clip(scales[index], _OF_A_BOUND * abs(limit.bound), 2 * abs(limit.bound) or np.inf),
-        )
+        index: (Change(values=1.0 * (owners == index)), -SIGNS[limit.side] * scales[index], size(index))
         for index, limit in enumerate(compiled.spec.limits)
-        if binding[index]
+        if index in owners[model.origins]
     }
     ranges = {
         name: _inwards(item, x, direction)
@@ -113,7 +118,7 @@ def prices_at(solution: Solution, binding: Sequence[bool], tunings: Array | bool
         for name, item in compiled.problem.disturbances.items()
         if (change := _widening(solution, name))
     }
-    return Prices(priced(limits), priced(ranges), priced(disturbances), model.imbalance)
+    return Prices(priced(limits), priced(ranges), priced(disturbances))
 
 
 def _gap(position: float) -> float:

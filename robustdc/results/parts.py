@@ -94,7 +94,8 @@ class LimitResult:
     margin
         How far `value` stays inside the limit; negative outside it.
     binding
-        Whether the margin is under 1 % of the distance between the steady value and the limit.
+        Whether the margin is under 1 % of the distance between the steady value and the limit, or a priced
+        design lies on it.
     parameters
         The uncertain parameters at which `value` is reached.
     price

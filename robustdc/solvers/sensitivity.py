@@ -29,6 +29,8 @@ class _Settings:
     #: The largest change whose effect is measured, in scaled excess or in the unit box. Limits that are closer than
     #: this to binding at once count as binding together.
     nudge: float = 1e-3
+    #: An excess that a move of this length uses up binds, however large it is in its own scale.
+    touching: float = 1e-4
     #: Gradients are added, from this many difference steps away, while the imbalance is above `balanced`.
     distance: float = 4.0
     balanced: float = 0.01
@@ -88,7 +90,7 @@ class Linearisation:
         """Return an amount of the change that the decisions can make up for well inside the box."""
         moved = np.abs(np.broadcast_to(change.values, self.point.values.shape)[self.origins])
         is_cost, reach = self.origins < len(self.point.costs), np.abs(self.slopes).max(axis=1, initial=0)
-        room = np.where(is_cost, self.unit, np.where(reach > 0, np.minimum(reach, 1), 1))
+        room = np.where(is_cost, self.unit, np.where(reach > 0, np.maximum(np.minimum(reach, 1), reach / 10), 1))
         return _SETTINGS.nudge / (max((moved / room).max(), np.max(np.abs(change.low + change.high), initial=0)) or 1)
 
     def _least(self, cases: Sequence[tuple[Change, float, float]]) -> tuple[Array, Array]:
@@ -116,7 +118,7 @@ class Linearisation:
 
 
 def linearise(program: Program, point: Point, binding: Array, held: Array) -> Linearisation:
-    """Return the linearisation at a feasible `point`, over the excesses in the mask `binding`."""
+    """Return the linearisation at a feasible `point`, over the excesses in the mask `binding` and any it touches."""
 
     def nearby(xs: Sequence[Array], _: Point) -> list[Trial]:
         return [program.pieces(x) if isinstance(x, Point) else x for x in program.nearby(xs, point)]
@@ -124,10 +126,11 @@ def linearise(program: Program, point: Point, binding: Array, held: Array) -> Li
     centre = program.pieces(point)
     count, k = len(centre.costs) // len(point.costs), len(point.costs)
     origins = np.concatenate([np.tile(np.arange(k), count), np.tile(k + np.arange(len(point.excess)), count)])
-    kept = np.append(np.ones(k, dtype=bool), binding)[origins]
     known = point.slopes if count == 1 else None
-    slopes = (jacobian(nearby, centre, program.difference) if known is None else known)[kept]
-    model = Linearisation(point, origins[kept], centre.values[kept], slopes, held)
+    slopes = jacobian(nearby, centre, program.difference) if known is None else known
+    touched = centre.values + _SETTINGS.touching * np.abs(slopes).max(axis=1, initial=0) > 0
+    kept = np.append(np.ones(k, dtype=bool), binding)[origins] | touched
+    model = Linearisation(point, origins[kept], centre.values[kept], slopes[kept], held)
     imbalance, step = model.descent()
     for _ in range(_SETTINGS.rounds):
         if imbalance <= _SETTINGS.balanced:

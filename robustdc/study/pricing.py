@@ -20,8 +20,6 @@ from robustdc.results.wording import listed, quantity, unit_of
 from robustdc.solvers.program import Solver
 from robustdc.solvers.restarts import Staged
 
-#: Beyond this imbalance a design is too far from an optimum for its multipliers to mean anything.
-_AN_OPTIMUM = 0.05
 #: A saving is told if it is this share of the largest, and this share of the cost.
 _OF_THE_LARGEST, _OF_THE_COST = 0.01, 1e-5
 #: The reader is told if the cost that is reported differs by this share from the one that was minimised.
@@ -67,7 +65,7 @@ def with_prices(result: Result, solution: Solution, solver: Solver | None = None
         prices = prices_at(solution, [limit.binding for limit in result.limits], tunings)
     except SolverError as error:
         return _unpriced(result, solution, f"the optimum could not be linearised ({error})")
-    if prices.imbalance > _AN_OPTIMUM:
+    if prices is None:
         if isinstance(solver, Staged):
             return _unpriced(result, solution, "sizing and tuning in turn did not end at an optimum")
         reason = "the search ended where a small move in the decisions still promises a lower cost"
@@ -117,7 +115,9 @@ def _priced(result: Result, solution: Solution, prices: Prices) -> Result:
     if missing := [name for name in problem.disturbances if name not in prices.disturbances]:
         unpriced.append(f"There is no price for {listed(missing)}: only a range that is given by numbers has one.")
     limits = [
-        dataclasses.replace(limit, price=prices.limits[index].value if limit.binding else 0.0)
+        dataclasses.replace(limit, binding=True, price=prices.limits[index].value)
+        if index in prices.limits
+        else dataclasses.replace(limit, price=0.0)
         for index, limit in enumerate(result.limits)
     ]
     return dataclasses.replace(

@@ -141,6 +141,19 @@ def test_a_range_that_sets_the_cost_leaves_the_limit_free():
     assert result.bound_prices["size"] == pytest.approx(12, rel=0.02)
 
 
+@pytest.mark.parametrize("method", ["mu-sim", "pse"])
+def test_a_constraint_that_does_not_swing_binds_at_zero(method):
+    """The wall must be a tenth of the size, and each unit of it costs 3."""
+    problem = one_sided(
+        decisions={"size": rdc.Real(1, 20, start=9), "wall": rdc.Real(0, 5, start=2)},
+        constraints={"strength": rdc.Constraint(lambda s: s.wall - s.size / 10, low=0)},
+        cost=lambda s: s.size + 3 * s.wall,
+    )
+    limits = rdc.design(problem, method).limits
+    assert all(limit.binding for limit in limits)
+    assert [limit.price for limit in limits] == pytest.approx([-16 * 1.3, 3], rel=0.02)
+
+
 def test_limits_that_bind_together_have_no_price_and_the_result_says_why():
     result = rdc.design(lag())
     assert [limit.price for limit in result.limits] == [None, None]
