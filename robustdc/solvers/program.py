@@ -141,7 +141,7 @@ class Solver(ABC):
 def jacobian(evaluate: Callable[[Sequence[Array], Point], list[Trial]], point: Point, step: float) -> Array:
     """Return one-sided differences of `point.values`, stepping the other way at a bound or a failure."""
     result = np.zeros((len(point.values), len(point.x)))
-    steps, missing = np.where(point.x + step <= 1, step, -step), list(range(len(point.x)))
+    steps, missing = np.where((point.x + step <= 1) & (point.x + step >= 0), step, -step), list(range(len(point.x)))
     for _ in range(2):
         xs = [point.x + np.diag(steps)[index] for index in missing]
         failed = []

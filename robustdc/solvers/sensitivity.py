@@ -132,6 +132,10 @@ def linearise(program: Program, point: Point, binding: Array, held: Array) -> Li
     kept = np.append(np.ones(k, dtype=bool), binding)[origins] | touched
     model = Linearisation(point, origins[kept], centre.values[kept], slopes[kept], held)
     imbalance, step = model.descent()
+    if imbalance > _SETTINGS.balanced:  # in a narrow valley, the fault may be that of one-sided differences
+        backward = jacobian(nearby, centre, -program.difference)
+        model = dataclasses.replace(model, slopes=(slopes + backward)[kept] / 2)
+        imbalance, step = model.descent()
     for _ in range(_SETTINGS.rounds):
         if imbalance <= _SETTINGS.balanced:
             break

@@ -17,7 +17,7 @@ from robustdc.envelopes.base import Surrogate
 from robustdc.errors import OperatingError
 from robustdc.evaluation.delay_orders import with_needed_orders
 from robustdc.methods import choose
-from robustdc.methods.base import Method
+from robustdc.methods.base import Identifying, Method
 from robustdc.model.problem import Problem, chosen, design_of, discrete_decisions, with_discrete
 from robustdc.optimisation.back_off import back_off, released
 from robustdc.optimisation.discrete import Combinations
@@ -223,7 +223,7 @@ class _Designer:
             published=as_published(compiled, first.point.cost, first.ranges, rounds[0][1]),
             steady_cost=steady_cost,
         )
-        result = with_prices(result, solution, optimiser.beginning.solver)
+        result = with_prices(result, solution, optimiser.beginning.solver, fitted=isinstance(method, Identifying))
         return dataclasses.replace(result, simulations=compiled.loop.simulations)
 
     def _with_needed_orders(self, optimiser: Optimiser, first: Solution) -> tuple[Optimiser, Solution]:

@@ -51,8 +51,8 @@ class _Item:
         return (-1 if self.upwards else 1) * self.step * self.price.tightening
 
 
-def with_prices(result: Result, solution: Solution, solver: Solver | None = None) -> Result:
-    """Return the result of a search, by `solver` if that matters, with its ranges' ends and its prices."""
+def with_prices(result: Result, solution: Solution, solver: Solver | None = None, *, fitted: bool = False) -> Result:
+    """Return the result of a search with its ranges' ends and its prices. A `fitted` envelope is identified."""
     result = dataclasses.replace(result, at_bounds=ends_reached(solution))
     if result.status is Status.INFEASIBLE:
         return _unpriced(_with_loosening(result, solution), solution, "no design meets the limits")
@@ -70,7 +70,8 @@ def with_prices(result: Result, solution: Solution, solver: Solver | None = None
             return _unpriced(result, solution, "sizing and tuning in turn did not end at an optimum")
         reason = "the search ended where a small move in the decisions still promises a lower cost"
         return _unpriced(result, solution, reason, slack_is_free=True)
-    return _priced(dataclasses.replace(result, at_bounds=ends_reached(solution, prices)), solution, prices)
+    notes = [*result.notes, *_caveats(result, solution, fitted)]
+    return _priced(dataclasses.replace(result, at_bounds=ends_reached(solution, prices), notes=notes), solution, prices)
 
 
 def with_discrete_ends(result: Result, problem: Problem) -> Result:
@@ -127,15 +128,16 @@ def _priced(result: Result, solution: Solution, prices: Prices) -> Result:
         disturbance_prices={name: _value(prices.disturbances, name) for name in problem.disturbances},
         savings=savings,
         unpriced=unpriced,
-        notes=[*result.notes, *_caveats(result, solution)],
     )
 
 
-def _caveats(result: Result, solution: Solution) -> list[str]:
+def _caveats(result: Result, solution: Solution, fitted: bool) -> list[str]:
     """Return why a new design may not move as the prices say."""
     caveats, own = [], solution.point.cost
     if abs(result.cost - own) > _ANOTHER_COST * abs(own):
         caveats.append(f"The prices are slopes of the cost by the method's envelope alone, which is {own:.6g}.")
+    if fitted and not solution.program.compiled.loop.linear:
+        caveats.append("The prices are rough, because the fitted model's error changes from one design to the next.")
     if result.repairs:
         caveats.append("The prices hold the margins of the repairs as they are, and a new design may need others.")
     return caveats

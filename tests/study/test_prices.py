@@ -179,6 +179,24 @@ def test_a_price_says_if_it_is_of_another_cost_than_the_one_reported():
     assert f"envelope alone, which is {result.published.cost:.6g}" in str(result)
 
 
+@slow
+def test_prices_from_a_model_fitted_to_a_nonlinear_plant_are_called_rough():
+    assert "prices are rough" in str(rdc.design(reactor(uncertain={"k": rdc.Interval(1, 1)}), "mu"))
+    assert "prices are rough" not in str(rdc.design(one_sided(), "mu"))
+
+
+@study
+def test_a_price_in_a_narrow_valley():
+    """The gain of this reactor's temperature loop is sharply curved, so one-sided differences miss by 15 %."""
+    problem = rdc.designs.load("cstr-uncertain")
+
+    def build(high):
+        return problem.replace(limits={**problem.limits, "CA": (None, high)})
+
+    price = next(limit.price for limit in rdc.design(problem, "dynopt").limits if limit.name == "CA")
+    assert price == pytest.approx(slope(build, 0.05, 0.0005, "dynopt"), rel=0.05)
+
+
 def test_a_fixed_design_has_no_prices():
     assert rdc.verify(one_sided(), {"size": 4.001}).limits[0].price is None
 
