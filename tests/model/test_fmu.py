@@ -49,7 +49,7 @@ def sizing(plant, period=None, feed=STEP):
         plant,
         controllers=[rdc.PI("tank.level", "valve", setpoint=2.0, gain="gain", reset=5.0, period=period)],
         disturbances={"feed": feed},
-        decisions={"tank.area": rdc.Real(2, 40, start=15), "gain": rdc.Real(-0.3, -0.1, start=-0.2)},
+        decisions={"tank.area": rdc.Real(2, 40, start=22), "gain": rdc.Real(-0.3, -0.1, start=-0.2)},
         limits={"tank.level": (1.89, 2.11)},
         cost=lambda s: s["tank.area"] * s["tank.level"].max,
     )
