@@ -8,6 +8,7 @@ import types
 
 import pytest
 from problems import lag
+from scipy import integrate
 
 import robustdc as rdc
 from robustdc import _display
@@ -51,7 +52,7 @@ def test_an_untraced_model_says_so_once_before_the_first_step(capsys):
     def stop(step):
         raise KeyboardInterrupt
 
-    plant = rdc.Plant(lambda v: {"x": (v.d / v.size - math.erf(v.x)) / 2}, {"x": 0.0})
+    plant = rdc.Plant(lambda v: {"x": v.d / v.size - integrate.quad(math.cos, 0, v.x)[0]}, {"x": 0.0})
     rdc.design(lag(plant=plant), progress=stop)
     (line,) = capsys.readouterr().err.splitlines()
     assert "untraced" in line and "slower" in line
