@@ -116,7 +116,11 @@ def test_an_executor_that_breaks_leaves_the_work_to_this_process():
 @posix_only
 def test_a_killed_run_resumes_to_the_same_design(alone, tmp_path):
     path, options = tmp_path / "run.checkpoint", ("--starts", "6")
-    arguments = [sys.executable, "-m", "robustdc", "design", "case.py", "--checkpoint", path.name, *options]
+    eager = (  # keep every job and write often, however quick the machine
+        "from robustdc.parallel import checkpoint as c; c._INTERVAL, c._BYTES_PER_SECOND = 0.05, float('inf');"
+        "from robustdc.cli import main; main()"
+    )
+    arguments = [sys.executable, "-c", eager, "design", "case.py", "--checkpoint", path.name, *options]
     with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not (path.exists() and json.loads(path.read_text())["work"]):
             time.sleep(0.02)
