@@ -119,9 +119,7 @@ class Result(Stored, Viewable):
             lines.append(f"  {name} = {quantity(value, unit_of(self.units, name))}{end}")
         lines += ["  proved: every limit holds on the nonlinear plant"] * self.proved
         for limit in (limit for limit in self.limits if limit.binding and not self.violations):
-            lines.append(
-                f"  {'exceeded' if self.status is Status.INFEASIBLE and limit.margin < 0 else 'binding'}: {limit}"
-            )
+            lines.append(f"  {'exceeded' if limit.margin < 0 and not self.verified else 'binding'}: {limit}")
         lines += [f"  violated: {violation.message}" for violation in self.violations]
         return "\n".join([*lines, *(f"  {note}" for note in [*self.unpriced, *self.notes])])
 
