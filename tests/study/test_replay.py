@@ -60,7 +60,7 @@ def test_a_simpler_history_keeps_its_clock(options):
     """The disturbance only acts from about time 6, so the same moves made earlier would break nothing."""
 
     def gated(v):
-        return {"x": v.d / (1 + np.exp(8 * (6 - v.t))) - v.x, "t": 1}
+        return {"x": v.d * np.clip(v.t - 5.5, 0, 1) - v.x, "t": 1}
 
     start = {"x": 0.0, "t": 0.0}
     fields = {"disturbances": {"d": rdc.Bounded(-1, 1, **options)}, "limits": {"x": (None, 0.8)}}
