@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from robustdc.evaluation.margins import (
     FITTED_SHORTFALL,
     OVERSHOOT,
     RESOLUTION,
+    RUNAWAY_MARGIN,
     SHORT_SEARCH,
     SMALL_SHORTFALL,
 )
@@ -28,19 +30,23 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.structure import Kind
 from robustdc.optimisation.subproblem import BackOff, ScenarioSet, Solution
-from robustdc.simulation.extremes import SIGNS, all_sides
+from robustdc.simulation.extremes import SIGNS, Side, all_sides
+from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
 from robustdc.solvers.descent import restore
 from robustdc.solvers.program import Point, jacobian
 from robustdc.verification.evidence import Evidence, Record
-from robustdc.worst_case.candidate import Failure
+from robustdc.worst_case.candidate import Candidate, Failure
 from robustdc.worst_case.cuts import Cut, HistoryCut, LevelCut
 from robustdc.worst_case.finite_horizon import Histories, histories_of
+from robustdc.worst_case.runaway import RunawayCut, has_room
 from robustdc.worst_case.settings import SearchSettings
 
 _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
 #: A margin is released if the design could then move by this share of a deviation.
 _WORTH_RELEASING = 0.015
+#: A worst case this many times the envelope's is no neighbouring maximum, but most likely a runaway.
+_JUMP = 8
 
 
 def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
@@ -131,6 +137,9 @@ def _cuts(
         )
         if not (far_short and found[side] >= SearchSettings.tight * margins[side]):
             continue
+        if not failure and (runaway := _runaway(point, compiled.spec.rows, side, candidate, margins[side], cuts)):
+            cuts.append(runaway)
+            continue
         cut, ratio = HistoryCut(side, candidate.cycle or candidate.waveform, cyclic=bool(candidate.cycle)), 1.0
         with contextlib.suppress(
             OperatingError
@@ -147,6 +156,20 @@ def _cuts(
     return tuple(cuts)
 
 
+def _runaway(
+    point: OperatingPoint, rows: Array, side: Side, found: Candidate, margin: float, cuts: Sequence[Cut]
+) -> RunawayCut | None:
+    """Return a cut for a counterexample whose peak jumps far past its limit; None for any other."""
+    long = found.cycle or len(found.waveform.start) > SearchSettings.longest_sequence
+    if long or not 0 < SearchSettings.settled * margin < found.deviation:
+        return None
+    spare = RUNAWAY_MARGIN * 2 ** sum(isinstance(cut, RunawayCut) for cut in cuts)
+    level = max(SearchSettings.far_broken * margin, found.deviation / 4)
+    cut = RunawayCut(side, found.waveform, level, 1 + spare * has_room(point, 1 + 2 * spare))
+    cut = cut.at(point, rows, improving=False)
+    return cut if cut.is_abrupt(point, rows) else None
+
+
 def _widened(compiled: CompiledProblem, old: BackOff, own: Ranges, record: Record, failed: bool, done: int) -> BackOff:
     """Return the back-off with each side widened by what it still falls short."""
     current, found = (
@@ -157,7 +180,8 @@ def _widened(compiled: CompiledProblem, old: BackOff, own: Ranges, record: Recor
         found = np.clip(found, (1 + AFTER_DIVERGENCE[0]) * current, (1 + AFTER_DIVERGENCE[1]) * current)
     shortfall = np.maximum(found - current, 0)
     for cut in old.cuts if not failed else ():
-        if isinstance(cut, HistoryCut):
+        jumps = isinstance(cut, RunawayCut) and found[cut.side] > cut.level
+        if isinstance(cut, HistoryCut | RunawayCut) and (jumps or isinstance(cut, HistoryCut)):
             shortfall[cut.side] = 0
     shortfall += (shortfall > 0) * _overshoot(done) * (shortfall + OVERSHOOT * current)
     # A shortfall grows with the deviation, unless the method sees next to none.
@@ -194,6 +218,8 @@ def _can_adopt(envelope: Envelope[Any], own: Evaluation[Any], record: Record) ->
     if not (isinstance(envelope, WorstCaseEnvelope) and envelope.refinements and record.elite):
         return False
     if any(x.cycle or len(x.waveform.start) > SearchSettings.longest_sequence for x in record.candidates.values()):
+        return False
+    if (record.ranges.deviation > _JUMP * own.ranges.deviation)[np.asarray(own.computed)].any():
         return False
     higher = record.ranges.deviation > (1 + SHORT_SEARCH) * own.ranges.deviation
     return own.pieces is not None or bool((higher & np.asarray(own.computed)).any())

@@ -18,10 +18,10 @@ from robustdc.evaluation.margins import NUMERICAL
 from robustdc.evaluation.scenarios import Scenario, located
 from robustdc.evaluation.specification import Ranges
 from robustdc.solvers.program import Ending, Point, Program, Solver, Trial
-from robustdc.worst_case.cuts import Cut, HistoryCut, LevelCut, measure_cuts
+from robustdc.worst_case.cuts import Cut, HistoryCut, measure_cuts
 
 _log = logging.getLogger(__name__)
-_DAMPING_SCALE = 0.1
+_CUT_SCALE = 0.1  # of a damping ratio, and of a multiple of the disturbances' ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +138,8 @@ class Subproblem(Program):
             return OperatingError(f"{what} is not finite (NaN or infinity).")
         if compiled.problem.combine != "worst":
             costs = np.array([sum(compiled.combined_parts(list(self.scenarios), assessments).values())])
-        damping = [cut.least - cut.value for item in evaluations for cut in item.cuts if isinstance(cut, LevelCut)]
-        return Point(x, costs, np.append(excess / self.scales, np.divide(damping, _DAMPING_SCALE)), evaluations)
+        short = [cut.least - cut.value for item in evaluations for cut in item.cuts if not isinstance(cut, HistoryCut)]
+        return Point(x, costs, np.append(excess / self.scales, np.divide(short, _CUT_SCALE)), evaluations)
 
 
 def _piece(evaluation: Evaluation[Any], rank: int) -> Evaluation[Any]:

@@ -101,6 +101,13 @@ class Traced:
         return not self.nonsmooth and not ca.depends_on(ca.jacobian(self.function(*self._arguments), moving), moving)
 
     @cached_property
+    def affine_in_disturbances(self) -> bool:
+        """Whether it is so in each disturbance alone, whatever the states."""
+        d = self._arguments[1]
+        slopes = ca.jacobian(self.function(*self._arguments), d)
+        return not any(ca.depends_on(slopes[:, index], d[index]) for index in range(d.numel()))
+
+    @cached_property
     def _alone(self) -> _Wired:
         return _Wired(self.function)
 

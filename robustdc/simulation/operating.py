@@ -187,6 +187,17 @@ class OperatingPoint:
         vars(moved).pop("items", None)
         return moved
 
+    def with_ranges(self, multiple: float) -> OperatingPoint:
+        """Return this point with its bounded disturbances' ranges and rates that many times as wide."""
+        other = self.moved_to(self.state, self.disturbances)
+        other.items = [
+            dataclasses.replace(
+                x, low=y + multiple * (x.low - y), high=y + multiple * (x.high - y), rate=x.rate and multiple * x.rate
+            )
+            for x, y in zip(self.items, self.disturbances.tolist(), strict=True)
+        ]
+        return other
+
     def _over_one_cycle(self, jumps: list[Array]) -> Array:
         """Return the Jacobian of the state one cycle later, starting just before the sampled blocks run."""
         loop, sizes = self.loop, self.sizes

@@ -168,9 +168,9 @@ def restore(
     slopes: Callable[[Point], Array], point: Point, evaluate: Callable[[Sequence[Array], Point], list[Trial]]
 ) -> Point:
     """Take the shortest steps back inside the limits, aiming deeper each time in case the values are noisy."""
-    k, best = len(point.costs), point
+    k, best, depth = len(point.costs), point, 0 * point.excess
     for attempt in range(_RESTORATIONS):
-        aim = Point(point.x, np.zeros(k), point.excess + (2**attempt - 1) * MARGIN)
+        aim = Point(point.x, np.zeros(k), point.excess + (2**attempt - 1) * MARGIN + depth)
         only_limits = slopes(point) * (np.arange(len(point.values)) >= k)[:, None]
         found = quadratic_step(aim, only_limits, np.eye(len(point.x)), 0.1, 1e4)
         if found.violation > 0.5 * aim.violation:
@@ -178,6 +178,8 @@ def restore(
         trial = evaluate([np.clip(point.x + found.step, 0, 1)], point)[0]
         if not isinstance(trial, Point):
             break
+        if trial.violation > 0.2 * point.violation:  # it is no slip of second order
+            depth = depth + np.maximum(trial.excess, 0)
         point, best = trial, min(best, trial, key=lambda candidate: candidate.rank)
         if point.feasible:
             break

@@ -81,7 +81,7 @@ def _confirm(
         elif not failure and compiled.structure.duration:
             ranges = _run_finite(found, steered)
         elif not failure:
-            _run_worst(found, steered, sides)
+            _run_worst(found, steered, sides, compiled.spec.names)
     except OperatingError as error:
         failure = found.failure(error)
     record = Record(ranges, {}, elite=steered.elite, runs=steered.runs)
@@ -89,12 +89,17 @@ def _confirm(
     return record.with_candidates(found.candidates(), failure), tried
 
 
-def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side]) -> None:
-    """Run the true loop's own critical profiles, and the approximation's worst histories where they may add."""
-    point, loop, (lags, steps) = found.point, found.point.loop, _step_responses(found)
+def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names: Sequence[str]) -> None:
+    """Run the approximation's worst histories, and the true loop's own critical profiles, where each may add."""
+    point, loop = found.point, found.point.loop
+    orders = [delay.order for delay in loop.problem.plant.delays.values()]
     complete = loop.linear and not loop.cycle and not any(item.hold or item.rate for item in point.items)
+    close = not (loop.linear or loop.cycle or (point.delay_loop.needed_orders(names) > orders).any())
+    responses = None if close and sides <= steered.candidates.keys() else _step_responses(found)
     for side in sorted(sides):
-        found.refine_peak(side, critical_profile(point.items, lags, SIGNS[side[0]] * steps[:, side[1]]), CRITICAL)
+        if responses:
+            profile = critical_profile(point.items, responses[0], SIGNS[side[0]] * responses[1][:, side[1]])
+            found.refine_peak(side, profile, CRITICAL)
         if side in steered.candidates and not complete:
             found.refine_peak(side, steered.candidates[side].waveform, steered.candidates[side].origin)
 

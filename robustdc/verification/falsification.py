@@ -15,7 +15,7 @@ from robustdc.verification.contest import contest, runners_up, spread
 from robustdc.verification.dead_time import with_true_delays
 from robustdc.verification.evidence import Evidence, broken_limits
 from robustdc.verification.global_rounds import search_globally
-from robustdc.verification.records import Records
+from robustdc.verification.records import FarBroken, Records
 from robustdc.verification.scenario_search import Work
 from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.elite import EliteSet
@@ -28,12 +28,23 @@ def falsify(
     compiled: CompiledProblem, design: Mapping[str, float], seed: int, hints: Mapping[Scenario, EliteSet | None]
 ) -> Evidence:
     """Look at many scenarios, then maximise the cost and each side in those that may be worst for it."""
-    found = Records(compiled, design, seed)
-    _Alternation(found, {s: elite for s, elite in hints.items() if elite}).run(list(hints))
-    records, failures, tried = dict(found), found.failures, found.tried
+    found, elites = Records(compiled, design, seed), {s: elite for s, elite in hints.items() if elite}
+    try:
+        _Alternation(found, elites).run(list(hints), may_settle=True)
+    except FarBroken:
+        if (evidence := _evidence(found)).broken:
+            _log.info("A limit is broken so far that a longer search cannot change the verdict.")
+            return evidence
+        found.stop_if_far_broken(False)  # only the approximation of a dead time broke it
+        _Alternation(found, elites).run(list(hints), may_settle=False)
+    return _evidence(found)
+
+
+def _evidence(found: Records) -> Evidence:
+    compiled, records, failures, tried = found.compiled, dict(found), found.failures, found.tried
     if compiled.loop.delayed and compiled.structure.kind is Kind.BOUNDED and compiled.problem.disturbances and records:
-        records, failures, more = with_true_delays(compiled, design, records, failures)
-        tried += more
+        records, failures, more = with_true_delays(compiled, found.design, records, failures)
+        tried = tried + more
     notes = [f"{x[:-1]}{compiled.uncertainty.describe(s)}." for s, record in found.items() for x in record.notes]
     return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1])
 
@@ -45,7 +56,7 @@ class _Alternation:
         #: Whether the disturbances act for ever, on a loop that its linearisation may misjudge.
         self._nonlinear = structure.moves and not (structure.duration or records.compiled.loop.linear)
 
-    def run(self, first: list[Scenario]) -> None:
+    def run(self, first: list[Scenario], *, may_settle: bool) -> None:
         records, suspects = self._records, screens.suspects(self._records)
         if suspects and records.exact_screen:
             records.sample, first = [], []
@@ -56,6 +67,7 @@ class _Alternation:
         for done in range(records.settings.alternations):
             worst, before = records.worst_scenarios(), dict(records)
             searched = self._maximise(worst)
+            records.stop_if_far_broken(may_settle and self._nonlinear)
             if done and not searched and not self._search_globally(worst):
                 _log.info("The worst cases held after %d alternations over %d scenarios.", done, len(records))
                 return

@@ -24,6 +24,10 @@ from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import settings_for
 
 
+class FarBroken(Exception):
+    """Ends a search whose verdict is settled."""
+
+
 class Records(dict[Scenario, Record]):
     """A record for each scenario that has been searched. A target is an index into `Specification.scores`."""
 
@@ -44,6 +48,7 @@ class Records(dict[Scenario, Record]):
         self.failures: list[tuple[Scenario, Failure]] = []
         self.tried: Counter[str] = Counter()
         self._scores: dict[Record, Array] = {}
+        self._stopping = False
 
     def search(self, work: Mapping[Scenario, Work]) -> None:
         """Do the work in each of these scenarios."""
@@ -70,6 +75,18 @@ class Records(dict[Scenario, Record]):
             self.tried += tried
             self.searched[scenario] = self.searched.get(scenario, frozenset()) | done.maximise
             self.keep(scenario, record)
+        self._check(work)
+
+    def stop_if_far_broken(self, stopping: bool) -> None:
+        """From now on, raise `FarBroken` once a limit is broken by the factor `settled`; or cease to."""
+        self._stopping = stopping
+        self._check(self)
+
+    def _check(self, scenarios: Iterable[Scenario]) -> None:
+        for ranges in (self[s].ranges for s in scenarios if self._stopping and not self.failures):
+            margins = self.compiled.spec.margins(ranges.nominal)
+            if ((ranges.deviation > self.settings.settled * margins) & (margins > 0)).any():
+                raise FarBroken
 
     def keep(self, scenario: Scenario, record: Record) -> None:
         """Replace a scenario's record."""

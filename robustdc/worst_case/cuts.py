@@ -20,6 +20,7 @@ from robustdc.worst_case import levels
 from robustdc.worst_case.candidate import peak_of
 from robustdc.worst_case.cycles import Orbit, optimise_cycle
 from robustdc.worst_case.frank_wolfe import ascend, final_deviation
+from robustdc.worst_case.runaway import RunawayCut
 from robustdc.worst_case.settings import SearchSettings
 
 _STEPS, _CYCLE_STEPS = 5, 2
@@ -80,7 +81,7 @@ class LevelCut:
         )
 
 
-Cut = HistoryCut | LevelCut
+Cut = HistoryCut | LevelCut | RunawayCut
 
 
 def measure_cuts(

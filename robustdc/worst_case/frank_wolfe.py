@@ -20,6 +20,7 @@ from robustdc.worst_case.settings import settings_for
 #: A dwell between two full switches is seen in at least this many cells, whatever the linearisation suggests.
 _CELLS = 8
 _PATIENCE = 6  # the steps over which an ascent's pace is expected to last
+_KEPT = 0.2  # a step has failed if it keeps less than this share of a promise that is as large a share of the value
 _MAX_RINGING_CELLS, _EVEN_CELLS = 20_000, 40
 
 
@@ -105,12 +106,15 @@ def frank_wolfe(
                 for index, (item, w) in enumerate(zip(items, weights.T, strict=True))
             ]
         )
-        promise = float((weights * (target.start + target.end - current.start - current.end)).sum() / 2)
-        if not promise > least * abs(value):
+        promises = (weights * (target.start + target.end - current.start - current.end)).sum(axis=0) / 2
+        if not (promise := float(promises.sum())) > least * abs(value):
             break
         share = min(3 * share, 1.0) if step % settings.full_step_every else 1.0
         for _ in range(settings.shortenings):
             trial = attempt((target if share == 1 else current.towards(target, share)).merged())
+            if share == 1 and trial.value - value < _KEPT * promise and _KEPT * abs(value) < promise > promises.max():
+                # Where disturbances multiply, the move of each undoes the other's. So one moves alone.
+                trial = max(trial, attempt(_in_one_channel(current, target, promises.argmax())), key=lambda x: x.value)
             gain = trial.value - value
             if gain > 0 or promise * share < 10 * least * abs(value):
                 break
@@ -124,6 +128,11 @@ def frank_wolfe(
         ):
             break
     return best
+
+
+def _in_one_channel(current: Waveform, target: Waveform, channel: np.intp) -> Waveform:
+    count = current.start.shape[1]
+    return Waveform.stack([(target if index == channel else current).channel(index) for index in range(count)]).merged()
 
 
 def gridded(point: OperatingPoint, waveform: Waveform) -> Waveform:

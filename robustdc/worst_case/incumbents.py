@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import OperatingError
+from robustdc.errors import OperatingError, SimulationError
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side, all_sides, dense, refine_peaks, time_of, with_looks
 from robustdc.simulation.operating import OperatingPoint
@@ -36,6 +36,7 @@ class Incumbents:
         self.unit = admissible.common_unit(point.items, point.linear.period)
         self.tried: Counter[str] = Counter()
         self.notes: list[str] = []
+        self._spared: dict[Side, bool] = {}
         #: For each side, the best candidate from each origin.
         self._candidates: dict[Side, dict[str, Candidate | Peak]] = {side: {} for side in all_sides(len(rows))}
 
@@ -63,8 +64,21 @@ class Incumbents:
     def far_broken(self, side: Side | None = None) -> bool:
         """Say whether this side's limit, or any, is so far broken that a longer search cannot change the verdict."""
         broken = (self.deviation > self.settings.far_broken * self.margins) & (self.margins > 0)
-        approximate = self.point.loop.delayed and not self._exact
-        return not approximate and bool(broken.any() if side is None else broken[side])
+        return bool(broken.any() if side is None else broken[side]) and not self._approximate_only(broken, side)
+
+    def _approximate_only(self, broken: Array, side: Side | None) -> bool:
+        """Say whether the true dead time spares a limit that its approximation breaks. Each side is run once."""
+        if self._exact or not self.point.loop.delayed:
+            return False
+        side = side or all_sides(len(self.rows))[int(broken.argmax())]
+        if side not in self._spared:
+            exact = Incumbents(self.point, self.rows, self.margins, exact=True)
+            try:
+                exact.run(self.ranked(side)[0].waveform, "")
+                self._spared[side] = not exact.far_broken(side)
+            except SimulationError:
+                self._spared[side] = True
+        return self._spared[side]
 
     def is_long(self, waveform: Waveform) -> bool:
         """Say whether a history is too long for its gradient."""

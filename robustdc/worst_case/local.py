@@ -7,19 +7,22 @@ levels, periodic forcing and a growing horizon each look for what it cannot show
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from robustdc._values import Array
 from robustdc.simulation.extremes import Side
+from robustdc.simulation.functions import Traced
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
+from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.cycles import PeriodicForcing
-from robustdc.worst_case.frank_wolfe import final_deviation
+from robustdc.worst_case.frank_wolfe import FinalDeviation, final_deviation
 from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
+from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.switching_times import waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds
@@ -71,6 +74,7 @@ class LocalSearch:
         if cheap:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             drive_thresholds(found, self._tests(rng))
+            self._try_inner_levels()
         if beam:
             found.tried[_BEAM] += 1
             depth = settings.scout_depth if cheap else settings.scout_depth // 5
@@ -80,6 +84,18 @@ class LocalSearch:
         for side in [side for side in found.candidates() if found.deviation[side] > bars[side]]:
             self.multimodal.add(side)
             found.refine(side, ascending=True)
+
+    def _try_inner_levels(self) -> None:
+        """Maximise the Hamiltonian along the worst histories, unless only the ends of the ranges can do that."""
+        found, point, flow = self.found, self._point, self._point.loop.flow
+        if point.loop.periods or (isinstance(flow, Traced) and flow.affine_in_disturbances):
+            return
+        for side, best in found.candidates().items():
+            if np.isfinite(found.margins[side]) and not (best.cycle or found.is_long(best.waveform)):
+                attempt = partial(FinalDeviation, point, *found.aim(side))
+                first = attempt(found.with_lead_in(best.waveform))
+                last = maximum_principle(point, first, attempt, found.settings.approximations)
+                found.keep(side, Candidate(last.value, last.waveform, "level inside the range"))
 
     def _tests(self, rng: np.random.Generator) -> Iterator[Waveform]:
         yield from excitations.long_steps(self._point, rng)

@@ -99,6 +99,8 @@ class SearchSettings:
     #: Beyond the first the verdict is settled and a quiet round counts twice; beyond the second every round does.
     broken: float = 1.01
     far_broken: float = 1.5
+    #: Beyond this, no further scenario is searched. A repair would move too far for the very worst case to help it.
+    settled: float = 3.0
 
     # Global search
     #: For each design that a solver tries, and for a verification.

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from problems import oscillator_peak
-from scipy import signal
+from scipy import integrate, signal
 
 import robustdc as rdc
 
@@ -125,3 +125,32 @@ def test_a_band_of_a_parameter_that_leaves_no_steady_trace():
 
     problem = problem_of(lambda v: {"a": v.d - v.a}, "a", y, 0.96, uncertain={"p": rdc.Interval(0, 1)})
     check_reaches(problem, 1 - 0.0071)
+
+
+@pytest.mark.slow
+def test_two_fast_modes_whose_beat_drives_a_slow_one_past_a_relief():
+    def rates(a, u, b, w, x, s, d, e):
+        return [7 * u, 7 * (d - a - 0.2 * u), 7 * w, 7 * (e - b - 0.2 * w), 0.4 * s, 0.4 * (u * w - x - 0.3 * s)]
+
+    def beat(t, z):  # both modes are kept in resonance, and the second turns over with the slow one
+        return rates(*z, np.sign(np.cos(7 * t)), np.sign(np.cos(7 * t) * np.cos(0.4 * t)))
+
+    top = integrate.solve_ivp(beat, (0, 80), np.zeros(6), max_step=0.02, rtol=1e-4).y[4].max()
+    problem = problem_of(
+        lambda v: dict(zip("aubwxs", rates(*(v[name] for name in "aubwxsde")), strict=True)),
+        "aubwxs",
+        lambda v: 0.1 * v.a + np.maximum(v.x - 0.8 * top, 0),
+        0.17 * top,
+        loads=("d", "e"),
+    )
+    assert rdc.verify(problem).status == "violated"
+
+
+def test_a_level_inside_the_range_that_does_most_between_two_swings():
+    # c collects most at d = 0.3, and y also wants d high for the last moments: switching at a lag of t gives this.
+    def rates(v):
+        return {"a": 10 * (v.d - v.a), "c": bell(v.d, 0.3, 0.03) - v.c}
+
+    lag = np.linspace(0, 2, 2001)
+    truth = (0.8 * np.exp(-lag) + 1 - 0.7 * np.exp(-10 * lag)).max()
+    check_reaches(problem_of(rates, "ac", lambda v: v.a + 0.8 * v.c, 0.98 * truth), truth)

@@ -104,7 +104,7 @@ class CompiledIntegrator(Integrator):
 def _address(array: Array) -> int:
     """Return where an array's numbers lie. `array.ctypes` takes several times as long."""
     if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return int(array.ctypes.data)
 
 
