@@ -12,14 +12,13 @@ import pytest
 from problems import has_compiler, lag
 
 import robustdc as rdc
-from robustdc import _cache
-from robustdc.simulation.integrators import compiler
+from robustdc.simulation.integrators import cache, compiler
 from robustdc.simulation.integrators.compiled import sources_of
 from robustdc.simulation.integrators.compiler import Source
 from robustdc.simulation.loop import ClosedLoop
 
 pytestmark = pytest.mark.skipif(not has_compiler() or os.name != "posix", reason="needs a C compiler and a shell")
-KEY = _cache.digest(b"key")
+KEY = cache.digest(b"key")
 
 
 def returning(number):
@@ -68,7 +67,7 @@ def test_a_damaged_file_is_built_again(home):
     content = path.read_bytes()
     path.unlink()  # it is mapped into this process
     path.write_bytes(content[:3000])
-    assert _cache.find(path.name.split("-")[1]) is None
+    assert cache.find(path.name.split("-")[1]) is None
     assert loaded(3) == 3 and [x.stat().st_size for x in home.iterdir()] == [len(content)]
 
 
@@ -83,32 +82,32 @@ def test_without_a_usable_cache_the_model_still_compiles(home, calls, monkeypatc
         home.chmod(0o777)
     before = calls()
     assert loaded(4) == 4 and calls() > before
-    assert _cache.keep(KEY, b"content") is None
+    assert cache.keep(KEY, b"content") is None
 
 
 def test_the_longest_unused_go_first_and_other_files_stay(home, monkeypatch):
-    monkeypatch.setattr(_cache, "SIZE_LIMIT", 350)
-    keys = [_cache.digest(bytes([index])) for index in range(4)]
+    monkeypatch.setattr(cache, "SIZE_LIMIT", 350)
+    keys = [cache.digest(bytes([index])) for index in range(4)]
     for age, key in zip((30, 20, 10), keys, strict=False):
-        os.utime(_cache.keep(key, bytes(100)), (0, time.time() - age))
+        os.utime(cache.keep(key, bytes(100)), (0, time.time() - age))
     (home / "notes.txt").write_text("mine")
     (killed := home / f"model-{KEY}-{KEY}.part").touch()
     os.utime(killed, (0, 0))
-    assert _cache.find(keys[0])
-    _cache.keep(keys[3], bytes(100))
-    assert [bool(_cache.find(key)) for key in keys] == [True, False, True, True]
+    assert cache.find(keys[0])
+    cache.keep(keys[3], bytes(100))
+    assert [bool(cache.find(key)) for key in keys] == [True, False, True, True]
     assert not killed.exists()
-    _cache.clear()
+    cache.clear()
     assert [path.name for path in home.iterdir()] == ["notes.txt"]
 
 
 def test_processes_that_write_clear_and_are_killed_never_leave_half_a_file(home):
     code = f"""
-from robustdc import _cache
+from robustdc.simulation.integrators import cache
 print(flush=True)
 for turn in range(10**6):
-    _cache.keep("{KEY}", bytes([turn % 3]) * 200_000)
-    turn % 7 or _cache.clear()
+    cache.keep("{KEY}", bytes([turn % 3]) * 200_000)
+    turn % 7 or cache.clear()
 """
     writers = [subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) for _ in range(2)]
     seen = 0
@@ -119,7 +118,7 @@ for turn in range(10**6):
             assert all(writer.poll() is None for writer in writers)
             for path in home.glob("*.bin"):
                 try:
-                    assert path.stem.endswith(_cache.digest(path.read_bytes()))
+                    assert path.stem.endswith(cache.digest(path.read_bytes()))
                     seen += 1
                 except FileNotFoundError:
                     pass
@@ -127,7 +126,7 @@ for turn in range(10**6):
         for writer in writers:
             writer.kill()
             writer.communicate()
-    assert _cache.keep(KEY, b"whole") and _cache.find(KEY)
+    assert cache.keep(KEY, b"whole") and cache.find(KEY)
 
 
 @pytest.mark.parametrize(

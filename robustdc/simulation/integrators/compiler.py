@@ -21,7 +21,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from robustdc import _cache
+from robustdc.simulation.integrators import cache
 
 Command = tuple[str, ...]
 
@@ -107,15 +107,15 @@ def _library(command: Command, sources: tuple[Source, ...]) -> ctypes.CDLL | Non
     with contextlib.suppress(OSError, ValueError, subprocess.SubprocessError):
         program = os.stat(command[0])
         identity = (sources, command, _ALWAYS, _IF_KNOWN, program.st_size, program.st_mtime_ns, _processor())
-        key = _cache.digest(repr(identity).encode())
-        if library := _opened(_cache.find(key)):
+        key = cache.digest(repr(identity).encode())
+        if library := _opened(cache.find(key)):
             return library
         with tempfile.TemporaryDirectory(prefix="robustdc-", ignore_cleanup_errors=True) as folder:
             try:
                 built = build(command + _IF_KNOWN, sources, Path(folder))
             except subprocess.CalledProcessError:
                 built = build(command, sources, Path(folder))
-            return _opened(_cache.keep(key, built.read_bytes())) or _opened(built)
+            return _opened(cache.keep(key, built.read_bytes())) or _opened(built)
     return None
 
 
