@@ -124,10 +124,11 @@ class ClosedLoop:
         rows = set(np.linspace(0, len(z) - 1, count).astype(int).tolist())
         if self._conditions:
             rows.update((self._conditions.many(z, d, p) != 0).argmax(axis=0).tolist())
+        twins = [x.along(z, d, p) for x in self._tracer.twins]
         for row in sorted(rows):
             point = z[row], d[row], p
-            goes_on = all(np.isfinite(x.traced(*point)).all() for x in self._tracer.twins)
-            if not all(x.agree(point, reached=goes_on) for x in self._tracer.twins):
+            goes_on = all(np.isfinite(x.traced(*point)).all() for x in twins)
+            if not all(x.agree(point, reached=goes_on) for x in twins):
                 labels = *self.equations.disturbances.labels, *self.equations.states.labels
                 named = [f"{name} = {x:.6g}" for name, x in zip(labels, (*d[row], *z[row]), strict=True)]
                 where = ", ".join([*named[:_NAMED], *["..."] * (len(named) > _NAMED)])

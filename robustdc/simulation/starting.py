@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from functools import cached_property
 
@@ -16,6 +17,10 @@ from robustdc.simulation.functions import Function
 from robustdc.simulation.linear import DECAY
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import LOOSE, simulate
+from robustdc.simulation.waveform import Waveform
+
+_TRIAL_INSTANTS = 33
 
 
 class StartingPoint(OperatingPoint):
@@ -41,6 +46,21 @@ class StartingPoint(OperatingPoint):
     @cached_property
     def _fastest(self) -> float:
         return max(super()._fastest, DECAY / structure_of(self.loop.problem).duration)
+
+    @cached_property
+    def scale(self) -> Array:
+        """As at a steady state. A state that nothing moves at first may move later, so then trial runs measure it."""
+        linear, guess = super().scale, self.loop.equations.guess
+        typical = np.where(guess == 0, np.maximum(np.abs(self.state), 1), self.sizes[: len(guess)])
+        if not (faint := linear < 1e-6 * typical).any():
+            return linear
+        self.scale = np.where(faint, 1e-6 * typical, linear)  # for the trials
+        times, travel = np.linspace(0, structure_of(self.loop.problem).duration, _TRIAL_INSTANTS), linear
+        for level in np.reshape([(item.low, item.high) for item in self.items], (-1, 2)).T:
+            with contextlib.suppress(SimulationError):
+                run = simulate(self, Waveform.steps(times, np.tile(level, (len(times) - 1, 1))), LOOSE)
+                travel = np.maximum(travel, np.abs(run.states - self.state).max(axis=0))
+        return np.where(faint, np.maximum(np.minimum(travel, typical), 1e-9 * typical), linear)
 
     def _slopes(self, function: Function) -> tuple[Array, Array]:
         values, slopes = super()._slopes(function)

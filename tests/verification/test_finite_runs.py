@@ -161,6 +161,14 @@ def test_a_threshold_that_only_timed_pushes_pass_is_found():
     assert rdc.verify(problem).status == "violated"
 
 
+@pytest.mark.parametrize("gate", [lambda t: 1 / (1 + np.exp(8 * (6 - t))), lambda t: (1 + np.tanh(4 * (t - 6))) / 2])
+def test_a_feed_that_opens_late_is_neither_a_runaway_nor_a_wrong_trace(gate):
+    truth = integrate.quad(lambda t: gate(t) * math.exp(t - 8), 0, 8)[0]
+    problem = batch(lambda v: {"x": v.d * gate(v.t) - v.x, "t": 1}, {"x": 0, "t": 0}, 8, limits={"x": (None, 1)})
+    result = rdc.verify(problem)
+    assert result.verified and result.signals["x"].worst_found[1] == pytest.approx(truth, rel=1e-4)
+
+
 def test_a_batch_without_disturbances_may_have_random_parameters():
     problem = filling(disturbances={}, uncertain={"q": stats.uniform(1, 2)}, chance=rdc.Chance(0.9, draws=600))
     assert [rdc.verify(problem, {"area": x * 4 * 2.8 / 3}).status for x in (0.95, 1.05)] == ["violated", "verified"]
