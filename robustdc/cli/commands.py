@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from typing import Annotated
 
 import typer
 
 import robustdc as rdc
+from robustdc._display import printable
 from robustdc.cli.application import command
 from robustdc.cli.arguments import load_case, read_design, read_values
 from robustdc.cli.running import Run
@@ -25,6 +27,7 @@ At = Annotated[
 ]
 Vary = Annotated[str, typer.Option(metavar="NAME", help="A constant, a decision, or an end such as T.high.")]
 Values = Annotated[str, typer.Option(metavar="A,B,... | FIRST:LAST:COUNT", help="Listed, or evenly spaced.")]
+Clear = Annotated[bool, typer.Option("--clear", help="Remove them all. Each is compiled again when it is needed.")]
 MoreAt = Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)]  # lets one --at take several values
 
 
@@ -87,3 +90,34 @@ def _sweep(
     problem, options = load_case(case), {"progress": run.progress, **run.study_options()}
     sweep = rdc.sweep(problem, vary, numbers, method, repair=repair, starts=starts, **options)
     run.finish(sweep, good=len(sweep) == len(numbers) and all(result.verified for result in sweep))
+
+
+@command("cache")
+def _cache(run: Run, clear: Clear = False) -> None:
+    """Show where the compiled models are kept and what room they take, or remove them."""
+    from rich.text import Text
+
+    from robustdc.report import html
+    from robustdc.simulation.integrators import cache
+
+    before = len(cache.files())
+    if clear:
+        cache.clear()
+    folder, files = cache.folder(), cache.files()
+    size = sum(status.st_size for status in files.values())
+    if folder is None:
+        lines = ["The cache is off, because ROBUSTDC_CACHE says so."]
+    else:
+        lines = [f"Folder: {folder}", f"Compiled models: {len(files)}"]
+        lines.append(f"Size: {size / 1e6:.2f} MB of at most {cache.SIZE_LIMIT / 1e6:.0f} MB")
+    if clear and folder:
+        lines.insert(0, f"Removed {before - len(files)}." + " The rest are in use or read-only." * bool(files))
+    found = {"format": 1, "folder": folder and str(folder), "models": len(files), "bytes": size}
+    text = json.dumps(found, indent=1) + "\n"
+    summary = "\n".join(map(printable, lines))
+    run.deliver(
+        Text(summary, no_wrap=True, overflow="ignore"),
+        text,
+        lambda: html.render("cache.html", lines=lines),
+        good=not (clear and files),
+    )

@@ -27,14 +27,17 @@ _LISTED = 4
 
 
 class Combinations(Lattice):
-    """Solves each combination by one method, without verification. `compile_for` compiles a problem."""
+    """Solves each combination by one method, without verification.
+
+    `compile_for` compiles a problem, and is told whether that is only solved at rest.
+    """
 
     def __init__(
         self,
         problem: Problem,
         method: Method,
         seed: int,
-        compile_for: Callable[[Problem], CompiledProblem],
+        compile_for: Callable[[Problem, bool], CompiledProblem],
         progress: Progress,
         steady: bool = False,
         nominal: bool = False,
@@ -138,7 +141,7 @@ class Combinations(Lattice):
         compiled = None
         try:
             problem, method = self.prepared(cell, near)
-            solution = work(compiled := self._compile_for(problem), method)
+            solution = work(compiled := self._compile_for(problem, self.steady), method)
         except OperatingError as error:
             self._failure = self._failure or f"With {self.describe(cell)}: {error}"
             return None

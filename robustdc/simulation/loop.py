@@ -73,8 +73,8 @@ class ClosedLoop:
 
     @property
     def note(self) -> str:
-        """Why the model runs slower than it might, if it does. Reading it compiles the model."""
-        causes = {"untraced": self._tracer.obstacle, "uncompiled": self._built[1]}
+        """Why the model runs slower than it might, if it does. It speaks of the compiler once that was tried."""
+        causes = {"untraced": self._tracer.obstacle, "uncompiled": self._built[1] if "_built" in vars(self) else ""}
         return " ".join(f"The model runs {how}, which is slower: {why}." for how, why in causes.items() if why)
 
     @property

@@ -154,7 +154,7 @@ def steady_state_design(problem: Problem, *, nominal: bool = False, seed: int = 
             method = choose("auto", fixed)[0]
             found = Combinations(problem, method, seed, study.compile, Progress(), steady=True, nominal=nominal)
             fixed, notes = found.prepared(found.search(1)[0], None)[0], found.notes()
-        compiled = study.compile(fixed)
+        compiled = study.compile(fixed, at_rest=True)
         try:
             best = steady_optimum(compiled, nominal=nominal or compiled.structure.kind is Kind.RANDOM, seed=seed)
         except OperatingError as error:

@@ -52,9 +52,15 @@ class Study:
         reused = self._checkpoint.reused if self._checkpoint else 0
         return [*self._pool.notes, *[f"{reused} finished jobs were taken from the checkpoint."] * bool(reused)]
 
-    def compile(self, problem: Problem) -> CompiledProblem:
-        """Return a problem without discrete decisions, compiled for these workers and this checkpoint."""
+    def compile(self, problem: Problem, at_rest: bool = False) -> CompiledProblem:
+        """Return a problem without discrete decisions, compiled for these workers and this checkpoint.
+
+        One that is only solved `at_rest` needs no machine code. Any other gets it here, so that a slow model is
+        announced at the start, and the workers find it in the cache.
+        """
         compiled = CompiledProblem(problem, self._pool, self._checkpoint)
+        if not at_rest:
+            compiled.loop.integrator  # noqa: B018 - built at its first use
         if compiled.loop.note:
             self.display.announce(compiled.loop.note)
         self.display.count(lambda: compiled.loop.simulations)

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import robustdc as rdc
 from robustdc.cli import app
+from robustdc.simulation.integrators import compiled, compiler
 from robustdc.solvers.discrete import FAILED, Lattice, explore
 
 SWING = rdc.Sinusoid(0, 1, frequency=1, duration=2 * np.pi)
@@ -188,3 +189,25 @@ def test_the_neighbourhood_search_sets_many_switches_within_its_budget():
     assert best(switches, (0,) * 20)[0] == wanted and switches.calls < 100
     switches.calls = 0
     assert best(switches, (0,) * 20, budget=10)[1].out_of_budget and switches.calls == 10
+
+
+def test_combinations_that_are_only_solved_at_rest_are_not_compiled(monkeypatch, tmp_path):
+    asked = []
+    monkeypatch.setenv("CC", str(tmp_path / "missing"))
+    monkeypatch.setattr(compiled, "load", lambda sources: asked.append(sources) or compiler.load(sources))
+    assert "5 in all" in " ".join(rdc.steady_state_design(cascade()).notes)
+    assert not asked
+    assert "5 in all" in " ".join(rdc.design(cascade(), "sequential").notes)
+    assert 1 <= len(asked) <= 3  # those that were verified
+
+
+def test_a_search_over_combinations_says_before_its_first_step_that_it_runs_uncompiled(monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("CC", str(tmp_path / "missing"))
+    said = []
+
+    def stop(_):
+        said.append(capsys.readouterr().err)
+        raise KeyboardInterrupt
+
+    rdc.design(cascade(), progress=stop)
+    assert "runs uncompiled" in said[0]

@@ -75,7 +75,7 @@ def test_a_breakdown_keeps_the_part_before_it(point):
 def test_without_a_compiler_the_answer_is_the_same(point, monkeypatch, tmp_path):
     monkeypatch.setenv("CC", str(tmp_path / "missing"))
     plain, history = at_rest(chain()), Waveform.steps(np.linspace(0, 3, 4), np.array([[1.0], [-1.0], [0.5]]))
-    assert "uncompiled" in plain.loop.note
+    assert not plain.loop.compiled and "uncompiled" in plain.loop.note
     assert runs.simulate(plain, history).end == pytest.approx(runs.simulate(point, history).end, abs=1e-4)
 
 
