@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -11,6 +12,9 @@ import typer
 
 from robustdc._version import __version__
 from robustdc.cli.running import Run
+
+#: Garbage is collected after this many new objects. At Python's own few hundred, that is a tenth of a small design.
+_YOUNG_OBJECTS = 50_000
 
 app = typer.Typer(
     help="Design a process and its control together under uncertainty, and verify the design.",
@@ -73,4 +77,8 @@ def _options(
 
 def main() -> None:
     """Run the command line."""
-    app(prog_name="robustdc")
+    gc.set_threshold(_YOUNG_OBJECTS)
+    try:
+        app(prog_name="robustdc")
+    finally:
+        gc.freeze()  # the process is about to end, so a last collection would gain nothing

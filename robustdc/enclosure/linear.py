@@ -10,7 +10,7 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 from robustdc.enclosure import gains
@@ -88,7 +88,7 @@ class LinearPart:
         """Return grids in whose steps no lasting mode turns by more than `resolution` radians."""
         if not self.instants:
             return Grids(gains.decay_grid(np.linalg.eigvals(self.A), resolution))
-        flows = {wait: linalg.expm(self._flow * wait) for wait in {instant.wait for instant in self.instants}}
+        flows = {wait: scipy.linalg.expm(self._flow * wait) for wait in {instant.wait for instant in self.instants}}
         cycle = np.eye(len(self.A))
         for instant in self.instants:
             cycle = flows[instant.wait] @ self._jumps[instant.parts].transition @ cycle

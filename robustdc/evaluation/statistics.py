@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from robustdc._values import Array
 from robustdc.model.uncertain import RISK
@@ -85,7 +85,7 @@ class Population:
             return 0.0
         groups = np.arange(len(self.means)) % _GROUPS
         spread = np.std([self.moments(sigmas, groups != group) for group in range(_GROUPS)])
-        return float(special.stdtrit(_GROUPS - 1, 1 - RISK) * spread * np.sqrt(_GROUPS - 1))
+        return float(scipy.special.stdtrit(_GROUPS - 1, 1 - RISK) * spread * np.sqrt(_GROUPS - 1))
 
     def around(self, level: float, count: int) -> tuple[Array, Array]:
         """Return the runs that decide where a quantile lies, each with the share of its own time that is past it."""
@@ -111,6 +111,6 @@ def share_interval(shares: Array) -> tuple[float, float]:
     """
     mean, count = float(shares.mean()), len(shares)
     size = count * min(mean * (1 - mean) / shares.var(), 1e4) if shares.var() > 1e-24 else count
-    low = special.betaincinv(mean * size, (1 - mean) * size + 1, RISK) if mean > 0 else 0.0
-    high = special.betaincinv(mean * size + 1, (1 - mean) * size, 1 - RISK) if mean < 1 else 1.0
+    low = scipy.special.betaincinv(mean * size, (1 - mean) * size + 1, RISK) if mean > 0 else 0.0
+    high = scipy.special.betaincinv(mean * size + 1, (1 - mean) * size, 1 - RISK) if mean < 1 else 1.0
     return float(low), float(max(high, mean + (1 - mean) * (1 - RISK ** (1 / count))))

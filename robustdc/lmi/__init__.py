@@ -4,8 +4,6 @@ The solver only proposes a Lyapunov matrix. Each bound is worked out from that m
 the solver claimed.
 """
 
-from robustdc.lmi.affine import AffineSystem
-from robustdc.lmi.gains import GainBound, gamma, peak_gain
-from robustdc.lmi.stability import Stability, quadratic_stability
+import lazy_loader
 
-__all__ = ["AffineSystem", "GainBound", "Stability", "gamma", "peak_gain", "quadratic_stability"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -11,7 +11,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import InputError
@@ -86,7 +86,9 @@ class Fractional:
     def _together(self) -> Array:
         """Say for each parameter whether it has several uses, and none of them feeds another."""
         reaches = (
-            np.isfinite(csgraph.shortest_path(self._coupled)) @ self._coupled if len(self.owner) else self._coupled
+            np.isfinite(scipy.sparse.csgraph.shortest_path(self._coupled)) @ self._coupled
+            if len(self.owner)
+            else self._coupled
         )
         own = [self.owner == index for index in range(len(self._skews))]
         return np.array([x.sum() > 1 and not reaches[np.ix_(x, x)].any() for x in own], bool)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
@@ -253,7 +253,9 @@ def _peak_bound(family: SystemSet, solver: str, search: bool) -> _Proof | None:
             return None
         share /= 2
     if search and len(polytope.A) > 1:
-        optimize.minimize_scalar(at, bounds=(0, min(1, 2 * share)), options={"xatol": 2e-3 * share, "maxiter": 20})
+        scipy.optimize.minimize_scalar(
+            at, bounds=(0, min(1, 2 * share)), options={"xatol": 2e-3 * share, "maxiter": 20}
+        )
     return min(filter(None, proofs), key=lambda proof: proof[0])
 
 
@@ -267,7 +269,7 @@ def _best_share_for_mean(polytope: Polytope, fastest: float) -> float:
         shifted = (A + alpha / (1 + root) * np.eye(len(A))) / root
         return abs(float(np.linalg.eigvalsh(C @ gramian(shifted, B @ B.T / alpha, step) @ C.T)[-1]))
 
-    return float(optimize.minimize_scalar(size, bounds=(0.005, 0.995), options={"xatol": 1e-5}).x)
+    return float(scipy.optimize.minimize_scalar(size, bounds=(0.005, 0.995), options={"xatol": 1e-5}).x)
 
 
 def _cube_ellipsoid(family: SystemSet, alpha: float, solver: str) -> _Proof | None:
@@ -282,11 +284,11 @@ def _ellipsoid(family: SystemSet, alpha: float, solver: str) -> _Proof | None:
     energy, identity = outputs.mT @ outputs, np.eye(polytope.B.shape[2])
 
     def invariance(Q: Array, level: float) -> Array:
-        return np.asarray(polytope.change(Q) / alpha + linalg.block_diag(Q, -level * identity))
+        return np.asarray(polytope.change(Q) / alpha + scipy.linalg.block_diag(Q, -level * identity))
 
     def inequalities(x: Array) -> list[Array]:
         Q = symmetric(x, n)
-        return [invariance(Q, x[-2]), energy - linalg.block_diag(Q, x[-1] * identity)]
+        return [invariance(Q, x[-2]), energy - scipy.linalg.block_diag(Q, x[-1] * identity)]
 
     def level_of(Q: Array) -> float:
         return least_input_weight(invariance(Q, 0.0), n, polytope.doubt(Q) / alpha)

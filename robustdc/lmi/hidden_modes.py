@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 
@@ -96,7 +96,7 @@ def without_copied_poles(A: Array, B: Array, C: Array, discrete: bool) -> tuple[
             found = (_undriven(A, B, pole, 1e-13) for pole in copied)
             if (direction := next((x for x in found if x is not None), None)) is None:
                 break
-            kept = linalg.null_space(np.stack([direction.real, direction.imag]), rcond=1e-8)
+            kept = scipy.linalg.null_space(np.stack([direction.real, direction.imag]), rcond=1e-8)
             A, B, C = kept.T @ A @ kept, kept.T @ B, C @ kept
         A, B, C = A.T, C.T, B.T
     return A, B, C
@@ -119,7 +119,7 @@ def instability(A: Array, B: Array, C: Array, discrete: bool) -> str:
 
 def _scaled(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     with np.errstate(all="ignore"):  # SciPy also casts the scales to integers, which overflows harmlessly
-        scale = linalg.matrix_balance(A, permute=False, separate=True)[1][0] if len(A) else np.ones(0)
+        scale = scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0] if len(A) else np.ones(0)
     return A * scale / scale[:, None], B / scale[:, None], C * scale
 
 

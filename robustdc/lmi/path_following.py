@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 
@@ -76,8 +76,8 @@ def _newton_step(cost: Array, constants: Sequence[Array], slopes: Sequence[Array
         rows, others = np.triu_indices(slope.shape[-1])
         columns.append((whitened[-1][..., rows, others] * np.where(rows == others, 1, 2**0.5)).reshape(len(x), -1))
         pull = pull + np.trace(whitened[-1], axis1=-2, axis2=-1).sum(axis=1)
-    triangle = linalg.qr(np.hstack(columns).T, mode="r", check_finite=False)[0][: len(x)]
-    step = -linalg.cho_solve((triangle, False), pull, check_finite=False)
+    triangle = scipy.linalg.qr(np.hstack(columns).T, mode="r", check_finite=False)[0][: len(x)]
+    step = -scipy.linalg.cho_solve((triangle, False), pull, check_finite=False)
     rates = np.concatenate([np.linalg.eigvalsh(np.tensordot(step, stack, 1)).ravel() for stack in whitened])
     lengths = np.append(0.0, _LENGTHS[_LENGTHS * rates.max() < 0.99])
     values = lengths * (cost @ step + (x @ step + lengths * (step @ step) / 2) / _RADIUS**2)

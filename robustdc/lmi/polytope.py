@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array, finite, frozen_array, whole
 from robustdc.errors import InputError
@@ -21,6 +22,8 @@ MAX_MAGNITUDE = 1e60
 #: The conic solvers have been seen to lose their accuracy from about ten times this ratio of rates.
 _STIFF = 1e3
 EPS = float(np.finfo(float).eps)
+#: Up to this size a matrix is balanced as quickly without `scipy.linalg`, whose import takes a fifth of a small design.
+_FEW_STATES = 8
 
 
 class Vertex(NamedTuple):
@@ -188,7 +191,7 @@ def realise(transfer: Any, cancel: bool = False) -> Vertex:
         A[:1], B[:1, column], C[row], D[row, column] = -bottom[1:], 1, top[1:] - top[0] * bottom[1:], top[0]
         parts.append((A, B, C))
     As, Bs, Cs = zip(*parts, strict=True)
-    A, B, C = linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs)
+    A, B, C = scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs)
     if cancel and D.size > 1 and len(A) <= MAX_STATES and all(np.isfinite(x).all() for x in (A, B, C)):
         A, B, C = without_copied_poles(A, B, C, bool(transfer.dt))
     return Vertex(A, B, C, D, float(transfer.dt or 0))
@@ -196,8 +199,33 @@ def realise(transfer: Any, cancel: bool = False) -> Vertex:
 
 def powers_of_two(A: Array) -> Array:
     """Return the `scale` for which `A * scale / scale[:, None]` has rows and columns of like size."""
+    if len(A) <= _FEW_STATES and not np.iscomplexobj(A):
+        rows = A.tolist()
+        if all(x == 0 or 1e-60 < abs(x) < 1e60 for row in rows for x in row):
+            return np.array(_balancing_scales(rows))
     with np.errstate(all="ignore"):  # SciPy also casts the scales to integers, which overflows harmlessly
-        return np.asarray(linalg.matrix_balance(A, permute=False, separate=True)[1][0])
+        return np.asarray(scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0])
+
+
+def _balancing_scales(rows: list[list[float]]) -> list[float]:
+    """Return the scales of Parlett and Reinsch (1969), with the norms and the stopping rule that LAPACK has."""
+    scales, settled = [1.0] * len(rows), False
+    while not settled:
+        settled = True
+        for i, row in enumerate(rows):
+            down, across, factor = math.hypot(*[other[i] for other in rows]), math.hypot(*row), 1.0
+            if not (down and across):
+                continue
+            while down * factor < across / factor / 2:
+                factor *= 2
+            while down * factor / 2 >= across / factor:
+                factor /= 2
+            if down * factor + across / factor < 0.95 * (down + across):
+                scales[i], settled = scales[i] * factor, False
+                row[:] = [x / factor for x in row]
+                for other in rows:
+                    other[i] *= factor
+    return scales
 
 
 def gramian(A: Array, load: Array, step: float) -> Array:
@@ -206,5 +234,5 @@ def gramian(A: Array, load: Array, step: float) -> Array:
         if step:  # the bilinear transform, written so that poles near one lose no digits
             shift = np.linalg.inv(np.eye(len(A)) + step / 2 * A)
             A, load = shift @ A, shift @ load @ shift.T
-        X = linalg.solve_continuous_lyapunov(A, -load)
+        X = scipy.linalg.solve_continuous_lyapunov(A, -load)
     return np.asarray((X + X.T) / 2)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 from robustdc.lmi.affine import SystemSet
@@ -74,7 +74,11 @@ def peak_output(system: Polytope) -> float:
         return float(np.linalg.norm(D, 2))
     poles, remainder = np.linalg.eigvals(A), np.linalg.solve(A, B)
     stride = max(1, int(0.05 / np.abs(poles).max() / step)) * step if step else 0.05 / np.abs(poles).max()
-    carry = np.linalg.matrix_power(np.eye(len(A)) + step * A, round(stride / step)) if step else linalg.expm(stride * A)
+    carry = (
+        np.linalg.matrix_power(np.eye(len(A)) + step * A, round(stride / step))
+        if step
+        else scipy.linalg.expm(stride * A)
+    )
     pulses, time = [D[None]], 0.0
     for _ in range(30):  # 255 cells at a time, each time of twice the length
         states, power = remainder[None], carry

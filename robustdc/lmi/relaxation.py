@@ -17,7 +17,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
@@ -92,7 +92,7 @@ class _Enclosure:
         corners = [np.array(list(itertools.product((-1.0, 1.0), repeat=size))) for size in groups]
         #: The corners of every group as values of the parameters, and the group of each.
         self.corners, self.group = (
-            linalg.block_diag(*corners),
+            scipy.linalg.block_diag(*corners),
             np.repeat(np.arange(len(groups)), 2 ** np.array(groups, int)),
         )
         sizes = [stack.shape[1] for stack in forms(np.zeros(count))]

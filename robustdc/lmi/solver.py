@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import InputError, SolverError
@@ -72,7 +72,7 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
         rows.append(np.flatnonzero(slope))
         entries.append(slope[rows[-1]])
     columns = np.cumsum([0, *map(len, rows)])
-    slopes = sparse.csc_array((np.concatenate(entries), np.concatenate(rows), columns), (len(origin), len(cost)))
+    slopes = scipy.sparse.csc_array((np.concatenate(entries), np.concatenate(rows), columns), (len(origin), len(cost)))
     ends = np.cumsum([constant.size for constant in constants])
     constraints = [
         cp.reshape(slopes[end - constant.size : end] @ x + constant.ravel(), constant.shape, order="C") << 0

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array, frozen_array, open_range, positive, whole
 from robustdc.errors import InputError, suggest
@@ -136,7 +136,7 @@ class Prediction:
         Q = np.diag(_weight(self.tuning.state_weight, self.states[own], "state_weight"))
         if Q.any():
             try:
-                P = linalg.solve_discrete_are(self._given.A, self._given.B, Q, np.diag(by_input))
+                P = scipy.linalg.solve_discrete_are(self._given.A, self._given.B, Q, np.diag(by_input))
             except (np.linalg.LinAlgError, ValueError):
                 raise InputError("The Riccati equation has no solution. Give the inputs a weight above zero.") from None
             cost = cost + sum(x.T @ Q @ x for x in self.x[:-1, own]) + self.x[-1, own].T @ P @ self.x[-1, own]

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array, frozen_array, positive, store, whole
 from robustdc.errors import InputError, SolverError
@@ -94,7 +94,7 @@ class LinearModel:
     def _nearest_rest(self, u: Array, w: Array) -> Array:
         change, push = np.eye(len(self.A)) - self.A, self.B @ (u - self.u0) + self.E @ (w - self.w0)
         if _integrates(self.A):
-            return np.asarray(linalg.pinv(change, atol=MARGINAL) @ push)
+            return np.asarray(scipy.linalg.pinv(change, atol=MARGINAL) @ push)
         return np.asarray(np.linalg.solve(change, push))
 
     def simulate(self, u: Any, w: Any = None) -> Array:
@@ -118,20 +118,20 @@ class LinearModel:
         """
         if spectral_radius(self.A) <= 1 - MARGINAL:
             return self._truncated(order)
-        T, Z, kept = linalg.schur(self.A, sort=lambda re, im: np.hypot(re, im) > 1 - MARGINAL)
+        T, Z, kept = scipy.linalg.schur(self.A, sort=lambda re, im: np.hypot(re, im) > 1 - MARGINAL)
         if whole(order, "order") < kept:
             raise InputError(f"The model has {kept} integrating or unstable modes, so order must be at least that.")
         if order >= len(T):
             return self
         apart = np.eye(len(T))
-        apart[:kept, kept:] = linalg.solve_sylvester(T[:kept, :kept], -T[kept:, kept:], -T[:kept, kept:])
+        apart[:kept, kept:] = scipy.linalg.solve_sylvester(T[:kept, :kept], -T[kept:, kept:], -T[:kept, kept:])
         into, back = np.linalg.solve(apart, Z.T), Z @ apart
         lasting, stable = self._projected(into[:kept], back[:, :kept]), self._projected(into[kept:], back[:, kept:])
         if order == kept:
             return lasting
         stable = stable._truncated(order - kept)
         stacked = {name: np.vstack([getattr(lasting, name), getattr(stable, name)]) for name in "BE"}
-        A, C = linalg.block_diag(lasting.A, stable.A), np.hstack([lasting.C, stable.C])
+        A, C = scipy.linalg.block_diag(lasting.A, stable.A), np.hstack([lasting.C, stable.C])
         return dataclasses.replace(self, A=A, C=C, B=stacked["B"], E=stacked["E"])
 
     def _truncated(self, order: int) -> LinearModel:
@@ -221,10 +221,10 @@ def fit_linear_model(runs: Sequence[tuple[Any, Any, Any]], *, period: float, lag
     # The constant term sets the outputs at rest. Where they integrate, it sets the inputs that balance instead.
     total = blocks.sum(axis=0)
     leak, shift = np.eye(ny) - total[:, -ny:], np.zeros(nu)
-    if (integrating := linalg.svdvals(leak) < _FITTED_INTEGRATOR).any():
-        balances = linalg.svd(leak)[0][:, integrating].T
+    if (integrating := scipy.linalg.svdvals(leak) < _FITTED_INTEGRATOR).any():
+        balances = scipy.linalg.svd(leak)[0][:, integrating].T
         shift = -np.linalg.lstsq(balances @ total[:, :nu], balances @ solution[-1])[0]
-    level = linalg.pinv(leak, atol=_FITTED_INTEGRATOR) @ (solution[-1] + total[:, :nu] @ shift)
+    level = scipy.linalg.pinv(leak, atol=_FITTED_INTEGRATOR) @ (solution[-1] + total[:, :nu] @ shift)
     if integrating.any():  # exactly so, or the controller would take it for a very slow lag
         A[:ny, :ny] += balances.T @ balances @ leak
     return LinearModel(

@@ -6,7 +6,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array, whole
 from robustdc.errors import InputError
@@ -110,7 +110,7 @@ def _kalman_gain(model: LinearModel, horizon: int) -> Array:
     unit = np.where(reach > 0, reach, 1.0)
     A, noise, C = model.A * unit / unit[:, None], noise / unit[:, None], C * unit
     try:
-        P = linalg.solve_discrete_are(A.T, C.T, noise @ noise.T, np.eye(count))
+        P = scipy.linalg.solve_discrete_are(A.T, C.T, noise @ noise.T, np.eye(count))
     except (np.linalg.LinAlgError, ValueError):
         raise _unseen() from None
     gain = np.linalg.solve(C @ P @ C.T + np.eye(count), C @ P).T

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array, whole
 from robustdc.errors import InputError, SolverError
@@ -156,7 +156,7 @@ def _ball(rows: Array) -> tuple[Array, float]:
     """Return the centre and radius of the largest ball inside half-spaces with unit normals."""
     size = rows.shape[1]
     wide = np.column_stack([rows[:, :-1], np.ones(len(rows))])
-    found = optimize.linprog(-np.eye(size)[-1], wide, -rows[:, -1], bounds=(None, None), options=_PRECISE)
+    found = scipy.optimize.linprog(-np.eye(size)[-1], wide, -rows[:, -1], bounds=(None, None), options=_PRECISE)
     if found.status:
         raise SolverError(f"The centre of a region could not be found: {found.message}")
     return found.x[:-1], float(found.x[-1])

@@ -9,7 +9,7 @@ from typing import Any
 
 import daqp
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 from robustdc._values import Array, frozen_array, ordered, store
 from robustdc.errors import InputError, SimulationError, SolverError, suggest
@@ -103,7 +103,7 @@ class ParametricQP:
         balanced = self.H / scale / scale[:, None]
         if np.linalg.eigvalsh(balanced)[0] < 1e-13:
             raise InputError("The MPC's cost does not fix every move. Give the moves or the inputs a larger weight.")
-        back = linalg.solve_triangular(np.linalg.cholesky(balanced).T, np.eye(len(scale))) / scale[:, None]
+        back = scipy.linalg.solve_triangular(np.linalg.cholesky(balanced).T, np.eye(len(scale))) / scale[:, None]
         free, rows = -back @ (back.T @ self.F), self.W @ back
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         lengths[lengths == 0] = 1
@@ -147,7 +147,7 @@ class ParametricQP:
         rows = least_distance(self).rows
         relaxed = np.column_stack([rows, -np.ones(len(rows))])
         bounds = [(None, None)] * rows.shape[1] + [(0, None)]
-        found = optimize.linprog(
+        found = scipy.optimize.linprog(
             np.eye(len(bounds))[-1], relaxed, slack, bounds=bounds, options={"maxiter": _ITERATIONS}
         )
         if found.status or (found.fun <= 0 and flag != -1):

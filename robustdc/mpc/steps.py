@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array, frozen_array, positive, store, whole
 from robustdc.errors import InputError
@@ -159,5 +159,5 @@ def _first_order(times: Array, response: Array) -> tuple[float, float, float]:
         return np.asarray(-x[0] * np.expm1(-np.maximum(times / scale - x[2], 0) / x[1]) - response / size)
 
     start = [response[-1] / size, max(1 - delay, 0.1), 0.7 * delay]
-    x = optimize.least_squares(misfit, start, bounds=([-np.inf, 1e-6, 0], np.inf), xtol=1e-12, max_nfev=200).x
+    x = scipy.optimize.least_squares(misfit, start, bounds=([-np.inf, 1e-6, 0], np.inf), xtol=1e-12, max_nfev=200).x
     return float(x[0] * size), float(x[1] * scale), float(x[2] * scale)

@@ -10,7 +10,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import ModelError
@@ -118,7 +118,7 @@ def _reach(function: Any, x: Array, sizes: Array, beyond: Array) -> Array | None
         # Least distance programming, by non-negative least squares (Lawson and Hanson 1974, chapter 23).
         table = np.column_stack([-slopes, gaps[0] + beyond * lengths])[movable].T / lengths[movable]
         target = np.eye(len(table))[-1]
-        residual = table @ optimize.nnls(table, target, maxiter=50 * table.shape[1])[0] - target
+        residual = table @ scipy.optimize.nnls(table, target, maxiter=50 * table.shape[1])[0] - target
         if residual[-1] > -1e-14:  # the conditions contradict each other
             break
         x = x - sizes * residual[:-1] / residual[-1]

@@ -12,8 +12,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from robustdc._values import Array
 from robustdc.model import implicit
@@ -62,8 +61,8 @@ def _solved(residuals: Any, unknown: Any, guess: Array) -> Any:
 
 def _in_turn(pattern: Array) -> Iterator[list[tuple[list[int], list[int]]]]:
     """Yield the equations and variables of the smallest blocks, in batches that depend on earlier batches alone."""
-    rows = csgraph.maximum_bipartite_matching(sparse.csr_array(pattern), perm_type="row")
-    reaches = np.isfinite(csgraph.shortest_path(pattern[rows], unweighted=True))
+    rows = scipy.sparse.csgraph.maximum_bipartite_matching(scipy.sparse.csr_array(pattern), perm_type="row")
+    reaches = np.isfinite(scipy.sparse.csgraph.shortest_path(pattern[rows], unweighted=True))
     mutual, waiting = reaches & reaches.T, np.ones(len(rows), dtype=bool)
     while waiting.any():
         ready = waiting & ~(reaches & ~mutual & waiting).any(axis=1)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.linear import LinearLoop
@@ -126,7 +126,7 @@ class BetweenSamples:
         stride, n = self._strides[index], self._n
         if (key := f"{stride:.9e}") not in self._tables:
             lags, count = self._lags(stride)
-            early = linalg.expm(lags[: 1 - count, None, None] * self._generator)
+            early = scipy.linalg.expm(lags[: 1 - count, None, None] * self._generator)
             carry = early[-1]
             seen, pushes = (self._seen @ carry)[None], carry[None, :, n:]
             while len(seen) < count:
@@ -138,7 +138,7 @@ class BetweenSamples:
             seen, pushes = np.vstack([self._seen @ early[:-1], seen]), np.vstack([early[:-1, :, n:], pushes])
             if self._misleading:  # a pulse at the sample misleads a block, and hardly moves the plant
                 lags = np.insert(lags, -1, (1 - _GLIMPSE) * stride)
-                nearly = linalg.expm(lags[-2] * self._generator)
+                nearly = scipy.linalg.expm(lags[-2] * self._generator)
                 seen, pushes = np.insert(seen, -1, self._seen @ nearly, 0), np.insert(pushes, -1, nearly[:, n:], 0)
             self._tables[key] = lags, seen, pushes[:, :n], carry[:n, :n]
         return self._tables[key]

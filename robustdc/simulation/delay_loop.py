@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
@@ -19,7 +19,7 @@ MAX_ORDER = 120
 
 def pade_error(order: Array | int, phases: Array) -> Array:
     """Estimate how far the approximation is from the delay at these phase lags, by the error's leading term."""
-    logs = special.gammaln([order, np.add(order, 1), 2 * order, 2 * order + 1])
+    logs = scipy.special.gammaln([order, np.add(order, 1), 2 * order, 2 * order + 1])
     size = logs[0] + logs[1] - logs[2] - logs[3] + 2 * order * np.log(phases + 1e-300)
     return np.asarray(np.exp(np.minimum(size, 0.4)))
 

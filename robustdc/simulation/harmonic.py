@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
@@ -105,7 +105,7 @@ class HarmonicLoop:
                         state[:, n:] += self._held.T * owned
             looks.append(self._seen @ joined(tick))
             if stride not in self._carries:
-                self._carries[stride] = linalg.expm(self._flow[:, :n] * stride)
+                self._carries[stride] = scipy.linalg.expm(self._flow[:, :n] * stride)
             forced = None if rates is None else self._forced(stride, rates, amplitudes)
             for time in tick + stride * np.arange(_LOOKS):
                 state = self._carries[stride] @ state

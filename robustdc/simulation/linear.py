@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 
@@ -163,9 +163,11 @@ class LinearLoop:
         for channel, kick in enumerate(kicks.T):
             if self.period:
                 ratio = np.exp(-min(rate * self.period, 0.1))
-                gramian = linalg.solve_discrete_lyapunov(self.A / ratio, np.outer(kick, kick)) / (1 - ratio**2)
+                gramian = scipy.linalg.solve_discrete_lyapunov(self.A / ratio, np.outer(kick, kick)) / (1 - ratio**2)
             else:
-                gramian = linalg.solve_continuous_lyapunov(self.A + rate * identity, -np.outer(kick, kick)) / (2 * rate)
+                gramian = scipy.linalg.solve_continuous_lyapunov(self.A + rate * identity, -np.outer(kick, kick)) / (
+                    2 * rate
+                )
             bound[:, channel] = np.sqrt(np.abs(np.einsum("si,ij,sj->s", self.C[rows], gramian, self.C[rows])))
         return bound
 
@@ -180,7 +182,9 @@ class LinearLoop:
 
     def transition(self, time: float) -> Array:
         """Return the matrix that carries a free state over `time`."""
-        return np.linalg.matrix_power(self.A, round(time / self.period)) if self.period else linalg.expm(self.A * time)
+        if self.period:
+            return np.linalg.matrix_power(self.A, round(time / self.period))
+        return _exponential(self.A * time)
 
     @cached_property
     def _final(self) -> Array:
@@ -200,3 +204,15 @@ class LinearLoop:
             rows[odd] = (rows[odd].reshape(-1, len(carry)) @ carry.T).reshape(-1, *rows.shape[1:])
             counts, carry = counts // 2, carry @ carry
         return rows.swapaxes(1, 2)
+
+
+def _exponential(A: Array) -> Array:
+    """Return a matrix's exponential by scaling and squaring, so that a small design need not import SciPy's."""
+    squarings = max(0, int(np.frexp(np.abs(A).sum(axis=1).max())[1]) + 2)  # to a norm below a quarter
+    small, identity = np.ldexp(A, -squarings), np.eye(len(A))
+    change = np.zeros_like(small)  # the exponential less the identity, in which slow modes keep their digits
+    for order in range(12, 0, -1):
+        change = small @ (identity + change) / order
+    for _ in range(squarings):
+        change = change @ change + 2 * change
+    return np.asarray(identity + change)

@@ -10,7 +10,7 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError, SteadyStateError, UnstableError
@@ -212,7 +212,7 @@ class OperatingPoint:
             for running, stride in zip(due, np.diff(ticks), strict=True):
                 kind = (running.tobytes(), f"{stride:.9e}")  # most ticks of a cycle are alike
                 if kind not in steps:
-                    steps[kind] = linalg.expm(generator * stride) / sizes * sizes[:, None]
+                    steps[kind] = scipy.linalg.expm(generator * stride) / sizes * sizes[:, None]
                     for index in np.flatnonzero(running)[::-1]:
                         steps[kind] = steps[kind] @ np.vstack([jumps[index], identity[n:]])
                 total = steps[kind] @ total

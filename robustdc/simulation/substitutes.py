@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from robustdc.simulation.symbols import Symbol, as_numbers, elementwise, fillable, has_symbols, solution
 
@@ -72,8 +71,7 @@ _ON_SYMBOLS: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((float, np.float64), _float),
     np.isscalar: lambda x: isinstance(x, Symbol),
     np.linalg.solve: solution,
-    linalg.solve: solution,
-    **dict.fromkeys((np.linalg.inv, linalg.inv), lambda matrix: solution(matrix, np.eye(len(matrix)))),
+    np.linalg.inv: lambda matrix: solution(matrix, np.eye(len(matrix))),
     isinstance: lambda x, kinds: isinstance(np.float64(0) if isinstance(x, Symbol) else x, kinds),
 }
 #: What always stands in: the symbols may be in an iterator, or the call be on a side that is never taken.
@@ -90,6 +88,8 @@ def call_foreign(function: Any, arguments: tuple[Any, ...], options: dict[str, A
     """Call a function that is not the user's. `catching` says that the caller may catch what it raises."""
     given = (*arguments, *options.values())
     symbolic, known = has_symbols(given), function if isinstance(function, Hashable) else None
+    if linalg := sys.modules.get("scipy.linalg"):  # slow to import, and loaded if the model calls it
+        known = {linalg.solve: np.linalg.solve, linalg.inv: np.linalg.inv}.get(known, known)
     if known in _ALWAYS:
         return _ALWAYS[known](*arguments, **options)
     if symbolic and known in _ON_SYMBOLS:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import OperatingError
@@ -164,7 +164,7 @@ def best_step(expansion: Expansion, radii: Array, penalty: float, shift: Array |
         return np.concatenate([step, [needed[:k].max()], np.maximum(needed[k:], 0)])
 
     zero = np.zeros(len(weights))
-    linear = optimize.linprog(weights, -room_slopes(zero), room(zero), bounds=bounds, options={"maxiter": 10_000})
+    linear = scipy.optimize.linprog(weights, -room_slopes(zero), room(zero), bounds=bounds, options={"maxiter": 10_000})
     vertex = zero if linear.x is None else linear.x
     found = [completed(share * vertex) for share in (0, 1, 0.5, 0.25)]
     # SLSQP fails on steep weights. Mild ones give the same step whenever they leave no slack.
@@ -172,7 +172,7 @@ def best_step(expansion: Expansion, radii: Array, penalty: float, shift: Array |
         if len(expansion.terms) == 1 or idle.all():
             break
         with warnings.catch_warnings(action="ignore"):  # the answer is judged below, whatever the solver says
-            result = optimize.minimize(
+            result = scipy.optimize.minimize(
                 lambda y, w=tried: (w @ y, w),
                 min(found, key=lambda y: weights @ y),
                 jac=True,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import daqp
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
@@ -53,7 +53,9 @@ def quadratic_step(point: Point, slopes: Array, hessian: Array, radius: float, p
     ):
         # A badly scaled QP can defeat an active-set method. Its linear part still gives a descent step.
         ends = np.column_stack([np.where(low < -1e29, -np.inf, low), np.where(high > 1e29, np.inf, high)])
-        result = optimize.linprog(linear / max(weight, 1), A, -values[used], bounds=ends, options={"maxiter": 10_000})
+        result = scipy.optimize.linprog(
+            linear / max(weight, 1), A, -values[used], bounds=ends, options={"maxiter": 10_000}
+        )
         if result.x is None:
             raise SolverError(f"The search's subproblem could not be solved: {result.message}")
         solution, duals = result.x, -result.ineqlin.marginals * max(weight, 1)

@@ -13,8 +13,9 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import daqp
 import numpy as np
-from scipy import optimize, sparse
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
@@ -29,6 +30,8 @@ class _Settings:
     #: The largest change whose effect is measured, in scaled excess or in the unit box. Limits that are closer than
     #: this to binding at once count as binding together.
     nudge: float = 1e-3
+    #: The largest error in the conditions of an optimum at which the answer to a linear programme is accepted.
+    optimal: float = 1e-8
     #: An excess that a move of this length uses up binds, however large it is in its own scale.
     touching: float = 1e-4
     #: Gradients are added, from this many difference steps away, while the imbalance is above `balanced`.
@@ -96,7 +99,7 @@ class Linearisation:
     def _least(self, cases: Sequence[tuple[Change, float, float]]) -> tuple[Array, Array]:
         """Return the least cost and its step for each case: a change, its amount, and a share of the box.
 
-        One call solves them all. The variables are the step, the largest cost and a slack, each over the radius.
+        The variables are the step, the largest cost and a slack, each over the radius.
         """
         x, radius, is_cost = self.point.x, _SETTINGS.radius, self.origins < len(self.point.costs)
         sizes = np.where(is_cost, self.unit, 1.0)
@@ -107,14 +110,32 @@ class Linearisation:
             room.append((self.point.cost * is_cost - self.values - moved) / sizes / radius)
             ends = np.column_stack([amount * change.low - x, 1 + amount * change.high - x]) / radius
             ends[self.held] = (amount * (change.low + change.high + 0 * x) / radius)[self.held, None]
-            bounds += [np.clip(ends, -share, share), np.array([(-np.inf, np.inf), (0, np.inf)])]
-        blocks = sparse.block_diag([rows] * len(cases))
-        found = optimize.linprog(np.tile(weights, len(cases)), blocks, np.concatenate(room), bounds=np.vstack(bounds))
-        if found.x is None:
-            raise SolverError(f"The linearised optimum could not be found: {found.message}")
-        solutions = found.x.reshape(len(cases), -1)
+            bounds.append(np.vstack([np.clip(ends, -share, share), (-np.inf, np.inf), (0, np.inf)]))
+        solutions = np.array([_linear_programme(weights, rows, *case) for case in zip(room, bounds, strict=True)])
         costs = np.where(solutions[:, -1] > 1e-7, np.inf, self.unit * radius * solutions[:, -2])
         return costs, solutions[:, : len(x)]
+
+
+def _linear_programme(weights: Array, rows: Array, room: Array, bounds: Array) -> Array:
+    """Minimise `weights @ x` with `rows @ x <= room` and `x` within `bounds`.
+
+    DAQP is tried first, since importing SciPy's solvers takes a fifth of a small design. Its answer counts only if it
+    meets the conditions of an optimum.
+    """
+    n, (low, high) = len(weights), np.clip(bounds, -1e30, 1e30).T
+    upper, lower = np.append(high, room), np.append(low, np.full(len(room), -1e30))
+    x, _, flag, info = daqp.solve(None, weights, rows, upper, lower, eps_prox=1.0, eta_prox=1e-12, primal_tol=1e-10)
+    every, duals = np.vstack([np.eye(n), rows]), info["lam"]
+    with np.errstate(all="ignore"):
+        reached = every @ x
+        gap = duals @ (np.where(duals > 0, upper, lower) - reached)
+        errors = [*(reached - upper), *(lower - reached), *np.abs(weights + duals @ every), abs(gap)]
+    if flag >= 1 and np.max(errors) <= _SETTINGS.optimal:
+        return np.asarray(x)
+    found = scipy.optimize.linprog(weights, rows, room, bounds=bounds)
+    if found.x is None:
+        raise SolverError(f"The linearised optimum could not be found: {found.message}")
+    return np.asarray(found.x)
 
 
 def linearise(program: Program, point: Point, binding: Array, held: Array) -> Linearisation:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
@@ -93,7 +93,9 @@ def _linear_step(pieces: Point, slopes: Array, limits: Array) -> tuple[Array, fl
     low = np.concatenate([np.maximum(-pieces.x, -limits), [-np.inf], np.zeros(m)])
     high = np.concatenate([np.minimum(1 - pieces.x, limits), np.full(1 + m, np.inf)])
     weights = np.concatenate([np.zeros(n), [1], np.full(m, _PENALTY)])
-    result = optimize.linprog(weights, rows, room, bounds=np.column_stack([low, high]), options={"maxiter": 100_000})
+    result = scipy.optimize.linprog(
+        weights, rows, room, bounds=np.column_stack([low, high]), options={"maxiter": 100_000}
+    )
     if result.x is None:
         raise SolverError(f"The search's subproblem could not be solved: {result.message}")
     step = np.where(np.abs(slopes).max(axis=0) > 0, result.x[:n], 0)

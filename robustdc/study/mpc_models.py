@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robustdc._values import Array, finite, positive, whole
 from robustdc.errors import InputError, OperatingError, SteadyStateError
@@ -70,7 +70,7 @@ def linearised_model(
         table[n:, n:] = np.eye(len(table) - n)
         step = np.linalg.matrix_power(table, _whole_periods(plant, period))
     else:
-        step = linalg.expm(table * positive(period, "period"))
+        step = scipy.linalg.expm(table * positive(period, "period"))
     model = LinearModel(
         step[:n, :n],
         step[:n, n : n + count],
@@ -301,7 +301,7 @@ def _at_any_level(loop: ClosedLoop, values: Array) -> tuple[LinearLoop, Array]:
         if not np.isfinite(rates + terms).all():
             break
         scaled = (slopes * sizes / terms[:, None])[:, :n]
-        z = z - sizes[:n] * (linalg.pinv(scaled, atol=_BALANCED) @ (rates / terms))
+        z = z - sizes[:n] * (scipy.linalg.pinv(scaled, atol=_BALANCED) @ (rates / terms))
     name = loop.equations.states.labels[np.argmax(np.abs(rates) / terms)]
     raise SteadyStateError(
         f'"{name}" does not come to rest at these inputs. If it integrates, give inputs that balance, or give each '

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SolverError
@@ -121,11 +121,15 @@ def _rate_limited(item: Bounded, weights: Array, moves: Array, cyclic: bool) -> 
     span, rest, count = item.high - item.low, _rest(item), len(weights)
     if not (span and weights.any()):
         return np.full(count, rest)
-    changes = sparse.eye_array(count) - sparse.eye_array(count, k=-1) - cyclic * sparse.eye_array(count, k=count - 1)
-    result = optimize.milp(
+    changes = (
+        scipy.sparse.eye_array(count)
+        - scipy.sparse.eye_array(count, k=-1)
+        - cyclic * scipy.sparse.eye_array(count, k=count - 1)
+    )
+    result = scipy.optimize.milp(
         -weights / np.abs(weights).max(),
-        constraints=optimize.LinearConstraint(changes, -moves / span, moves / span),
-        bounds=optimize.Bounds((item.low - rest) / span, (item.high - rest) / span),
+        constraints=scipy.optimize.LinearConstraint(changes, -moves / span, moves / span),
+        bounds=scipy.optimize.Bounds((item.low - rest) / span, (item.high - rest) / span),
         options={"time_limit": 600},
     )
     if result.x is None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
@@ -229,7 +229,7 @@ class PeriodicForcing:
 
         best = excess(period)
         if resonant and 0.1 < best < 1:  # the tongue of a parametric resonance is narrow, and moves with the amplitude
-            tuned = optimize.minimize_scalar(
+            tuned = scipy.optimize.minimize_scalar(
                 lambda x: -excess(x), bounds=(0.85 * period, 1.15 * period), options={"maxiter": 10}
             )
             period, best = (tuned.x, -tuned.fun) if -tuned.fun > best else (period, best)

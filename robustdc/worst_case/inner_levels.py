@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
@@ -74,9 +74,11 @@ def polish(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tri
         cells = np.searchsorted((grid.times[:-1] + grid.times[1:]) / 2, first.times[:-1])
         return -trial.value / size, -(np.add.reduceat(weights, cells) * span / units).ravel() / size
 
-    bounds = optimize.Bounds(0, (units * (high - low) / span).ravel())
+    bounds = scipy.optimize.Bounds(0, (units * (high - low) / span).ravel())
     options = {"maxfun": runs, "maxiter": runs, "ftol": 1e-6}
-    optimize.minimize(objective, (shares * units).ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    scipy.optimize.minimize(
+        objective, (shares * units).ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return best
 
 

@@ -11,7 +11,7 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
@@ -103,12 +103,12 @@ def optimise_switching(
     # With every variable bounded, the first step is the gradient itself, which these units make about the right length.
     most = np.column_stack([np.maximum(2 * dwells[:, 0], excitations.memory(point)), np.ones(len(dwells))])
     with contextlib.suppress(StopIteration):
-        optimize.minimize(
+        scipy.optimize.minimize(
             objective,
             (dwells / units).ravel(),
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(0, (most / units).ravel()),
+            bounds=scipy.optimize.Bounds(0, (most / units).ravel()),
             options={"maxfun": runs, "maxcor": 30, "ftol": 1e-6},
         )
     return dataclasses.replace(best.outcome(), settled=len(reached) < runs)

@@ -6,8 +6,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from scipy.integrate import odeint
-from scipy.linalg import expm
+import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.functions import Plain
@@ -42,7 +41,7 @@ class LsodaIntegrator(Integrator):
                 jacobian, at = self._flow.rough_jacobian(states[k], levels[k], frame.parameters, frame.sizes), k
                 generator[:n] = np.nan_to_num(jacobian * frame.sizes / frame.sizes[:n, None])
             with np.errstate(all="ignore"):
-                both = (weight * frame.sizes[:n]) @ expm(generator * segments[k, 0])[:n] / frame.sizes
+                both = (weight * frame.sizes[:n]) @ scipy.linalg.expm(generator * segments[k, 0])[:n] / frame.sizes
             weight, gradient[k] = both[:n], both[n:]
         return Adjoint(weight, gradient)
 
@@ -74,7 +73,7 @@ class LsodaIntegrator(Integrator):
 
         tolerance, shares = frame.tolerance / 10, times / times[-1]  # a multistep method's global error is the larger
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # a failure is read from `info`
-            xi, info = odeint(
+            xi, info = scipy.integrate.odeint(
                 rate,
                 (z - steady) / scale,
                 shares,
