@@ -82,8 +82,9 @@ def side_by_side(found: Sequence[Chart]) -> Figure:
 
     rows = [found[first : first + 2] for first in range(0, len(found), 2)]
     heights = [max(chart.height for chart in row) + 0.3 for row in rows]
+    # The first figure turns a notebook's inline display on, which leaving the context would undo.
+    drawing = pyplot.figure(figsize=(max(_WIDTH * len(rows[0]), 6.4), sum(heights)), layout="constrained")
     with mpl.rc_context(_STYLE):
-        drawing = pyplot.figure(figsize=(max(_WIDTH * len(rows[0]), 6.4), sum(heights)), layout="constrained")
         parts = drawing.subfigures(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
         for chart, part in zip(found, parts.ravel(), strict=False):
             chart.draw(part)
