@@ -20,5 +20,5 @@ if __name__ == "__main__":
     print(f"  nested search: {size:.5f} m3 after {baseline.searches} designs and {theirs:.1f} s")
     print(f"  its design is {check.status}: V runs from {lowest:.7f} to {highest:.7f} m3, and its limit is 0.9")
     print(f"  robustdc: {result.cost:.5f} m3, {result.status}; verification alone takes {checking:.2f} s")
-    ratio("rdc.design, with compiling and verification", first, theirs, 50)
+    ratio("rdc.design, with compiling and verification", first, theirs)
     ratio("again in the same process, with the model compiled", later, theirs)

@@ -1,4 +1,4 @@
-"""The table of docs/proof.md: which loops are proved, for what share of their disturbances, and how tightly."""
+"""The table of docs/enclosure.md: which loops are proved, for what share of their disturbances, and how tightly."""
 
 import numpy as np
 from measuring import once

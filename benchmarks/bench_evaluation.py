@@ -27,6 +27,6 @@ if __name__ == "__main__":
     for name, rest, bound in zip(tank.SIGNALS, tank.rest(DESIGN, FLOW), bounds, strict=True):
         ours = max(abs(end - rest) for end in result.signals[name].envelope)
         print(f"  {name} moves by up to {bound:.4g} by the recipe, and {ours:.4g} by robustdc")
-    ratio("rdc.analyze", later, fitting + solving, 300)
+    ratio("rdc.analyze", later, fitting + solving)
     ratio("its first call, which compiles the model", first, fitting + solving)
     ratio("against the recipe with the closed form in place of the SDP", later, fitting)

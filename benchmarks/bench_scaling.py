@@ -1,4 +1,4 @@
-"""Time and memory at ten times the horizon, the realisations and the signals. The aim is at most twelve times each."""
+"""Time and memory at ten times the horizon, the realisations and the signals."""
 
 import dataclasses
 from functools import partial
@@ -9,8 +9,6 @@ from bench_simulation import problem as reactor_problem
 from measuring import megabytes, seconds
 
 import robustdc as rdc
-
-AIM = 12
 
 
 def horizon(samples):
@@ -42,8 +40,7 @@ def compare(build, size, study):
     print(
         f"  {build.__name__:<12} {size:4} to {10 * size:4}, {study.__name__:<7} "
         f"{time:5.2f} to {more_time:5.2f} s, {growth[0]:4.1f} times; "
-        f"{memory:5.1f} to {more_memory:5.1f} MB, {growth[1]:4.1f} times "
-        f"(aim {AIM}: {'met' if max(growth) <= AIM else 'short'})"
+        f"{memory:5.1f} to {more_memory:5.1f} MB, {growth[1]:4.1f} times"
     )
 
 

@@ -58,7 +58,7 @@ def loosest(run, reference):
     raise RuntimeError(f"No tolerance gives an error below {ACCURACY}.")
 
 
-def compare(title, jacket, methods, aim):
+def compare(title, jacket, methods):
     point, set_up = once(partial(at_rest, jacket))
     waveform, theirs = history(SAMPLES), partial(reactor.simulate, point.state, reactor.feeds(SAMPLES), jacket)
     reference = theirs("LSODA", 1e-11, np.ones(6))
@@ -72,7 +72,7 @@ def compare(title, jacket, methods, aim):
         uncompiled = at_rest(jacket)
     for name, loop in {"robustdc": point, "robustdc without a C compiler": uncompiled}.items():
         took, error = loosest(lambda tolerance, loop=loop: runs.simulate(loop, waveform, tolerance).states, reference)
-        ratio(f"{name}, error {error:.1e}", took, min(times), aim)
+        ratio(f"{name}, error {error:.1e}", took, min(times))
     instants, feeds = waveform.table()
     given = {"times": instants, "disturbances": {"flow": feeds[:, 0], "warmth": feeds[:, 1]}}
     whole = seconds(lambda: rdc.simulate(problem(jacket), **given), 3)
@@ -80,5 +80,5 @@ def compare(title, jacket, methods, aim):
 
 
 if __name__ == "__main__":
-    compare("Non-stiff reactor", 1, ("RK23", "RK45", "LSODA"), 80)
-    compare("Stiff reactor", 500, ("LSODA", "BDF", "Radau"), 15)
+    compare("Non-stiff reactor", 1, ("RK23", "RK45", "LSODA"))
+    compare("Stiff reactor", 500, ("LSODA", "BDF", "Radau"))

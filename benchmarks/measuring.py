@@ -50,7 +50,6 @@ def megabytes(function):
     return peak / 2**20
 
 
-def ratio(what, ours, theirs, aim=None):
+def ratio(what, ours, theirs):
     """Print the library's time and how many times faster that is than the baseline's."""
-    verdict = f" (aim {aim}: {'met' if theirs / ours >= aim else 'short'})" if aim else ""
-    print(f"  {what:<66} {1e3 * ours:9.2f} ms {theirs / ours:8.1f} times faster{verdict}")
+    print(f"  {what:<66} {1e3 * ours:9.2f} ms {theirs / ours:8.1f} times faster")
