@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint studies bench bench-long
+.PHONY: demo test test-slow lint docs figures studies bench bench-long
 
 demo: $(VENV)/.has-base
 	$(BIN)/robustdc design mixing-tank-2 --report tank.html
@@ -18,6 +18,12 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/manual
+
+figures: $(VENV)/.has-base
+	$(BIN)/python docs/figures/draw.py
 
 studies: $(VENV)/.has-test
 	$(BIN)/python -m pytest -v -m study

@@ -1,6 +1,6 @@
-"""Describe the public interface, as a listing that pins it and as the manual's reference.
+"""Describe the public interface, for the listing that pins it and for the manual's reference.
 
-`python tests/interface.py` rewrites both files.
+`python tests/interface.py` rewrites the listing.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ from robustdc.cli import app
 from robustdc.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
-LISTING, REFERENCE = ROOT / "tests" / "public_interface.txt", ROOT / "docs" / "reference.md"
+LISTING = ROOT / "tests" / "public_interface.txt"
 _PROTOCOLS = ("__call__", "__getitem__", "__iter__", "__len__")
 _GROUPS = {
     "Stating a problem": ("robustdc.model",),
@@ -42,12 +42,6 @@ _CASE_NAMES = [
     "propane_column.correlations",
     *(f"tennessee_eastman.{name}" for name in ("closed_loop", "plant", "sampled", "sampled_extremes")),
 ]
-_INTRODUCTION = """# Reference
-
-Every public name, made from the docstrings by `python tests/interface.py`. These names, [the command line and the
-stored formats](command-line.md) keep working from one release to the next; anything else may change. Arguments
-after `*` are given by keyword. A class that is shown without arguments is only returned, never built by hand.
-"""
 
 
 def held(kind):
@@ -128,8 +122,6 @@ def docstring(item):
         for names, text in re.findall(r"^(\S.*)\n((?: .*\n?|\n)*)", body, re.MULTILINE):
             if title in ("Parameters", "Attributes"):
                 entries.append((names.split(", "), " ".join(text.split())))
-            elif title == "Raises":
-                prose += f"\n\nRaises `{names}`: {text.strip()[0].lower()}{' '.join(text.split())[1:]}"
     return prose, entries
 
 
@@ -205,42 +197,5 @@ def listing():
     return "\n".join(wrapped) + "\n"
 
 
-def _row(names, text):
-    return f"- {', '.join(f'`{name}`' for name in names)}: {text}"
-
-
-def _entry(name, item, shown):
-    """Return the reference on one name. `shown` says under which name each base class was first described."""
-    rows, done = [], set()
-    for owner in owners(item):
-        entries = [([x for x in names if x not in done], text) for names, text in docstring(owner)[1]]
-        entries = [(names, text) for names, text in entries if names]
-        done |= {x for names, _ in entries for x in names}
-        first = shown.setdefault(owner, name)
-        if first != name and owner is not item and entries:
-            entries = [([x for names, _ in entries for x in names], f"As for `{first}`.")]
-        rows += [_row(*entry) for entry in entries]
-    for key, member in members(item).items():
-        if isinstance(member, str):
-            rows.append(_row([f".{key}"], f'`"{member}"`'))
-        elif key not in _PROTOCOLS:
-            prose, entries = docstring(member)
-            details = "".join(f" `{', '.join(names)}`: {text}" for names, text in entries)
-            rows.append(_row([heading(f".{key}", member)], " ".join(prose.split()) + details))
-    call = textwrap.fill(heading(name, item), 116, initial_indent=" " * 4, subsequent_indent=" " * 8)
-    return [part for part in (f"### `{name}`", call * ("(" in call), docstring(item)[0], "\n".join(rows)) if part]
-
-
-def reference():
-    """Return the manual's reference."""
-    links = [f"[{title}](#{title.lower().replace(' ', '-').replace('.', '')})" for title in sections()]
-    parts, shown = [_INTRODUCTION + "\n" + " ·\n".join(links)], {}
-    shown |= {item: name for items in sections().values() for name, item in items.items()}
-    for title, items in sections().items():
-        parts += [f"## {title}", *(part for name, item in items.items() for part in _entry(name, item, shown))]
-    return "\n\n".join(parts) + "\n"
-
-
 if __name__ == "__main__":
     LISTING.write_text(listing(), "utf-8")
-    REFERENCE.write_text(reference(), "utf-8")

@@ -30,10 +30,6 @@ def test_the_interface_is_the_listed_one():
     assert interface.listing() == interface.LISTING.read_text("utf-8"), ADVICE
 
 
-def test_the_reference_follows_the_docstrings():
-    assert interface.reference() == interface.REFERENCE.read_text("utf-8"), ADVICE
-
-
 def test_every_public_name_and_argument_is_documented():
     items = {name: item for section in interface.sections().values() for name, item in section.items()}
     for name, kind in items.copy().items():
