@@ -16,6 +16,7 @@ from robustdc.simulation.functions import Traced
 from robustdc.simulation.integrators.base import RUNAWAY, Adjoint, Frame, Tape, Tops
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.steady import steady_state_by_parameters
 from robustdc.simulation.waveform import SAME_INSTANT, Waveform, interleave, on_multiples
 
 #: Integration tolerances, as shares of each state's scale.
@@ -253,13 +254,13 @@ class TapedRun:
     def by_parameters(self, row: int) -> Array | None:
         """Return the derivative by each parameter of how far signal `row` ends from its steady value.
 
-        It costs one backward pass, whatever their number. Only a compiled continuous loop has it.
+        It costs one backward pass, whatever their number. Only a loop that is compiled whole has it.
         """
         point, loop, sizes = self._point, self._point.loop, self._frame.sizes
-        if loop.periods or not (loop.compiled and isinstance(loop.flow, Traced) and isinstance(loop.signals, Traced)):
+        if not (loop.compiled and loop.exact and isinstance(loop.signals, Traced)):
             return None
         n, steady = len(point.state), (point.state, point.disturbances, point.parameters)
-        moved = -np.linalg.solve(loop.flow.linearise(*steady, sizes)[1][:, :n], loop.flow.by_parameters(*steady))
+        moved = steady_state_by_parameters(loop, *steady)
         last, first = (loop.signals.linearise(z, d, p, sizes)[1][row, :n] for z, d, p in (self._last, steady))
         direct = loop.signals.by_parameters(*self._last)[row] - loop.signals.by_parameters(*steady)[row]
         adjoint = self.pull_back(last)

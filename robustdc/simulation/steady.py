@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -46,6 +47,13 @@ def nearby_steady_state(loop: ClosedLoop, d: Array, p: Array, near: Array) -> Ar
     """Return the steady state that Newton's method reaches from `near`; None past a fold, or where a valve runs out."""
     with np.errstate(all="ignore"):
         return _newton(_residual(loop, d, p, at_rest=False), near, loop.equations.guess, iterations=12)
+
+
+def steady_state_by_parameters(loop: ClosedLoop, z: Array, d: Array, p: Array) -> Array:
+    """Return how the steady state `z` of a traced loop moves with each parameter."""
+    parts = zip((loop.flow, *loop.jumps), (1.0, *loop.periods), strict=True)
+    pushes = sum(cast(Traced, function).by_parameters(z, d, p) / period for function, period in parts)
+    return np.asarray(-np.linalg.solve(_residual(loop, d, p, at_rest=False)(z)[1], pushes))
 
 
 def many_steady_states(

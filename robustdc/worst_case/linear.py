@@ -15,6 +15,7 @@ from robustdc.simulation.extremes import HIGH, SIGNS
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible
+from robustdc.worst_case.settings import settings_for
 
 _PHASES = np.append(1e-3, np.arange(1, 9) / 8)
 _RATE_CELLS = 3000
@@ -76,6 +77,10 @@ class LinearWorstCase:
 
     def _between_samples(self) -> list[PulseResponse]:
         if (between := self.point.between_samples) is None:
+            return []
+        loop = self.point.loop
+        held = all((item.hold or 0) >= min(loop.periods) for item in self.items)
+        if held and settings_for(loop).economises and not loop.linear:  # a dear loop's global search does this work
             return []
         found = between.pulse_response(self.rows, np.array([item.high - item.low for item in self.items]))
         return [_on_admissible_grid(times, weights, self.items) for times, weights in found]

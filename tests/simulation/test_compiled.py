@@ -113,6 +113,21 @@ def test_the_adjoint_by_parameters_follows_the_moving_rest(point):
     assert run.by_parameters(small.loop.equations.signals.labels.index("y")) == pytest.approx(expected, rel=1e-3)
 
 
+def test_the_adjoint_by_parameters_passes_through_a_sampled_controller(point):
+    plant = rdc.Plant(lambda v: {"x": v.u + v.d - v.x**3}, {"x": 1.0}, {"u": 1.0})
+    decisions = {"k": rdc.Real(0.1, 9, start=1.5), "sp": rdc.Real(0, 5, start=0.8)}
+    law = rdc.PI("x", "u", setpoint="sp", gain="k", reset=1, period=0.25)
+    loop = ClosedLoop(lag(plant=plant, controllers=[law], decisions=decisions, limits={}, cost=lambda s: s.x.max))
+    row, history = loop.equations.signals.labels.index("x"), Waveform.steps(np.array([0, 1.1]), np.ones((1, 1)))
+
+    def run(p):
+        return runs.TapedRun(at := OperatingPoint(loop, p), history, runs.TIGHT), at.nominal[row]
+
+    p = np.array([1.5, 0.8])
+    moved = [[taped.final[row] - rest for taped, rest in (run(p + h), run(p - h))] for h in 1e-4 * np.eye(2)]
+    assert run(p)[0].by_parameters(row) == pytest.approx(-np.diff(moved)[:, 0] / 2e-4, rel=2e-3)
+
+
 @pytest.mark.parametrize("states", [12, 260])
 def test_full_and_sparse_factors_give_the_matrix_exponential(point, states):
     # Pairs that rotate quickly with no damping of their own on the diagonal force the pivots off it.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import robustdc as rdc
@@ -143,3 +143,15 @@ def plant_a() -> rdc.Problem:
 def plant_ab() -> rdc.Problem:
     """Scenario II-AB: the whole plant, with A and B varying."""
     return _bounded("te-plant-ab", WHOLE_PLANT, with_B=True)
+
+
+def for_25_hours(build: Callable[[], rdc.Problem]) -> rdc.Problem:
+    """Return a study with its disturbances acting for 25 h from rest, which is as long as the source looked."""
+    problem = build()
+    return problem.replace(duration=25, name=f"{problem.name}-25h")
+
+
+def with_analysers(build: Callable[[], rdc.Problem]) -> rdc.Problem:
+    """Return a study under Ricker's delayed analysers. The loops that scan every 1.8 s stay continuous."""
+    problem, (plant, controllers) = build(), control.closed_loop(analysers=True)
+    return problem.replace(plant=plant, controllers=controllers, name=f"{problem.name}-sampled")

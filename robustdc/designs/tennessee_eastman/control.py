@@ -84,11 +84,12 @@ LOOPS = {
 TUNING = {f"{name}_{part}": getattr(loop, part) for name, loop in LOOPS.items() for part in ("gain", "reset")}
 
 
-def closed_loop(*, sampled: bool = False) -> tuple[rdc.Plant, list[Any]]:
+def closed_loop(*, sampled: bool = False, analysers: bool = False) -> tuple[rdc.Plant, list[Any]]:
     """Return the plant, with the set points and tunings among its constants, and its controllers.
 
     The compressor's bypass and the steam are shut, and the agitator runs at full speed. If `sampled`, the loops run as
     Ricker's do: every 1.8 s with each output applied one scan late, on analysers that report the sample before.
+    With `analysers` alone, those and the two loops that run at their pace are sampled, and the 1.8 s loops continuous.
     """
     plant = flowsheet.plant()
 
@@ -97,7 +98,7 @@ def closed_loop(*, sampled: bool = False) -> tuple[rdc.Plant, list[Any]]:
         readings = _readings(measured["reactor_feed_analysis"], measured["product_analysis"])
         return {
             **measured,
-            **({} if sampled else readings),
+            **({} if sampled or analysers else readings),
             "production_error": 100 * (measured["product_flow"] / v.production_sp - 1),
             "G_error": readings["G_reading"] - v.G_sp,
         }
@@ -110,16 +111,21 @@ def closed_loop(*, sampled: bool = False) -> tuple[rdc.Plant, list[Any]]:
     )
     # Outer loops come first, so that an inner one reads this instant's set point.
     names = list(reversed(LOOPS))
-    if not sampled:
+    if not (sampled or analysers):
         return controlled, [_pi(name, LOOPS[name], None) for name in names]
     slow = ("A_share", "AC")
     scanned = {name: LOOPS[name] for name in names if name not in slow}
     guesses = {loop.output: plant.inputs.get(loop.output, loop.bias) for loop in scanned.values()}
-    return controlled, [
+    analysed = [
         # These two loops sample just before their analyser reports, which costs them one more period.
         *(_pi(name, LOOPS[name], _GAS_ANALYSER) for name in slow),
         _analyser({"A_share_reading": 63.0, "AC_reading": 51.0}, _GAS_ANALYSER),
         _analyser({"G_reading": 53.8}, _PRODUCT_ANALYSER),
+    ]
+    if not sampled:
+        return controlled, [*analysed, *(_pi(name, loop, None) for name, loop in scanned.items())]
+    return controlled, [
+        *analysed,
         rdc.Controller(lambda v: {name: v[f"{name}_next"] for name in guesses}, guesses, period=_SCAN),
         *(
             _pi(name, loop._replace(output=f"{loop.output}_next", bias=float(guesses[loop.output])), _SCAN)

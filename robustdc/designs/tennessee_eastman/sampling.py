@@ -16,7 +16,9 @@ _RUN_ON = 5.0
 def sampled(problem: rdc.Problem) -> rdc.Problem:
     """Return a Tennessee Eastman `problem` with sampled loops and delayed analysers in place of the continuous ones."""
     plant, controllers = closed_loop(sampled=True)
-    return problem.replace(plant=plant, controllers=controllers, name=f"{problem.name}-sampled")
+    return problem.replace(
+        plant=plant, controllers=controllers, name=f"{problem.name.removesuffix('-sampled')}-sampled"
+    )
 
 
 def sampled_extremes(

@@ -300,8 +300,9 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
             report(&frame, step.to, ends + segment * N);
             continue;
         }
-        /* A long first step could pass over a fast transient, which the readings inside it would then miss. */
-        double h = fmin(2 * opening, 4 / fastest);
+        /* A long first step could pass over a fast transient, which the readings inside it would then miss. Where steps
+           are dear, the many small kicks of a sampled block are left to the control of the error. */
+        double h = fmin(2 * opening, jumping && !CHEAP && !watched ? total : 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
             if (tries > budget || !(h > 1e-14 * fmax(t, 1 / fastest))) goto done;
             int closing = t + 1.05 * h >= total;
@@ -392,12 +393,13 @@ EXPORT Index pull_back(const double *tape, const double *segments, const double 
             }
             for (int c = 0; c < M; c++) shift[c] += gained[N + c];
             for (int j = 0; j < P; j++) gains[j] += gained[N + M + j];
-            lag = 0, taken = 0;
+            lag = CHEAP ? 0 : lag, taken = 0;
             continue;
         }
         if (!taken) jacobian(&frame, note + 2 + M, note + 2, ahead);
         taken = joined(&frame, tape, r, entries, ahead, &length);
-        /* The adjoint has a transient of its own at the end and before each jump, so its steps grow from there. */
+        /* The adjoint has a transient of its own at the end and before each jump, so its steps grow from there.
+           Where they are dear, they do so from the end alone. */
         for (double left = length, h; left > 0; left -= h, lag += h) {
             double power[N], area[N];
             h = fmin(left, 0.5 * lag + 1 / fastest);
