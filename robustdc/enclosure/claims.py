@@ -211,5 +211,6 @@ def _confirm_trace(loop: ClosedLoop, certificates: Sequence[Certificate]) -> Non
 
     for share, cell in cells:
         z, d = cell.state + within(*cell.bounds[:, : len(cell.state)]), within(*model_of(loop).disturbances(share))
-        if mismatch := loop.trace_mismatch(z, d, within(cell.low, cell.high)[0], count):
+        travel = np.ptp(np.hstack([z, d]), axis=0)
+        if mismatch := loop.trace_mismatch(z, d, within(cell.low, cell.high)[0], travel, count):
             raise NoProofError(mismatch)

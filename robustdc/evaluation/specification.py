@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -162,6 +164,20 @@ class Specification:
         resting = self.assess(Ranges(ranges.parameters, ranges.nominal, 0 * ranges.deviation, ranges.statistics))
         sizes = [np.abs(resting.excess), np.abs(moving.excess - resting.excess), 1e-3 * np.abs(self._bounds)]
         return np.asarray(np.fmax.reduce(sizes))
+
+    def check_monotone(self, ranges: Ranges) -> None:
+        """Refuse a constraint that a wider extreme eases. Extremes are over all runs, so it would hold for the best."""
+        excess, sizes = self.assess(ranges).excess, self.scales(ranges)
+        for side in sorted({side for limit in self.limits if limit.column is None for side in limit.reads}):
+            narrower = ranges.deviation.copy()
+            narrower[side] *= 0.9
+            eased = self.assess(dataclasses.replace(ranges, deviation=narrower)).excess > excess + 1e-6 * sizes
+            for limit in itertools.compress(self.limits, eased):
+                read = f"{self.names[side[1]]}.{'max' if side[0] == HIGH else 'min'}"
+                raise ModelError(
+                    f'The constraint {limit} gets easier the further "{read}" goes. That is the extreme over all runs, '
+                    "so only the best run would meet it. Read .end or .integral, which are judged run by run."
+                )
 
     def margins(self, nominal: Array) -> Array:
         """Return the deviation at which each side meets its limit; zero if the cost or a constraint reads the side."""

@@ -35,10 +35,11 @@ class Twins:
     plain: Plain
     usual: Array
 
-    def along(self, z: Array, d: Array, p: Array) -> Twins:
-        """Return the twins with the sizes that the values have along a run, where those are larger."""
-        sizes = np.nan_to_num(np.abs(self.traced.many(z, d, p)), posinf=0)
-        return Twins(self.traced, self.plain, np.maximum(self.usual, np.quantile(sizes, 0.9, axis=0)))
+    def along(self, z: Array, d: Array, p: Array, travel: Array) -> Twins:
+        """Return the twins with the sizes that the values take along a run, and over the `travel` of `z` and `d`."""
+        seen = np.quantile(np.nan_to_num(np.abs(self.traced.many(z, d, p)), posinf=0), 0.9, axis=0)
+        slopes = np.nan_to_num(np.abs(self.traced.linearise(z[0], d[0], p, travel)[1]), posinf=0)
+        return Twins(self.traced, self.plain, np.max([self.usual, seen, slopes @ travel], axis=0))
 
     def agree(self, point: Point, *, reached: bool = False) -> bool:
         """Say whether both give the same values.

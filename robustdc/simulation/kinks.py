@@ -49,7 +49,7 @@ class Kinks:
         They are followed by the bases of high powers, either way, which the mask returned marks. None if there is none.
         """
         rest = self.arguments(z, d, p) if self.arguments else np.zeros(0)
-        shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-12}
+        shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-100}
         pairs = [(shares[i], shares[j]) for i, j in self._pairs if i in shares and j in shares][:_MOST]
         lesser = [(a + b + _ROUNDED - ca.sqrt((a - b) ** 2 + _ROUNDED**2)) / 2 for a, b in pairs]
         towards, bases = (

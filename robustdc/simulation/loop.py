@@ -116,15 +116,16 @@ class ClosedLoop:
         """Whether any part of the loop runs as a trace."""
         return bool(self._tracer.twins)
 
-    def trace_mismatch(self, z: Array, d: Array, p: Array, count: int) -> str:
+    def trace_mismatch(self, z: Array, d: Array, p: Array, travel: Array, count: int) -> str:
         """Return words for a row of `z` and `d` at which a trace differs from the user's own function, or none.
 
-        It tries `count` rows, from the first to the last, and the first row on each side of each branch.
+        It tries `count` rows, from the first to the last, and the first row on each side of each branch. `travel` is
+        about how far `z` and `d` move, against which rounding is judged.
         """
         rows = set(np.linspace(0, len(z) - 1, count).astype(int).tolist())
         if self._conditions:
             rows.update((self._conditions.many(z, d, p) != 0).argmax(axis=0).tolist())
-        twins = [x.along(z, d, p) for x in self._tracer.twins]
+        twins = [x.along(z, d, p, travel) for x in self._tracer.twins]
         for row in sorted(rows):
             point = z[row], d[row], p
             goes_on = all(np.isfinite(x.traced(*point)).all() for x in twins)

@@ -175,9 +175,14 @@ class OperatingPoint:
         return other
 
     @property
+    def travel(self) -> Array:
+        """About how far each state and each disturbance moves."""
+        return np.append(self.scale, [x.high - x.low for x in self.items])
+
+    @property
     def travel_of_signals(self) -> Array:
         """About how far the states and the disturbances move each signal."""
-        return np.asarray(np.abs(self._seen) @ np.append(self.scale, [x.high - x.low for x in self.items]))
+        return np.asarray(np.abs(self._seen) @ self.travel)
 
     def moved_to(self, state: Array, disturbances: Array) -> OperatingPoint:
         """Return this point with its runs beginning in another state, and with the disturbances at these values."""

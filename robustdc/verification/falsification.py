@@ -51,7 +51,8 @@ def _evidence(found: Records) -> Evidence:
 
 class _Alternation:
     def __init__(self, records: Records, elites: Mapping[Scenario, EliteSet]) -> None:
-        self._records, self._elites, self._scouted = records, elites, set[Scenario]()
+        self._records, self._elites, self._scouted = records, elites, set[tuple[Scenario, bool]]()
+        self._near_thresholds: list[Scenario] = []
         structure = records.compiled.structure
         #: Whether the disturbances act for ever, on a loop that its linearisation may misjudge.
         self._nonlinear = structure.moves and not (structure.duration or records.compiled.loop.linear)
@@ -61,7 +62,8 @@ class _Alternation:
         if suspects and records.exact_screen:
             records.sample, first = [], []
         if self._nonlinear:
-            first = [*first, *screens.steady_state_peaks(records), *screens.nearest_to_thresholds(records)]
+            self._near_thresholds = screens.nearest_to_thresholds(records)
+            first = [*first, *screens.steady_state_peaks(records), *self._near_thresholds]
         records.search(dict.fromkeys([*first, *records.sample, *suspects], records.first_look))
         doubtful, first_looks = screens.closest_to_instability(records), dict(records)
         for done in range(records.settings.alternations):
@@ -102,20 +104,27 @@ class _Alternation:
         self._records.search({scenario: Work(maximise=sides) for scenario, sides in jobs.items() if sides})
         return any(jobs.values())
 
+    def _scout(self) -> bool:
+        """Look for hidden maxima where the limits are nearest, and where thresholds are. Say if a leader changed."""
+        records, limits = self._records, range(1, 1 + len(self._records.compiled.spec.limits))
+        leaders = [records.leader(target, None) for target in limits]
+        others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
+        others = list(dict.fromkeys([*self._near_thresholds, *others]))[: records.settings.contenders]
+        work = dict.fromkeys(others if records.compiled.loop.kinks.arguments else (), Work(scout=True))
+        work |= dict.fromkeys(leaders, Work(scout=True, beam=True))
+        fresh = {s: x for s, x in work.items() if (s, x.beam) not in self._scouted and not records.failures}
+        self._scouted.update((s, beam) for s, x in fresh.items() for beam in (False, x.beam))
+        records.search(fresh)
+        return not records.failures and leaders != [records.leader(target, None) for target in limits]
+
     def _search_globally(self, scenarios: _Sides) -> bool:
         """Search globally in each of these scenarios that shows signs of many local maxima. Say whether any did."""
         records = self._records
-        if self._nonlinear and scenarios and not records.settings.economises:
-            leaders = dict.fromkeys(
-                records.leader(1 + index, None) for index in range(len(records.compiled.spec.limits))
-            )
-            fresh = [s for s in leaders if not (s in self._scouted or records.failures)]
-            self._scouted.update(fresh)
-            records.search(dict.fromkeys(fresh, Work(scout=True)))
+        changed = self._nonlinear and bool(scenarios) and not records.settings.economises and self._scout()
         open_ones = {s: records[s] for s in scenarios if not records.failures and not records[s].elite}
         open_ones = {s: record for s, record in open_ones.items() if record.multimodal or s in self._elites}
         found, tried = search_globally(records.compiled, records.design, open_ones, self._elites, records.seed)
         records.tried += tried
         for scenario, record in found.items():
             records.keep(scenario, record)
-        return bool(open_ones)
+        return changed or bool(open_ones)

@@ -54,4 +54,6 @@ def search_run(
         failure = search.found.failure(error)
         return record.with_candidates(search.found.candidates(), failure), search.found.tried
     record = dataclasses.replace(record, ranges=ranges, runs=runs, maximised=record.maximised | work.maximise)
-    return record.with_candidates(search.found.candidates()), search.found.tried
+    record = record.with_candidates(search.found.candidates())
+    compiled.spec.check_monotone(record.ranges)
+    return record, search.found.tried

@@ -42,7 +42,9 @@ class Work:
     maximise: frozenset[Side] = frozenset()
     #: The ranges of the scenario that is worst so far, for each side that has to beat them.
     to_beat: Mapping[Side, Ranges] = field(default_factory=dict)
+    #: Whether to look behind thresholds and kicks for a higher maximum; and along a beam too.
     scout: bool = False
+    beam: bool = False
 
 
 def incumbents_at(compiled: CompiledProblem, point: OperatingPoint, *, exact: bool = False) -> Incumbents:
@@ -54,7 +56,9 @@ def incumbents_at(compiled: CompiledProblem, point: OperatingPoint, *, exact: bo
 def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
     """Return the ranges of the linearised loop, for a screen."""
     point, rows = compiled.operating_point(design, scenario), compiled.spec.rows
-    return Ranges.about(point, LinearWorstCase(point, rows).deviation if point.items else np.zeros((2, len(rows))))
+    deviation = LinearWorstCase(point, rows).deviation if point.items else np.zeros((2, len(rows)))
+    still = dict.fromkeys(("mean", "end"), point.nominal) if compiled.structure.duration else None
+    return Ranges.about(point, deviation, still)
 
 
 def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Array:
@@ -114,7 +118,7 @@ def search_locally(
             search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side)))
             won |= {side} if found.deviation[side] >= to_beat else set()
         if work.scout:
-            search.scout(beam=not record.multimodal)
+            search.scout(beam=work.beam and not record.multimodal)
     except OperatingError as error:
         failure = found.failure(error)
     return dataclasses.replace(

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
@@ -13,7 +16,7 @@ from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
 from robustdc.verification.records import Records
 from robustdc.verification.scenario_search import Work, least_stable, linear_ranges, threshold_excess
-from robustdc.worst_case.parameters import Screen
+from robustdc.worst_case.parameters import Screen, compass_search
 from robustdc.worst_case.steady_peaks import steady_peaks
 
 
@@ -22,11 +25,22 @@ def suspects(records: Records) -> list[Scenario]:
     compiled, settings, structure = records.compiled, records.settings, records.compiled.structure
     if not compiled.uncertainty.dimension:
         return []
-    task, how, density = linear_ranges, "on the linearisation", settings.screened
     if structure.finite_horizon:
-        task, how, density = constant_ranges, "under constant disturbances", settings.screened_by_runs
+        screen, worst = _screen(records, constant_ranges, "under constant disturbances", settings.screened_by_runs)
+        # Constants excite no resonance. The linearisation does, where it has a stable steady state to rest on.
+        linear, more = _screen(records, linear_ranges, "on the linearisation", settings.screened)
+        worst += [scenario for scenario in more if scenario not in linear.failed]
     elif structure.duration:
-        task, how, density = profile_ranges, "under the given profiles", settings.screened_by_runs
+        screen, worst = _screen(records, profile_ranges, "under the given profiles", settings.screened_by_runs)
+    else:
+        screen, worst = _screen(records, linear_ranges, "on the linearisation", settings.screened)
+    if compiled.loop.delayed:  # the approximation may have ranked the corners wrongly
+        worst += compiled.uncertainty.initial()
+    return list(screen.failed)[:1] or worst
+
+
+def _screen(records: Records, task: Callable[..., Ranges], how: str, density: int) -> tuple[Screen, list[Scenario]]:
+    compiled = records.compiled
 
     def estimate(scenarios: list[Scenario]) -> list[Ranges | OperatingError]:
         return compiled.map(task, [(records.design, scenario) for scenario in scenarios])
@@ -34,9 +48,7 @@ def suspects(records: Records) -> list[Scenario]:
     screen, realisations = Screen(compiled, estimate, density, records.seed), range(len(compiled.uncertainty.weights))
     worst = [screen.worst(target, index) for index in realisations for target in range(-1, len(records.reads))]
     records.tried[f"parameter values screened {how}"] = len(screen.seen) + len(screen.failed)
-    if compiled.loop.delayed:  # the approximation may have ranked the corners wrongly
-        worst += compiled.uncertainty.initial()
-    return list(screen.failed)[:1] or worst
+    return screen, worst
 
 
 def steady_state_peaks(records: Records) -> list[Scenario]:
@@ -58,20 +70,32 @@ def steady_state_peaks(records: Records) -> list[Scenario]:
 
 
 def nearest_to_thresholds(records: Records) -> list[Scenario]:
-    """Return the scenarios inside the intervals in which a threshold is passed further than at every corner."""
-    compiled, settings = records.compiled, records.settings
-    if not (compiled.uncertainty.dimension and settings.thresholds and compiled.loop.kinks.arguments):
+    """Return the scenario in which a threshold is passed furthest, for those that the parameters move most."""
+    compiled, settings, uncertainty = records.compiled, records.settings, records.compiled.uncertainty
+    varies = uncertainty.dimension or len(uncertainty.weights) > 1
+    if not (varies and settings.thresholds and compiled.loop.kinks.arguments):
         return []
-    sample = compiled.uncertainty.sample(settings.screened, records.seed)
-    results = compiled.map(threshold_excess, [(records.design, scenario) for scenario in sample])
-    excesses = {s: x for s, x in zip(sample, results, strict=True) if not isinstance(x, OperatingError)}
-    if not (corners := [x for s, x in excesses.items() if set(s.position) <= {0.0, 1.0}]):
+    excesses: dict[Scenario, Array] = {}
+
+    def add(scenarios: list[Scenario]) -> None:
+        results = compiled.map(threshold_excess, [(records.design, s) for s in scenarios if s not in excesses])
+        pairs = zip([s for s in scenarios if s not in excesses], results, strict=True)
+        excesses.update({s: x for s, x in pairs if not isinstance(x, OperatingError)})
+
+    def excess(index: int, scenario: Scenario) -> float:
+        add([scenario])
+        return float(excesses[scenario][index]) if scenario in excesses else np.inf
+
+    add(uncertainty.sample(settings.screened, records.seed))
+    if not excesses:
         return []
-    table, at_corners = np.array(list(excesses.values())), np.max(corners, axis=0)
-    inside = table.max(axis=0) > np.maximum(
-        at_corners * (1 + settings.prominence), at_corners * (1 - settings.prominence)
-    )
-    return list(dict.fromkeys(list(excesses)[index] for index in table.argmax(axis=0)[inside]))[: settings.peaks]
+    sample, table = list(excesses), np.nan_to_num(list(excesses.values()), posinf=0, neginf=0)
+    moved = np.ptp(table, axis=0) / (np.abs(table).max(axis=0) + 1e-300)
+    best = {sample[table[:, i].argmax()]: i for i in np.argsort(moved).tolist() if moved[i] > settings.prominence}
+    chosen = sorted(best.items(), key=lambda pair: -moved[pair[1]])[: settings.peaks]
+    # Among many parameters the sample holds few of the corners.
+    tries = 4 * (uncertainty.dimension > 2)
+    return [compass_search(partial(excess, index), start, settings.screened, tries=tries) for start, index in chosen]
 
 
 def closest_to_instability(records: Records) -> list[Scenario]:

@@ -72,4 +72,4 @@ def _mismatch(
             shares = ((run.times[1:] - fine.times[segments]) / np.diff(fine.times)[segments])[:, None]
             levels = (1 - shares) * fine.start[segments] + shares * fine.end[segments]
             z, d = np.vstack([z, run.states]), np.vstack([d, levels])
-    return compiled.loop.trace_mismatch(z, d, point.parameters, count)
+    return compiled.loop.trace_mismatch(z, d, point.parameters, point.travel, count)

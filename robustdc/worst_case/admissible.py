@@ -37,7 +37,7 @@ def common_unit(items: Sequence[Bounded], period: float) -> float | None:
     units = np.array([unit for unit in (period, *(item.hold for item in items)) if unit])
     if not len(units):
         return 0.0
-    counts = np.arange(1, 101)[:, None] * units.max() / units
+    counts = np.arange(1, 1001)[:, None] * units.max() / units
     fits = np.flatnonzero((np.abs(counts - counts.round()) <= 1e-13 * counts).all(axis=1))
     return float((1 + fits[0]) * units.max()) if len(fits) else None
 

@@ -6,6 +6,7 @@ level. Either may take thousands of cycles, so the cycle is optimised on its per
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -28,13 +29,14 @@ from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.frank_wolfe import frank_wolfe, gridded
 from robustdc.worst_case.horizon import still_rising
 from robustdc.worst_case.incumbents import Incumbents
-from robustdc.worst_case.levels import at_level
+from robustdc.worst_case.levels import at_level, continued
 
 _CELLS = 48  # of a cycle
 _SCAN_ACCURACY, _ACCURACY = 1e-3, 2e-5
 #: Up to this many states every cycle's Floquet multipliers are worked out; beyond it, only those at resonances.
 _FEW_STATES = 8
 _SEVERAL, _TAIL_CYCLES = 10, 200
+_UNLIKE = 12  # pairs of disturbances, and edges of their box
 ORIGIN = "periodic forcing"
 
 
@@ -70,6 +72,8 @@ class _Scanned:
     """A square wave's periodic steady state, with each signal's mean less its value at the mean level, and its ends."""
 
     cycle: Waveform
+    #: The wave's own. A cycle holds several, where holds or samples take that long to repeat.
+    period: float
     state: Array
     shift: Array
     ends: Array
@@ -97,12 +101,12 @@ class PeriodicForcing:
                 cycle = self._square_wave(np.array(pair), period)
                 try:
                     near = periodic_state(self._point, cycle, ROUGH, near, _SCAN_ACCURACY)
-                    self._scanned.append(self._read(cycle, near, middle))
+                    self._scanned.append(self._read(cycle, period, near, middle))
                     unsettled += self._pumping(np.array(pair), period, near, resonant)
                 except (SimulationError, np.linalg.LinAlgError):
                     near = None
                     unsettled.append(cycle)
-        unsettled += self._scan_rotations(middle)
+        unsettled += self._scan_unlike(middle, rng)
         for index in np.unique(np.linspace(0, len(unsettled) - 1, min(len(unsettled), 3)).round().astype(int)):
             self._sustain(unsettled[index])
 
@@ -118,13 +122,11 @@ class PeriodicForcing:
         starts = [
             x
             for x in self._scanned
-            if x.cycle.duration * found.settings.few_cycles < excitations.memory(self._point)
+            if x.period * found.settings.few_cycles < excitations.memory(self._point)
             and sign * x.shift[column] > (least if np.ptp(x.ends[:, column]) > 5 * least else least / 10)
         ]
         starts.sort(key=lambda x: -sign * x.shift[column])
-        starts = (
-            starts[:1] + [x for x in starts[1:] if abs(np.log(x.cycle.duration / starts[0].cycle.duration)) > 1.5][:1]
-        )
+        starts = starts[:1] + [x for x in starts[1:] if abs(np.log(x.period / starts[0].period)) > 1.5][:1]
         for start in starts:
             bar = max(found.deviation[side], to_beat)
             if found.far_broken(side) or (
@@ -145,7 +147,7 @@ class PeriodicForcing:
     def approach(self, thresholds: list[tuple[float, Array]]) -> None:
         """Keep up the best cycle for each slow state that cycling takes a good part of the way to a threshold."""
         found, point, equations = self._found, self._point, self._point.loop.equations
-        slow = [x for x in self._scanned if x.cycle.duration * _SEVERAL < excitations.memory(point)]
+        slow = [x for x in self._scanned if x.period * _SEVERAL < excitations.memory(point)]
         starts: dict[tuple[str, float], _Scanned] = {}
         for distance, slopes in thresholds if slow else ():
             best = max(slow, key=lambda x: slopes @ x.state)
@@ -159,7 +161,7 @@ class PeriodicForcing:
             except (SimulationError, np.linalg.LinAlgError):
                 self._sustain(start.cycle)
             else:
-                self._scanned.append(self._read(cycle, orbit, point))
+                self._scanned.append(self._read(cycle, start.period, orbit, point))
                 count = math.ceil(excitations.memory(point) / cycle.duration)
                 if count <= _TAIL_CYCLES:  # `maximise` takes up those that last for longer
                     found.run(self._entry(cycle, count), ORIGIN)
@@ -174,27 +176,37 @@ class PeriodicForcing:
         ringing = point.modes[point.modes.imag > -2 * point.modes.real]
         ringing = np.unique(ringing[np.argsort(-ringing.real / ringing.imag)[:3]].imag)
         periods = dict.fromkeys(longest / ratio ** np.arange(count), False)
+        periods |= {2 * item.hold: False for item in point.items if item.hold and 2 * item.hold < longest}
         periods |= dict.fromkeys(np.outer([np.pi, 2 * np.pi], 1 / ringing).ravel(), True)
         return sorted((float(period), resonant) for period, resonant in periods.items() if period >= shortest)
 
-    def _scan_rotations(self, middle: OperatingPoint) -> list[Waveform]:
-        """Scan two disturbances a quarter of a period apart, which can pump where no common wave does.
+    def _scan_unlike(self, middle: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
+        """Scan waves in which the disturbances do not switch together. Return the cycles that find no orbit.
 
-        Return the cycles that find no orbit.
+        Two that are a quarter of a period apart can pump where no common wave does. And one may have to be held at an
+        end, to engage what the other then drives.
         """
-        point, settings, unsettled = self._point, self._found.settings, []
-        ends = np.array([(item.low, item.high) for item in point.items])
-        short = [x for x, _ in self._periods() if x * _SEVERAL < excitations.memory(point)]
-        pairs = list(itertools.permutations(range(len(ends)), 2))[:12] if point.loop.compiled else []
-        for (first, second), period in itertools.product(pairs, short[::-2] if not settings.economises else ()):
+        point, settings, unsettled = self._point, self._found.settings, list[Waveform]()
+        ends, memory = np.array([(item.low, item.high) for item in point.items]), excitations.memory(point)
+        if len(ends) < 2 or settings.economises or not point.loop.compiled:
+            return unsettled
+        periods, waves = [x for x, _ in self._periods()], []
+        for first, second in list(itertools.permutations(range(len(ends)), 2))[:_UNLIKE]:
             levels = np.tile(point.disturbances, (4, 1))
             levels[:, first], levels[:, second] = ends[first, [1, 1, 0, 0]], ends[second, [0, 1, 1, 0]]
+            waves += [(levels, middle, x) for x in [x for x in periods if x * _SEVERAL < memory][::-2]]
+        own, fast = np.eye(len(ends), dtype=bool), [x for x in periods if x * settings.few_cycles < memory]
+        corners = excitations.corners(point.items, rng) if fast else ()
+        edges = np.unique([np.where(moving, ends.T, corner) for corner in corners for moving in own], axis=0)
+        for levels in rng.permutation(edges)[:_UNLIKE]:
+            centre = continued(point, levels.mean(axis=0))
+            waves += [(levels, centre, x) for x in fast[::3] if centre]
+        for levels, centre, period in waves:
             cycle = self._square_wave(levels, period)
             self._found.tried[ORIGIN] += 1
             try:
-                self._scanned.append(
-                    self._read(cycle, periodic_state(point, cycle, ROUGH, None, _SCAN_ACCURACY), middle)
-                )
+                state = periodic_state(point, cycle, ROUGH, centre.state, _SCAN_ACCURACY)
+                self._scanned.append(self._read(cycle, period, state, centre))
             except (SimulationError, np.linalg.LinAlgError):
                 unsettled.append(cycle)
         return unsettled
@@ -202,11 +214,13 @@ class PeriodicForcing:
     def _square_wave(self, levels: Array, period: float) -> Waveform:
         return fitted(self._point, Waveform.steps(np.linspace(0, 1, len(levels) + 1), levels), period)
 
-    def _read(self, cycle: Waveform, state: Array, middle: OperatingPoint) -> _Scanned:
+    def _read(self, cycle: Waveform, period: float, state: Array, middle: OperatingPoint) -> _Scanned:
         rows = self._found.rows
         run = simulate(self._point, cycle.split(np.linspace(0, cycle.duration, 17)), ROUGH, state)
         mean, values = np.diff(run.times) @ (run.start + run.end)[:, rows] / (2 * cycle.duration), run.end[:, rows]
-        return _Scanned(cycle, state, mean - middle.nominal[rows], np.array([values.min(axis=0), values.max(axis=0)]))
+        return _Scanned(
+            cycle, period, state, mean - middle.nominal[rows], np.array([values.min(axis=0), values.max(axis=0)])
+        )
 
     def _pumping(self, pair: Array, period: float, state: Array, resonant: bool) -> list[Waveform]:
         """Return a square wave of about this period whose orbit is unstable, if its Floquet multipliers show one."""
@@ -288,9 +302,13 @@ class PeriodicForcing:
         found, cycle = self._found, orbit.waveform
         if orbit.multiplier >= 1:
             return self._sustain(cycle)
-        decay = max(np.log(orbit.multiplier + 1e-300), self._point.linear.growth * cycle.duration)
-        wanted = math.ceil(np.log(found.settings.transient) / decay)
-        count = min(wanted, max(found.settings.longest_run // len(cycle.start), 1))
+        best, (wanted, count) = orbit.value, self._repeats(orbit)
+        if count < wanted:  # a slower cycle of the same shape may do nearly as much, and can be run to its end
+            with contextlib.suppress(SimulationError, np.linalg.LinAlgError):
+                slower = fitted(self._point, cycle, cycle.duration * wanted / count)
+                other = Orbit(self._point, *found.aim(side), slower, orbit.state)
+                if other.multiplier < 1 and other.value > best * (1 - found.settings.transient ** (count / wanted)):
+                    cycle, (wanted, count) = slower, self._repeats(other)
         kept_up = self._entry(cycle, count)
         state = simulate(self._point, kept_up, ROUGH / 3).states[-1]
         try:
@@ -299,8 +317,15 @@ class PeriodicForcing:
             raise DivergenceError(str(error), kept_up.then(error.waveform)) from None
         whole = kept_up.then(last.waveform)
         found.keep(side, Candidate(last.deviation, whole, ORIGIN, cycle if count > _TAIL_CYCLES else None))
-        if count < wanted:
-            still_rising(found, side, max(orbit.value - last.deviation, 0) / 5)
+        if count < wanted or cycle is not orbit.waveform:
+            still_rising(found, side, max(best - last.deviation, 0) / 5)
+
+    def _repeats(self, orbit: Orbit) -> tuple[int, int]:
+        """Return how many cycles it takes to reach an orbit, and how many of them are affordable."""
+        settings, cycle = self._found.settings, orbit.waveform
+        decay = max(np.log(orbit.multiplier + 1e-300), self._point.linear.growth * cycle.duration)
+        wanted = math.ceil(np.log(settings.transient) / decay)
+        return wanted, min(wanted, max(settings.longest_run // len(cycle.start), 1))
 
 
 def optimise_cycle(

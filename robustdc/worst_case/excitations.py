@@ -16,7 +16,7 @@ from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible
 
 _MAX_CORNERS = 8
-_MAX_HALF_PERIODS = 400
+_MAX_HALF_PERIODS, _LONGEST_WAVE = 400, 4000
 _SWEEP, _SWEEP_RATIO = 20, 1.25  # the longest period of the square waves over the shortest, and over the next
 
 
@@ -162,7 +162,8 @@ def admissible_version(items: list[Bounded], waveform: Waveform) -> Waveform:
 def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fineness: int) -> Iterator[Waveform]:
     """Yield test signals for a run of this length: constants, single switches, square waves and random switching.
 
-    No time scale is taken from the linearisation but the shortest. Their number grows with `fineness`, from one.
+    Of the linearisation, only the shortest time scale and the resonances are used. Their number grows with
+    `fineness`, from one.
     """
     items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
     inside = _inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
@@ -172,7 +173,8 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     for share, pair in itertools.product((np.arange(3 * fineness) + 0.5) / (3 * fineness), pairs):
         yield history(items, duration * np.array([share, 1 - share]), pair)
     shortest = min(max(point.quickest, duration / _MAX_HALF_PERIODS), duration / 16)
-    for half in np.geomspace(shortest, duration / 3, fineness**2 + 1):
+    ringing = np.pi / np.unique(point.modes.imag[point.modes.imag * duration > 6 * np.pi])[: 2 * fineness]
+    for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *ringing[ringing * _LONGEST_WAVE > duration]):
         count = math.ceil(duration / half)
         for pair in pairs[: len(pairs) // 2]:
             yield history(items, np.full(count, half), pair[np.arange(count) % 2]).until(duration)

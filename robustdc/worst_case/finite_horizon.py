@@ -170,7 +170,10 @@ class FiniteHorizonSearch:
             score = self._score(target, deviation)
             followed[target] = [frank_wolfe(self._point, score(x), score, steps).waveform for x in known[target]]
         runs = [x for target in self._spec.run_reads for x in followed[target]]
-        return ranges_with_runs(self._point, deviation, runs), followed
+        ranges = ranges_with_runs(self._point, deviation, runs)
+        if steps:
+            self._spec.check_monotone(ranges)
+        return ranges, followed
 
     def worst_runs(self) -> dict[int, Waveform]:
         """Return the worst tested history for each score that reads a whole run."""

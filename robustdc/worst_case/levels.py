@@ -28,6 +28,7 @@ from robustdc.worst_case.settings import settings_for
 
 _EXTENSIONS = 6
 _HALVINGS = 3
+_SLOWER = 3  # a long step of the nominal memory leaves such a state 2 % short
 _EDGE = 0.01  # a damping ratio
 
 
@@ -107,8 +108,14 @@ def try_held(found: Incumbents, surveyed: Survey) -> None:
         _wind_up(found, level)
 
 
+def slow_levels(point: OperatingPoint, surveyed: Survey) -> list[Array]:
+    """Return the levels at which some state goes on filling for far longer than the nominal loop remembers."""
+    slow = [x for x in surveyed.ends if not x.instability and x.linear.horizon > _SLOWER * excitations.memory(point)]
+    return [x.disturbances for x in sorted(slow, key=lambda x: -x.linear.horizon)[: settings_for(point.loop).peaks]]
+
+
 def visit(found: Incumbents, level: Array, corners: Array) -> None:
-    """Settle at a level inside the range, and then leave it for each corner."""
+    """Settle at a level, and then leave it for each corner."""
     point, memory = found.point, excitations.memory(found.point)
     held = continued(point, level)
     if held and held.instability:

@@ -62,10 +62,9 @@ class LocalSearch:
             levels.try_held(self.found, self.survey)
             for waveform in excitations.long_steps(self._point, np.random.default_rng(self._seed)):
                 self.found.run(waveform, "long step")
-            for level in self._peaks:
-                levels.visit(
-                    self.found, level, excitations.corners(self._point.items, np.random.default_rng(self._seed))
-                )
+            corners = excitations.corners(self._point.items, np.random.default_rng(self._seed))
+            for level in (*self._peaks, *levels.slow_levels(self._point, self.survey)):
+                levels.visit(self.found, level, corners)
 
     def scout(self, *, beam: bool) -> None:
         """Look for a higher maximum of which there has been no sign: behind a threshold, a kick, or along a `beam`."""
@@ -114,6 +113,10 @@ class LocalSearch:
                 lengthen(found, side)
             return
         cycles = self._excited
+        if found.unit is None:
+            found.notes.append(
+                "The holds and sampling periods have no common multiple, so cycles that are kept up were not searched."
+            )
         if settings.economises:
             self.multimodal.add(side)
         # A side that nothing reads is only reported beside the other, and is not worth the longest histories.

@@ -44,6 +44,7 @@ def steady_peaks(compiled: CompiledProblem, design: Mapping[str, float], scenari
     at_corner = np.isin(sample[:, box.parameters :], (0, 1)).all(axis=1)
     # A state's peak along a parameter is of no interest: only signals have limits.
     everywhere = at_corner & np.isin(sample, (0, 1)).all(axis=1)
+    everywhere &= 2**box.parameters <= 4 * settings.simulated  # or else the search visits only some of those corners
     peaks: list[Array] = []
     for column, best in enumerate(values.argmax(axis=0)):
         rivals = everywhere if column < box.sides else at_corner

@@ -22,6 +22,7 @@ from robustdc.worst_case.settings import settings_for
 
 #: The logarithm of the factor by which an argument may miss or pass its threshold, and still be worth driving.
 _RARE = np.log(10)
+_PROBES = 6
 PASSING = "history that passes a threshold"
 
 
@@ -73,7 +74,16 @@ def worth_driving(hidden: Incumbents, powers: Array) -> list[int]:
     """Return the signals of `Kinks.progress` that tests take near their thresholds, or only just past, best first."""
     shares = np.log(hidden.deviation[HIGH] + 1e-300)  # an ascent can multiply a share that tests hardly stir
     rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))
-    return list(np.argsort(rarity)[: min(hidden.settings.thresholds, int((rarity < _RARE).sum()))].tolist())
+    point, rng, chosen = hidden.point, np.random.default_rng(0), list[int]()
+    states = point.state + point.scale * rng.uniform(-1, 1, (_PROBES, len(point.state)))
+    levels = np.transpose([rng.uniform(item.low, item.high, _PROBES) for item in point.items])
+    values = np.nan_to_num(point.loop.signals.many(states, levels, point.parameters), posinf=0, neginf=0)
+    values = (values - values[0]) / (np.ptp(values, axis=0) + 1e-300)
+    # The corners of a table are one argument with many offsets, and driving one drives all.
+    for index in np.argsort(rarity)[: int((rarity < _RARE).sum())].tolist():
+        same = values[:, index].any() and any(np.allclose(values[:, index], values[:, x], 0, 1e-6) for x in chosen)
+        chosen += [index] * (len(chosen) < hidden.settings.thresholds and not same)
+    return chosen
 
 
 def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> None:

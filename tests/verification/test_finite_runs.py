@@ -169,6 +169,44 @@ def test_a_feed_that_opens_late_is_neither_a_runaway_nor_a_wrong_trace(gate):
     assert result.verified and result.signals["x"].worst_found[1] == pytest.approx(truth, rel=1e-4)
 
 
+def test_a_constraint_that_only_the_best_run_would_meet_is_refused():
+    reach = {"hot": rdc.Constraint(lambda s: s.x.max, low=0.5)}
+    with pytest.raises(rdc.ModelError, match=r"x\.max.*best run"):
+        rdc.verify(batch(lambda v: {"x": v.d - v.x}, {"x": 0}, 3, constraints=reach))
+
+
+@pytest.mark.slow
+def test_a_mean_loss_that_is_highest_in_resonance():
+    def rates(x, u, d):
+        return [u, 0.1 * d - 9 * x - 0.06 * u]
+
+    def driven(t, z):
+        return [*rates(*z[:2], np.sign(np.cos(3 * t))), z[1] ** 2 / 160]
+
+    least = integrate.solve_ivp(driven, (0, 160), np.zeros(3), max_step=0.03).y[2, -1]
+    loss = {"loss": rdc.Constraint(lambda s: s.loss.mean, high=0.98 * least)}
+    problem = batch(
+        lambda v: dict(zip("xu", rates(v.x, v.u, v.d), strict=True)),
+        {"x": 0, "u": 0},
+        160,
+        plant={"outputs": {"loss": lambda v: v.u**2 + v.d}},
+        constraints=loss,
+    )
+    assert rdc.verify(problem).status == "violated"
+
+
+@pytest.mark.slow
+def test_two_modes_coincide_inside_the_interval():
+    def rates(v):
+        floor = {"a": v.u, "u": 0.05 * v.d - 1.6**2 * v.a - 0.04 * v.u, "c": (v.d - v.c) / 5}
+        return floor | {"b": v.w, "w": 0.11 * v.a - v.p**2 * v.b - 0.04 * v.w}
+
+    # In resonance b reaches 4 / π · 0.05 · 0.11 / 0.064² · (1 - 5 exp(-4)) = 1.55; held loads give y = 1 at most.
+    plant = rdc.Plant(rates, dict.fromkeys("aubwc", 0), outputs={"y": lambda v: v.b + 0.6 / v.p * v.c})
+    fields = {"limits": {"y": (None, 1.5)}, "duration": 200, "uncertain": {"p": rdc.Interval(0.6, 2)}}
+    assert rdc.verify(lag(plant=plant, decisions={}, cost=lambda s: 0, **fields)).status == "violated"
+
+
 def test_a_batch_without_disturbances_may_have_random_parameters():
     problem = filling(disturbances={}, uncertain={"q": stats.uniform(1, 2)}, chance=rdc.Chance(0.9, draws=600))
     assert [rdc.verify(problem, {"area": x * 4 * 2.8 / 3}).status for x in (0.95, 1.05)] == ["violated", "verified"]

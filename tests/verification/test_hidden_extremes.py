@@ -154,3 +154,89 @@ def test_a_level_inside_the_range_that_does_most_between_two_swings():
     lag = np.linspace(0, 2, 2001)
     truth = (0.8 * np.exp(-lag) + 1 - 0.7 * np.exp(-10 * lag)).max()
     check_reaches(problem_of(rates, "ac", lambda v: v.a + 0.8 * v.c, 0.98 * truth), truth)
+
+
+def sloshing(v):
+    return {"a": v.u, "u": v.d - v.a - 0.3 * v.u, "b": v.w, "w": 5.3 * (v.d - v.b) - 0.55 * v.w, "c": (v.d - v.c) / 8}
+
+
+def slosh_peak():
+    t = np.linspace(0, 80, 16001)
+    pulses = [signal.impulse(([square], [1, damping, square]), T=t)[1] for square, damping in ((1, 0.3), (5.3, 0.55))]
+    return np.trapezoid(np.abs(pulses[0] - pulses[1]), t)
+
+
+TABLE = np.linspace(-1.2, 1.2, 41) + 0.013
+SPILLS = {
+    "tiny units": lambda v, x: v.c + 2e13 * np.maximum(1e-12 * x**2 - 8e-13, 0),
+    "beside a table": lambda v, x: np.interp(v.c, TABLE, TABLE + 0.05 * TABLE**3) + 20 * np.maximum(x**2 - 0.8, 0),
+    "in the milder corner": lambda v, x: (1 + v.p) / 2 * v.c + 20 * np.maximum(x**2 - 0.8 - v.p, 0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SPILLS)
+def test_a_squared_swing_that_spills_only_at_its_very_worst(name):
+    # The lag draws an ascent to a step. The spill is 4 when the swing peaks, and the lag is then above -1.
+    top, uncertain = slosh_peak(), {"p": rdc.Interval(0, 1)} if "corner" in name else {}
+    problem = problem_of(sloshing, "aubwc", lambda v: SPILLS[name](v, (v.a - v.b) / top), 2.9, uncertain=uncertain)
+    assert rdc.verify(problem).status == "violated"
+
+
+def test_grit_that_settles_for_far_longer_at_low_flow_is_flushed_at_once():
+    def scour(v):
+        return 2 * np.maximum(v.d + 0.5, 0) ** 2 * v.m
+
+    # At low flow m rises to 16, and full flow then scours 4.5 m.
+    problem = problem_of(lambda v: {"m": 0.008 - 0.0005 * v.m - scour(v)}, "m", scour, 70)
+    check_reaches(problem, 72)
+
+
+def test_a_catalyst_that_ignites_only_in_the_less_likely_realisation():
+    def rates(v):
+        lit = v.k * (1 + np.tanh((v.a - 0.5) / 0.12)) / 2
+        return {"a": 0.6 * v.d + lit - v.a, "c": ((1 - 0.3 * v.k) * v.d + 1.6 * lit * bell(v.d, -0.3, 0.12) - v.c) / 5}
+
+    # Once lit it stays so at d = -0.3, where c settles at 0.99 * 1.6 - 0.21.
+    problem = problem_of(rates, "ac", lambda v: v.c, 1.34, uncertain={"k": rdc.Weighted([0.1, 1], [0.7, 0.3])})
+    check_reaches(problem, 1.383)
+
+
+@pytest.mark.slow
+def test_a_gap_that_closes_in_one_of_128_corners():
+    gap, drag = np.array([1, -1, 1, 1, -1, 1, -1]), np.array([1, 1, -1, 1, -1, -1, 1])
+    uncertain = {f"p{index}": rdc.Interval(-1, 1) for index in range(7)}
+
+    def heat(load, p):
+        return (0.8 + 0.02 * sum(drag * p)) * load + 8 * np.maximum(0.74 * load - 1 - 0.05 * sum(gap * p), 0)
+
+    def y(v):
+        return heat(v.a, np.array([v[name] for name in uncertain]))
+
+    truth = max(heat(1.0, np.array(corner)) for corner in itertools.product((-1, 1), repeat=7))
+    check_reaches(problem_of(lambda v: {"a": v.d - v.a}, "a", y, 0.97 * truth, uncertain=uncertain), truth)
+
+
+def slip(half):
+    """The mean of (d - a)² for a lag of 0.3 under a square wave."""
+    return (1 + np.tanh(half / 0.6)) ** 2 * 0.15 / half * (1 - np.exp(-half / 0.15))
+
+
+@pytest.mark.slow
+def test_holds_that_repeat_only_after_hundreds_still_allow_fast_cycling():
+    def rates(v):
+        return {"a": (v.d - v.a) / 0.3, "c": (1.2 * (v.d - v.a) ** 2 + 0.5 * v.d + 0.5 * v.e - v.c) / 300}
+
+    held = {"d": rdc.Bounded(-1, 1, hold=0.333), "e": rdc.Bounded(-1, 1, hold=0.5)}
+    truth = 1.2 * slip(0.333) + 0.5
+    check_reaches(problem_of(rates, "ac", lambda v: v.c, 0.97 * truth, loads="de").replace(disturbances=held), truth)
+
+
+@pytest.mark.slow
+def test_one_load_must_be_held_to_engage_what_the_other_then_heats():
+    def rates(v):
+        heat = 2.2 * np.maximum(v.b - 0.6, 0) / 0.4 * (v.d - v.a) ** 2 + 0.3 * v.d - 0.6 * v.b
+        return {"a": (v.d - v.a) / 0.3, "b": (v.e - v.b) / 5, "c": (heat - v.c) / 200}
+
+    problem = problem_of(rates, "abc", lambda v: v.c, 2.2 * slip(0.25) - 0.6, loads="de")
+    assert rdc.verify(problem).status == "violated"
