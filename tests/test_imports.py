@@ -14,7 +14,7 @@ from robustdc.simulation.linear import LinearLoop
 UNUSED = {
     *(f"scipy.{name}" for name in ("linalg", "optimize", "integrate", "sparse", "special", "signal", "stats")),
     *(f"robustdc.{name}" for name in ("ssv.matrix", "lmi.gains", "mpc.explicit", "identification.logged")),
-    *("cvxpy", "control", "pandas", "matplotlib", "jinja2"),
+    *("clarabel", "control", "pandas", "matplotlib", "jinja2"),
 }
 
 

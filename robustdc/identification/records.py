@@ -29,4 +29,5 @@ def read_record(record: Any, what: str) -> Array:
 def delayed(signal: Array, lags: int) -> Array:
     """Return columns with a flat signal delayed by 0 to `lags - 1` samples, from rest."""
     padded = np.concatenate([np.zeros(lags), signal])
-    return np.lib.stride_tricks.sliding_window_view(padded, lags)[1:, ::-1]
+    step = padded.itemsize  # `sliding_window_view` does the same, and takes several times as long on a short record
+    return np.ndarray((len(signal), lags), padded.dtype, padded, lags * step if len(signal) else 0, (step, -step))

@@ -180,7 +180,9 @@ def _response(parameters: Array, u: Array) -> Array:
 
 
 def _stabilised(a: Array) -> Array:
-    roots = np.roots(np.append(1.0, a))
+    roots = np.linalg.eigvals(np.vstack([-a, np.eye(len(a) - 1, len(a))]))
+    if np.abs(roots).max() <= 1:
+        return np.asarray(a * (1 - 1e-9) ** np.arange(1, len(a) + 1))
     return np.atleast_1d(np.poly(roots / np.maximum(np.abs(roots), 1.0) ** 2 * (1 - 1e-9)).real)[1:]
 
 
@@ -189,9 +191,11 @@ def _fit(u: Array, y: Array, n: int, subspace: bool) -> tuple[Array, Array, floa
     from scipy.optimize import least_squares
 
     a = _stabilised(np.poly(subspace_poles(u[:, None], y, n)).real[1:]) if subspace and n else np.zeros(n)
+    signals = np.array([y, u, np.ones(len(u))])
     for _ in range(8 if n and not subspace else 0):  # Steiglitz-McBride iterations give the start
-        past_y, past_u = delayed(_filtered(a, y), n + 1), delayed(_filtered(a, u), n + 1)
-        regressors = np.column_stack([-past_y[:, 1:], past_u, _filtered(a, np.ones(len(u)))])
+        filtered_y, filtered_u, offset = _filtered(a, signals)
+        past_y = delayed(filtered_y, n + 1)
+        regressors = np.column_stack([-past_y[:, 1:], delayed(filtered_u, n + 1), offset])
         a = _stabilised(np.linalg.lstsq(regressors, past_y[:, 0])[0][:n])
 
     def linear_part(a: Array) -> Array:

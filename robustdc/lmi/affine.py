@@ -106,8 +106,12 @@ class SystemSet:
 
     def member(self, index: int) -> Polytope:
         """Return one member."""
-        p, one = self.polytope, slice(index, index + 1)
-        return replace(p, A=p.A[one], B=p.B[one], C=p.C[one], D=p.D[one])
+        return self.members([index])
+
+    def members(self, indices: list[int]) -> Polytope:
+        """Return several members."""
+        p = self.polytope
+        return replace(p, A=p.A[indices], B=p.B[indices], C=p.C[indices], D=p.D[indices])
 
     def at(self, delta: Array) -> Polytope:
         """Return the system of a cube at these values of the parameters."""

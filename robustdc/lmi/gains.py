@@ -121,6 +121,10 @@ def peak_gain(system_or_vertices: Any, *, solver: str = "clarabel", search: bool
 
 #: Bounds this close are not worth a second method.
 _MET = 1e-4
+#: A checked value this close to the solver's optimum leaves nothing to gain.
+_AS_CLAIMED = 1e-6
+#: Once a proposal is moved inside by this share, the margins for rounding no longer shape its value.
+_PAST_ROUNDING = 1e-6
 #: The bound, the Lyapunov matrix in the caller's scale but balanced coordinates, and the decay rate.
 _Proof = tuple[float, Array, float]
 
@@ -176,23 +180,42 @@ def _direct_gain(family: SystemSet) -> float:
 
 
 def _best_checked(
-    polytope: Polytope, rate: float, solver: str, propose: Callable[[], Array | None], value: Callable[[Array], float]
+    polytope: Polytope,
+    rate: float,
+    solver: str,
+    propose: Callable[[], Array | None],
+    value: Callable[[Array], float],
+    claimed: Callable[[Array], float],
 ) -> tuple[float, Array] | None:
     """Return the least `value(P)` near the solver's proposal, where `value` is infinite unless `P` passes the check.
 
-    An optimum lies on the boundary, so the proposal is moved inside along a matrix that proves stability.
+    An optimum lies on the boundary. So unless the proposal's value is what the solver `claimed` for it, it is moved
+    inside along a matrix that proves stability.
     """
-    inside = common_lyapunov(polytope, rate, solver)
-    if inside is None or (x := propose()) is None:
+    try:
+        x = propose()
+    except SolverError:
+        if common_lyapunov(polytope, rate, solver) is None:  # then the LMI is infeasible
+            return None
+        raise
+    if x is None:
         return None
     P = symmetric(x, polytope.order)
+    best = value(P) if is_negative(-P) else math.inf, P
+    if best[0] <= claimed(x) * (1 + _AS_CLAIMED):
+        return best
+    if (inside := common_lyapunov(polytope, rate, solver)) is None:
+        return best if math.isfinite(best[0]) else None
     inside = inside * max(np.abs(P).max(), 1e-9) / np.abs(inside).max()
-    candidates = [P + share * inside for share in (0, *10.0 ** np.arange(-10, 7))]
-    values = [value(candidate) if is_negative(-candidate) else math.inf for candidate in candidates]
-    best = int(np.argmin(values))
-    if not math.isfinite(values[best]):
+    for share in 10.0 ** np.arange(-10, 7):
+        candidate = P + share * inside
+        found = value(candidate) if is_negative(-candidate) else math.inf
+        if math.isfinite(best[0]) and found >= best[0] and share >= _PAST_ROUNDING:
+            break  # the value is convex along this line
+        best = min(best, (found, candidate), key=lambda pair: pair[0])
+    if not math.isfinite(best[0]):
         raise SolverError(f"The answer from {solver} did not pass the check of its eigenvalues. Try the other solver.")
-    return values[best], candidates[best]
+    return best
 
 
 def _rms_bound(family: SystemSet, constant: bool, solver: str) -> _Proof | None:
@@ -230,6 +253,7 @@ def _listed_rms_bound(polytope: Polytope, solver: str) -> tuple[float, Array] | 
         solver,
         lambda: minimise(np.eye(n * (n + 1) // 2 + 1)[-1], inequalities, solver),
         lambda P: least_input_weight(polytope.change(P) + energy, n, polytope.doubt(P) + half + half.mT),
+        lambda x: x[-1],
     )
     return found and (math.sqrt(found[0]), found[1])
 
@@ -249,7 +273,9 @@ def _peak_bound(family: SystemSet, solver: str, search: bool) -> _Proof | None:
 
     share = _best_share_for_mean(polytope, fastest)
     while at(share) >= 1e9:
-        if share < 2e-3:
+        # One LMI says what halving the rate would take nine for.
+        hopeless = len(proofs) == 1 and not family.cube and common_lyapunov(polytope, 0.0, solver) is None
+        if hopeless or share < 2e-3:
             return None
         share /= 2
     if search and len(polytope.A) > 1:
@@ -281,14 +307,19 @@ def _ellipsoid(family: SystemSet, alpha: float, solver: str) -> _Proof | None:
     """With `V = x'Qx`: `dV/dt <= alpha (level |d|^2 - V)` keeps `V <= level`, and `|y|^2 <= V + direct |d|^2`."""
     polytope = family.polytope
     n, outputs = polytope.order, np.concatenate([polytope.C, polytope.D], axis=2)
-    energy, identity = outputs.mT @ outputs, np.eye(polytope.B.shape[2])
+    energy = outputs.mT @ outputs
+
+    def beside(Q: Array, weight: float) -> Array:
+        form = weight * np.eye(outputs.shape[2])
+        form[:n, :n] = Q
+        return form
 
     def invariance(Q: Array, level: float) -> Array:
-        return np.asarray(polytope.change(Q) / alpha + scipy.linalg.block_diag(Q, -level * identity))
+        return np.asarray(polytope.change(Q) / alpha + beside(Q, -level))
 
     def inequalities(x: Array) -> list[Array]:
         Q = symmetric(x, n)
-        return [invariance(Q, x[-2]), energy - scipy.linalg.block_diag(Q, x[-1] * identity)]
+        return [invariance(Q, x[-2]), energy - beside(Q, x[-1])]
 
     def level_of(Q: Array) -> float:
         return least_input_weight(invariance(Q, 0.0), n, polytope.doubt(Q) / alpha)
@@ -305,5 +336,7 @@ def _ellipsoid(family: SystemSet, alpha: float, solver: str) -> _Proof | None:
         return float((states + np.linalg.svd(polytope.D, compute_uv=False)[:, 0]).max())
 
     cost = np.append(np.zeros(n * (n + 1) // 2), [1, 1])
-    found = _best_checked(polytope, alpha, solver, lambda: minimise(cost, inequalities, solver), peak)
+    found = _best_checked(
+        polytope, alpha, solver, lambda: minimise(cost, inequalities, solver), peak, lambda x: math.sqrt(abs(cost @ x))
+    )
     return found and (found[0], found[1] / level_of(found[1]), alpha * polytope.rate)

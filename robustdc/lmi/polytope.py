@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ class Polytope:
 
     def is_stable(self) -> bool:
         """Say whether a polytope of one system is stable by more than its blur."""
-        poles, n = np.linalg.eigvals(self.A[0]), self.order
+        poles, n = self.poles[0], self.order
         turns = 1j * np.abs(np.angle(1 + self.step * poles) if self.step else poles.imag)
         nearest = np.expm1(turns) / self.step if self.step else turns
         return self.decay() > 0 and stays_regular(self.A[0], nearest, self.blur[:n, :n])
@@ -94,8 +95,17 @@ class Polytope:
 
     def decay(self) -> float:
         """Return the fastest rate at which `x'Px` could decay at every vertex; not positive if one is unstable."""
-        poles = np.linalg.eigvals(self.A)
-        return float((-2 * poles.real - self.step * np.abs(poles) ** 2).min())
+        return float(self.decays.min())
+
+    @cached_property
+    def decays(self) -> Array:
+        """The `decay` of each vertex."""
+        return np.asarray((-2 * self.poles.real - self.step * np.abs(self.poles) ** 2).min(axis=1))
+
+    @cached_property
+    def poles(self) -> Array:
+        """The eigenvalues of each vertex."""
+        return np.linalg.eigvals(self.A)
 
 
 def stays_regular(A: Array, points: Array, blur: Array) -> bool:

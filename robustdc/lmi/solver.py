@@ -1,10 +1,10 @@
-"""The one place that talks to CVXPY. What it returns is a proposal, which the caller must check."""
+"""The one place that talks to the conic solvers. What it returns is a proposal, which the caller must check."""
 
 from __future__ import annotations
 
+import enum
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,10 +21,24 @@ _CLARABEL = {"max_iter": 200, "max_threads": 1}
 #: The settings to try in turn. The problems come balanced, and Clarabel's own scaling can spoil a lightly damped one.
 _OPTIONS: dict[str, list[dict[str, Any]]] = {
     "clarabel": [_CLARABEL, _CLARABEL | {"equilibrate_enable": False}],
-    "scs": [{"max_iters": 20_000, "eps": 1e-7}],
+    "scs": [{"max_iters": 20_000, "eps_abs": 1e-7, "eps_rel": 1e-7}],
 }
-#: SCS takes Ctrl-C for itself and ends with this status, which CVXPY reports as a failure.
-_SCS_INTERRUPTED = -5
+
+
+class _Outcome(enum.Enum):
+    SOLVED = "solved"  # perhaps inaccurately, which the caller's check judges
+    UNFINISHED = "unfinished"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    FAILED = "solver error"
+
+
+_CLARABEL_OUTCOMES = {
+    "Solved": _Outcome.SOLVED,
+    "MaxIterations": _Outcome.UNFINISHED,
+    "PrimalInfeasible": _Outcome.INFEASIBLE,
+    "DualInfeasible": _Outcome.UNBOUNDED,
+}
 
 #: The solver factorises a dense block for each inequality, with a row and a column for each entry of its triangle.
 MAX_VARIABLES, MAX_SOLVER_ENTRIES = 12_000, 30_000_000
@@ -62,33 +76,37 @@ def minimise(cost: Array, inequalities: Callable[[Array], Sequence[Array]], solv
     constants = inequalities(np.zeros(len(cost)))
     if solver == PRECISE:
         return _minimise_precisely(cost, inequalities, constants)
-    import cvxpy as cp
-
-    name, x = check_solver(solver), cp.Variable(len(cost))
+    name = check_solver(solver)
     check_budget(len(cost), [(math.prod(stack.shape[:-2]), stack.shape[-1]) for stack in constants])
-    origin, entries, rows = np.concatenate(constants, axis=None), [], []
+    # Each solver takes a matrix as one triangle, and SCS the other one than Clarabel.
+    triangle, solve = (np.triu_indices, _by_scs) if name == "scs" else (np.tril_indices, _by_clarabel)
+    places = [(i, j, np.where(i == j, 1, math.sqrt(2))) for i, j in (triangle(stack.shape[-1]) for stack in constants)]
+
+    def packed(stacks: Sequence[Array]) -> Array:
+        pairs = zip(stacks, places, strict=True)
+        return np.concatenate([x[..., i, j] * weights for x, (i, j, weights) in pairs], axis=None)
+
+    origin, entries, rows = packed(constants), [], []
     for index in range(len(cost)):
-        slope = np.concatenate(inequalities(np.eye(1, len(cost), index)[0]), axis=None) - origin
+        slope = packed(inequalities(np.eye(1, len(cost), index)[0])) - origin
         rows.append(np.flatnonzero(slope))
         entries.append(slope[rows[-1]])
     columns = np.cumsum([0, *map(len, rows)])
-    slopes = scipy.sparse.csc_array((np.concatenate(entries), np.concatenate(rows), columns), (len(origin), len(cost)))
-    ends = np.cumsum([constant.size for constant in constants])
-    constraints = [
-        cp.reshape(slopes[end - constant.size : end] @ x + constant.ravel(), constant.shape, order="C") << 0
-        for constant, end in zip(constants, ends, strict=True)
-    ]
-    problem = cp.Problem(cp.Minimize(cost @ x), constraints)
-    statuses, unfinished = [], None
+    slopes = scipy.sparse.csc_matrix((np.concatenate(entries), np.concatenate(rows), columns), (len(origin), len(cost)))
+    if not (np.isfinite(origin).all() and np.isfinite(slopes.data).all()):
+        raise SolverError("The LMI has entries that are not finite. Use other units.")
+    sizes = [stack.shape[-1] for stack in constants if stack.size for _ in range(math.prod(stack.shape[:-2]))]
+    outcomes, unfinished = [], None
     for options in _OPTIONS[name]:
-        statuses.append(status := _solve(problem, name, options))
-        if status in cp.settings.SOLUTION_PRESENT and np.isfinite(answer := np.array(x.value, float)).all():
-            if status != cp.USER_LIMIT:  # an inaccurate answer is judged by the caller's check
-                return answer
+        outcome, answer = solve(np.asarray(cost, float), slopes, -origin, sizes, options)
+        outcomes.append(outcome)
+        if outcome is _Outcome.SOLVED and np.isfinite(answer).all():
+            return answer
+        if outcome is _Outcome.UNFINISHED and np.isfinite(answer).all():
             unfinished = answer
-    if unfinished is not None or cp.INFEASIBLE in statuses or cp.INFEASIBLE_INACCURATE in statuses:
+    if unfinished is not None or _Outcome.INFEASIBLE in outcomes:
         return unfinished
-    raise SolverError(f'{name} failed on the LMI, with the status "{statuses[-1]}". Try the other solver.')
+    raise SolverError(f'{name} failed on the LMI, with the status "{outcomes[-1].value}". Try the other solver.')
 
 
 def _minimise_precisely(
@@ -103,21 +121,31 @@ def _minimise_precisely(
     return follow_path(cost, stacks, slopes)
 
 
-def _solve(problem: Any, name: str, options: dict[str, Any]) -> str:
-    """Return CVXPY's status. These are the steps of `problem.solve`, which would hide the solver's own status."""
-    import cvxpy as cp
+def _by_clarabel(cost: Array, A: Any, b: Array, sizes: list[int], options: dict[str, Any]) -> tuple[_Outcome, Array]:
+    """Minimise `cost @ x` while `b - A @ x` holds positive semidefinite matrices of these sizes."""
+    import clarabel
 
-    options = dict(options)  # CVXPY edits them
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            data, chain, inverse = problem.get_problem_data(name.upper(), canon_backend="SCIPY", solver_opts=options)
-            outcome = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
-            if name == "scs" and outcome["info"]["status_val"] == _SCS_INTERRUPTED:
-                raise KeyboardInterrupt
-            problem.unpack_results(outcome, chain, inverse)
-    except cp.SolverError:
-        return str(cp.SOLVER_ERROR)
-    return str(problem.status)
+    settings = clarabel.DefaultSettings()
+    for name, value in (options | {"verbose": False}).items():
+        setattr(settings, name, value)
+    cones, curvature = list(map(clarabel.PSDTriangleConeT, sizes)), scipy.sparse.csc_matrix((len(cost), len(cost)))
+    found = clarabel.DefaultSolver(curvature, cost, A, b, cones, settings).solve()
+    return _CLARABEL_OUTCOMES.get(str(found.status).removeprefix("Almost"), _Outcome.FAILED), np.array(found.x, float)
+
+
+def _by_scs(cost: Array, A: Any, b: Array, sizes: list[int], options: dict[str, Any]) -> tuple[_Outcome, Array]:
+    """As `_by_clarabel`."""
+    import scs
+
+    found = scs.solve({"A": A, "b": b, "c": cost}, {"s": sizes}, verbose=False, **options)
+    if (status := found["info"]["status_val"]) == scs.SIGINT:  # it takes Ctrl-C for itself
+        raise KeyboardInterrupt
+    outcomes = {
+        **dict.fromkeys((scs.SOLVED, scs.SOLVED_INACCURATE), _Outcome.SOLVED),
+        **dict.fromkeys((scs.INFEASIBLE, scs.INFEASIBLE_INACCURATE), _Outcome.INFEASIBLE),
+        **dict.fromkeys((scs.UNBOUNDED, scs.UNBOUNDED_INACCURATE), _Outcome.UNBOUNDED),
+    }
+    return outcomes.get(status, _Outcome.FAILED), np.array(found["x"], float)
 
 
 def symmetric(entries: Array, size: int) -> Array:

@@ -57,7 +57,7 @@ def mu(M: Any, blocks: Any, *, solver: str = "newton", starts: int = 2, seed: in
     blocks
         The `RealScalar`, `ComplexScalar` and `FullBlock` items along the diagonal of `delta`.
     solver
-        For the upper bound: `"newton"`, or `"clarabel"` or `"scs"` for the same LMI through CVXPY, far more slowly.
+        For the upper bound: `"newton"`, or `"clarabel"` or `"scs"` for the same LMI by a conic solver, more slowly.
     starts, seed
         The number of random starts for the lower bound, used only while a gap remains, and their seed.
 

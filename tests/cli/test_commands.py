@@ -130,7 +130,7 @@ def test_list():
 
 
 def test_help_loads_no_numerical_package():
-    code = "import sys, robustdc.cli; print(sorted({'numpy', 'casadi', 'cvxpy', 'matplotlib'} & set(sys.modules)))"
+    code = "import sys, robustdc.cli; print(sorted({'numpy', 'casadi', 'scipy', 'matplotlib'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 

@@ -3,11 +3,11 @@
 import math
 from types import SimpleNamespace
 
+import clarabel
 import control
 import numpy as np
 import pytest
 import scs
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from robustdc import SolverError, lmi, ssv
 from robustdc.lmi.solver import minimise
@@ -40,14 +40,14 @@ def end_scs_with(monkeypatch, status):
 
 def end_clarabel_with(monkeypatch, *statuses):
     """Give the first solves these statuses and the answer zero."""
-    honest, pending = CLARABEL.solve_via_data, list(statuses)
+    honest, pending = clarabel.DefaultSolver, list(statuses)
 
-    def solve(*arguments, **options):
-        outcome = honest(*arguments, **options)
-        fields = {name: getattr(outcome, name) for name in dir(outcome) if name[0] != "_"}
-        return SimpleNamespace(**fields | {"status": pending.pop(0), "x": [0.0]}) if pending else outcome
+    def solver(*arguments):
+        if not pending:
+            return honest(*arguments)
+        return SimpleNamespace(solve=lambda: SimpleNamespace(status=pending.pop(0), x=[0.0]))
 
-    monkeypatch.setattr(CLARABEL, "solve_via_data", solve)
+    monkeypatch.setattr(clarabel, "DefaultSolver", solver)
 
 
 @pytest.mark.parametrize("call", [*BOUNDS, lambda: ssv.mu([[1, 2j], [3, 1]], [ssv.RealScalar(1)] * 2, solver="scs")])
