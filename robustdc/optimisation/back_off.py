@@ -163,11 +163,15 @@ def _runaway(
     long = found.cycle or len(found.waveform.start) > SearchSettings.longest_sequence
     if long or not 0 < SearchSettings.settled * margin < found.deviation:
         return None
-    spare = RUNAWAY_MARGIN * 2 ** sum(isinstance(cut, RunawayCut) for cut in cuts)
     level = max(SearchSettings.far_broken * margin, found.deviation / 4)
-    cut = RunawayCut(side, found.waveform, level, 1 + spare * has_room(point, 1 + 2 * spare))
-    cut = cut.at(point, rows, improving=False)
-    return cut if cut.is_abrupt(point, rows) else None
+    cut = RunawayCut(side, found.waveform, level, 1.0).at(point, rows, improving=False)
+    if not cut.is_abrupt(point, rows):
+        return None
+    cut = cut.sharpened(point, rows)
+    # The margin doubles if the last one fell just short, and not if this counterexample is of another kind.
+    earlier = [x.least - 1 for x in cuts if isinstance(x, RunawayCut) and cut.value > 1 - SMALL_SHORTFALL]
+    spare = max(RUNAWAY_MARGIN, 2 * max(earlier, default=0.0))
+    return dataclasses.replace(cut, least=1 + spare * has_room(point, 1 + 2 * spare))
 
 
 def _widened(compiled: CompiledProblem, old: BackOff, own: Ranges, record: Record, failed: bool, done: int) -> BackOff:

@@ -154,6 +154,11 @@ def random_switching(point: OperatingPoint, rng: np.random.Generator, count: int
     return waves
 
 
+def general_tests(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
+    """Return a few histories that stir whatever the loop has: long steps, resonant waves and random switching."""
+    return [*long_steps(point, rng), *resonances(point, rng), *random_switching(point, rng, 5)]
+
+
 def admissible_version(items: list[Bounded], waveform: Waveform) -> Waveform:
     """Return the admissible history that follows another as closely as holds and rates allow."""
     return history(items, np.diff(waveform.times), waveform.end)

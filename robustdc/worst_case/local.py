@@ -6,7 +6,7 @@ levels, periodic forcing and a growing horizon each look for what it cannot show
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +14,6 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.simulation.extremes import Side
 from robustdc.simulation.functions import Traced
-from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
@@ -72,7 +71,7 @@ class LocalSearch:
         bars, cheap = settings.beaten * found.deviation + 1e-3 * found.margins, point.loop.exact and point.loop.compiled
         if cheap:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
-            drive_thresholds(found, self._tests(rng))
+            drive_thresholds(found, excitations.general_tests(point, rng))
             self._try_inner_levels()
         if beam:
             found.tried[_BEAM] += 1
@@ -95,11 +94,6 @@ class LocalSearch:
                 first = attempt(found.with_lead_in(best.waveform))
                 last = maximum_principle(point, first, attempt, found.settings.approximations)
                 found.keep(side, Candidate(last.value, last.waveform, "level inside the range"))
-
-    def _tests(self, rng: np.random.Generator) -> Iterator[Waveform]:
-        yield from excitations.long_steps(self._point, rng)
-        yield from excitations.resonances(self._point, rng)
-        yield from excitations.random_switching(self._point, rng, 5)
 
     def maximise(self, side: Side, to_beat: float = 0.0) -> None:
         """Search for one side's worst case. What cannot reach `to_beat`, from another scenario, is given up early."""

@@ -16,8 +16,11 @@ from robustdc.simulation.extremes import SIGNS, Side, with_looks
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import WORKING, DivergenceError, simulate
 from robustdc.simulation.waveform import Waveform
+from robustdc.worst_case import excitations
 from robustdc.worst_case.candidate import Candidate, peak_of
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
+from robustdc.worst_case.incumbents import Incumbents
+from robustdc.worst_case.thresholds import drive_thresholds
 
 #: Multiples are sought between these, to this accuracy, and from a first bracket this wide.
 _LEAST, _BEYOND, _ACCURACY, _BRACKET = 0.05, 0.2, 1e-5, 1e-3
@@ -25,6 +28,8 @@ _LEAST, _BEYOND, _ACCURACY, _BRACKET = 0.05, 0.2, 1e-5, 1e-3
 _BELOW, _RESHAPINGS, _STEPS = 0.98, 6, 8
 #: A shape that gains less is dropped, since a cut that creeps on at every design stalls the solver.
 _LEAST_GAIN = 0.002
+#: Other shapes are sought within this share of the last multiple, so many times at most.
+_NARROWER, _NARROWINGS = 0.8, 5
 
 
 class _SetOff(Exception):
@@ -49,6 +54,30 @@ class RunawayCut:
             if (trial := best._reshaped(point, rows)._measured(point, rows)).value > best.value - _LEAST_GAIN:
                 break
             best = trial
+        return best
+
+    def sharpened(self, point: OperatingPoint, rows: Array) -> RunawayCut:
+        """Return the cut with the best of other shapes too, which are sought within narrower and narrower ranges.
+
+        The history that first set a runaway off may be far from the least that does, and behind a sharp threshold
+        no ascent improves it.
+        """
+        best = self
+        for _ in range(_NARROWINGS):
+            narrower = point.with_ranges(multiple := _NARROWER * best.value)
+            found = Incumbents(narrower, rows, np.full((2, len(rows)), np.inf))
+            shapes = excitations.general_tests(narrower, np.random.default_rng(0))
+            try:
+                shapes += drive_thresholds(found, shapes)
+            except DivergenceError as error:
+                shapes.append(error.waveform)
+            for shape in (_scaled(point, x, 1 / multiple) for x in shapes if not found.is_long(x)):
+                if self._peak(point, rows, _scaled(point, shape, best.value - _LEAST_GAIN)) is None:
+                    best = dataclasses.replace(best, waveform=shape, value=best.value - _LEAST_GAIN)._measured(
+                        point, rows
+                    )
+            if best.value > multiple:
+                break
         return best
 
     def is_abrupt(self, point: OperatingPoint, rows: Array) -> bool:

@@ -86,11 +86,14 @@ def worth_driving(hidden: Incumbents, powers: Array) -> list[int]:
     return chosen
 
 
-def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> None:
-    """Maximise, on the nonlinear plant, the arguments that test signals take near their thresholds; run the results."""
-    point, settings = found.point, found.settings
+def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Waveform]:
+    """Maximise, on the nonlinear plant, the arguments that test signals take near their thresholds.
+
+    Run the resulting histories, and return them.
+    """
+    point, settings, driven = found.point, found.settings, list[Waveform]()
     if (progress := point.loop.kinks.progress(point.state, point.disturbances, point.parameters)) is None:
-        return
+        return driven
     observed, rows = point.observing(progress[0]), np.arange(len(progress[1]))
     hidden, linear = Incumbents(observed, rows, np.full((2, len(rows)), np.inf)), None
     with contextlib.suppress(SimulationError):  # if it rings for too long, the resonant square waves are the starts
@@ -107,8 +110,10 @@ def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> None:
                 hidden.refine((HIGH, row), ascending=True)
             worst = hidden.ranked((HIGH, row))[0].waveform
             found.run(worst := worst.until(worst.duration + point.linear.horizon / 4), PASSING)
+            driven.append(worst)
             if not any(item.rate for item in point.items):  # a product or a square has its maximum twice
                 ends = np.array([item.low + item.high for item in point.items])
                 found.run(Waveform(worst.times, ends - worst.start, ends - worst.end), PASSING)
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
+    return driven
