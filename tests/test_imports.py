@@ -1,5 +1,6 @@
 """A command loads only what it uses; and what stands in for SciPy to that end gives SciPy's answers."""
 
+import os
 import subprocess
 import sys
 
@@ -41,3 +42,19 @@ def test_the_transition_matrix_is_the_exponential(time):
     for A in (ringing, repeated, stiff):
         found = LinearLoop(A, A, A, A, 0).transition(time)
         assert found == pytest.approx(linalg.expm(A * time), abs=1e-12)
+
+
+def test_a_library_that_loads_during_a_study_has_one_thread_until_its_end():
+    code = """
+import os, numpy, threadpoolctl
+from robustdc.parallel.threads import one_thread
+def counts():
+    return {library["num_threads"] for library in threadpoolctl.threadpool_info()}
+before = counts()
+with one_thread():
+    import scipy.linalg
+    assert counts() <= {1}
+assert counts() == before and os.environ["OPENBLAS_NUM_THREADS"] == "2"
+"""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "2")
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | threads)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import time
 from collections.abc import Mapping
 from typing import Any
-
-from threadpoolctl import threadpool_limits
 
 from robustdc._display import showing
 from robustdc._values import whole
@@ -15,6 +14,7 @@ from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.model.problem import Problem
 from robustdc.parallel.checkpoint import Checkpoint
 from robustdc.parallel.pool import Pool
+from robustdc.parallel.threads import one_thread
 
 
 class Study:
@@ -30,13 +30,14 @@ class Study:
         self._showing = showing(live)
 
     def __enter__(self) -> Study:
-        self._limits = threadpool_limits(1)  # the matrices are small, and threads would change the rounding
+        self._limits = contextlib.ExitStack()
+        self._limits.enter_context(one_thread())
         self.display = self._showing.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._showing.__exit__(None, None, None)
-        self._limits.restore_original_limits()
+        self._limits.close()
         self._pool.close()
         if self._checkpoint:
             self._checkpoint.save()
