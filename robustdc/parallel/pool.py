@@ -22,12 +22,19 @@ from threadpoolctl import ThreadpoolController
 
 from robustdc._values import whole
 from robustdc.errors import InputError, OperatingError
+from robustdc.parallel.threads import ONE_THREAD
 
 MAX_WORKERS = 256
 _WORTH_SENDING = 0.01  # seconds of work that pay for a round trip
 _MAX_CHUNKS = 64
 _RESTARTS = 3
 _PATIENCE = 30.0  # seconds without any Dask worker
+#: Workers are overdue once none has answered for these seconds, and for this many times what a chunk should take.
+_OVERDUE, _SLOWER = 30.0, 5.0
+
+
+class _HungError(Exception):
+    """A worker has not finished what this process, starting much later, has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +102,7 @@ class Pool:
         pending, spent = dict(enumerate(jobs)), 0.0
         worth = min(self._seconds.get(kind, math.inf) * len(jobs) / _WORTH_SENDING, len(jobs), _MAX_CHUNKS)
         while pending and worth >= 2 and (self._executor is not None or self._workers > 1):
-            for index, done in self._remote(compiled, task, dict(pending), int(worth)):
+            for index, done in self._remote(compiled, task, dict(pending), int(worth), self._seconds.get(kind, 0.0)):
                 del pending[index]
                 spent += done.seconds
                 yield index, done
@@ -106,9 +113,13 @@ class Pool:
         self._seconds[kind] = spent / len(jobs)
 
     def _remote(
-        self, compiled: Any, task: Callable[..., Any], jobs: dict[int, tuple[Any, ...]], count: int
+        self, compiled: Any, task: Callable[..., Any], jobs: dict[int, tuple[Any, ...]], count: int, seconds: float
     ) -> Iterator[tuple[int, Done]]:
-        """Yield what the executor finishes; if it breaks, replace it or give it up, and leave the rest."""
+        """Yield what the executor finishes; if it breaks or hangs, replace it or give it up, and leave the rest.
+
+        `seconds` is what a job has taken before, if that is known. No time tells a hung worker from a slow job. So
+        the oldest overdue chunk is run here as well, and its worker has hung if it has still not answered by then.
+        """
         if compiled.problem not in self._parcels:
             self._parcels = {compiled.problem: _pack((type(compiled), compiled.problem))}
         if self._executor is None:
@@ -119,11 +130,21 @@ class Pool:
             for chunk in filter(None, (indices[first::count] for first in range(count))):
                 work = _pack((task, [jobs[index] for index in chunk]), by_value=False)
                 sent[self._executor.submit(_run_chunk, self._parcels[compiled.problem], work)] = chunk
-            staffed = time.monotonic()
+            staffed = answered = time.monotonic()
+            longest = seconds * math.ceil(len(jobs) / count)
             while sent:
                 finished = futures.wait(sent, 1.0, futures.FIRST_COMPLETED).done
                 for future in finished:
+                    longest = max(longest, sum(done.seconds for done in future.result()))
                     yield from zip(sent.pop(future), future.result(), strict=True)
+                if finished or _TURN.locked():  # a thread of this process can be neither doubled nor stopped
+                    answered = time.monotonic()
+                elif time.monotonic() - answered > max(_OVERDUE, _SLOWER * longest):
+                    oldest = next(iter(sent))
+                    here = [(index, run_job(compiled, task, jobs[index])) for index in sent[oldest]]
+                    if not oldest.done():
+                        yield from here
+                        raise _HungError(f"a worker gave no answer for {time.monotonic() - answered:.0f} s")
                 if finished or self._client is None or self._client.nthreads():
                     staffed = time.monotonic()
                 elif time.monotonic() - staffed > _PATIENCE:
@@ -141,8 +162,12 @@ class Pool:
     def _recover(self, error: Exception) -> None:
         self.close()
         self._restarts += 1
-        if not (self._workers > 1 and isinstance(error, futures.BrokenExecutor) and self._restarts <= _RESTARTS):
-            self._give_up(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
+        if isinstance(error, _HungError) and self._restarts <= _RESTARTS:
+            replaced = ", and the workers were replaced" * (self._workers > 1)
+            self.notes.append(f"Jobs were done again because {error}{replaced}.")
+        elif not (self._workers > 1 and isinstance(error, futures.BrokenExecutor) and self._restarts <= _RESTARTS):
+            kind = "" if isinstance(error, _HungError) else f"{type(error).__name__}: "
+            self._give_up(kind + str(error).strip().partition("\n")[0])
 
     def _give_up(self, reason: str) -> None:
         self.close()
@@ -166,8 +191,7 @@ def _local_processes(count: int) -> Any:
     # Unlike the standard pool, loky's neither forks nor reruns the user's script, which so needs no __main__ guard.
     from loky import ProcessPoolExecutor
 
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    return ProcessPoolExecutor(count, initializer=_become_worker, initargs=(os.getpid(),), env=threads)
+    return ProcessPoolExecutor(count, initializer=_become_worker, initargs=(os.getpid(),), env=ONE_THREAD)
 
 
 def _become_worker(parent: int) -> None:
@@ -209,6 +233,8 @@ _TURN = threading.Lock()
 
 @functools.lru_cache(maxsize=2)
 def _compiled(parcel: bytes) -> tuple[Any, ThreadpoolController]:
+    import scipy.linalg  # noqa: F401 - so that the controller knows its threads
+
     build, problem = pickle.loads(parcel)
     return build(problem), ThreadpoolController()
 

@@ -1,5 +1,7 @@
 """Whole designs on worker processes and on a Dask cluster on loopback, and from checkpoints."""
 
+import dataclasses
+import functools
 import json
 import os
 import runpy
@@ -8,13 +10,18 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from problems import lag, level
 from typer.testing import CliRunner
 
 import robustdc as rdc
 from robustdc.cli import app
+from robustdc.envelopes import worst_case
+from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.parallel import checkpoint
+from robustdc.worst_case import global_search
+from robustdc.worst_case.settings import settings_for
 
 SOURCE = """
 import robustdc as rdc
@@ -183,3 +190,33 @@ def test_a_later_version_starts_from_the_stored_design(stored, monkeypatch):
 def test_a_verdict_is_never_taken_from_a_checkpoint(stored):
     assert ".Evaluation" in stored.read_text()
     assert ".Record" not in stored.read_text()
+
+
+@pytest.mark.slow
+def test_a_design_interrupted_inside_a_global_search_resumes_to_the_same_design(tmp_path, monkeypatch):
+    """The verification is always made afresh, so this is a search of the envelope's, which a dear model gets."""
+    monkeypatch.setattr(checkpoint, "_BYTES_PER_SECOND", float("inf"))
+    problem, path = level(clip=(0.45, 1.55)), tmp_path / "run.checkpoint"
+    astray = dataclasses.replace(settings_for(CompiledProblem(problem).loop), astray=np.inf)
+    monkeypatch.setattr(type(astray), "economises", True)
+    monkeypatch.setattr(worst_case, "settings_for", lambda _: astray)
+    honest, made, stop_at = global_search._make, [], [np.inf]
+
+    @functools.wraps(honest)
+    def counted(compiled, *job):
+        made.append(job)
+        if len(made) == stop_at[0]:
+            raise KeyboardInterrupt
+        return honest(compiled, *job)
+
+    monkeypatch.setattr(global_search, "_make", counted)
+    whole, jobs = rdc.design(problem), len(made)
+    made.clear()
+    stop_at[0] = 8
+    stopped = rdc.design(problem, checkpoint=path)
+    assert stopped.status == "stopped" and "LocalMaximum" in path.read_text()
+    made.clear()
+    stop_at[0] = np.inf
+    resumed = rdc.design(problem, checkpoint=path)
+    assert whole.verified and essence(resumed.to_dict()) == essence(whole.to_dict())
+    assert len(made) <= jobs - 7
