@@ -113,12 +113,15 @@ def back_off():
 def batch():
     problem, designed = (first_example("batch.md")[name] for name in ("problem", "result"))
     figure, ax = axes()
-    nominal, worst = rdc.simulate(problem, designed), rdc.simulate(problem, designed, designed.signals["T"].simplest[1])
+    witness = designed.signals["T"].simplest[1]  # it ends at the peak, so its last level is held from there
+    coolant = [*witness.disturbances["coolant"], witness.disturbances["coolant"][-1]]
+    worst = rdc.simulate(problem, designed, times=[*witness.times, problem.duration], disturbances={"coolant": coolant})
+    nominal = rdc.simulate(problem, designed)
     ax.plot(nominal.times, nominal["T"], GREY, label="nominal coolant")
     ax.plot(worst.times, worst["T"], BLUE, label="worst coolant")
     limit(ax, problem.limits["T"][1])
     ax.set(xlabel="time, h", ylabel="T, K")
-    ax.legend(loc="lower right")
+    ax.legend(loc="lower center")
     return figure
 
 
@@ -130,7 +133,7 @@ def proof():
     ax.plot(run.times, run["h"], BLUE, label="one history")
     limit(ax, tank.limits["h"][1])
     ax.set(xlabel="time", ylabel="h", ylim=(0.5, 1.55))
-    ax.legend(loc="lower left")
+    ax.legend(loc=(0.03, 0.14))
     return figure
 
 
