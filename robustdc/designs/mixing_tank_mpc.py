@@ -18,8 +18,8 @@ def under_mpc() -> rdc.Problem:
         controllers=[rdc.MPC(model, {"T": "Tsp", "V": "Vsp"}, ["Fc", "z"], horizon=6, **weights)],
         decisions={
             **{name: tank.decisions[name] for name in ("Vsp", "Tsp")},
-            "T_weight": rdc.Real(1e-5, 1e-2, start=1e-4),
-            "z_weight": rdc.Real(0.01, 1, start=0.2),
+            "T_weight": rdc.Real(1e-7, 1, start=1e-4),
+            "z_weight": rdc.Real(1e-4, 100, start=0.2),
         },
         name="mixing-tank-mpc",
         description=f"{tank.description} The MPC and its tuning are assumed.",

@@ -51,9 +51,9 @@ def reactor() -> rdc.Problem:
         decisions={
             "settling": rdc.Integer(0, _HORIZON, start=4),
             "V": rdc.Real(500, 1000, start=750),
-            "Ca0_nom": rdc.Real(5, 10, start=7),
+            "Ca0_nom": rdc.Real(5, 15, start=7),
             "Ca0_dev": rdc.Real(0, 5, start=1),
-            "q_nom": rdc.Real(2, 7, start=4),
+            "q_nom": rdc.Real(2, 30, start=4),
             "q_dev": rdc.Real(0, 2, start=0.5),
             "Tsp": rdc.Real(350, 450, start=400),
         },
@@ -63,8 +63,8 @@ def reactor() -> rdc.Problem:
         name="mpc-cstr",
         description="Published (Diangelakis 2017): the plant's form, the cost's terms, the horizons and the limits. "
         "Assumed: every physical constant (those of the common exothermic benchmark), the initial state, the "
-        "controller's model and weights, and the sign of the cost. Calibrated: the ranges of the feed, which end at "
-        "the published design, so reaching it is no reproduction.",
+        "controller's model and weights, and the sign of the cost. The feed may be as rich as the published "
+        "controller allows, and its flow is limited by the cooling alone.",
     )
 
 

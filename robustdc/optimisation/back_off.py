@@ -83,6 +83,18 @@ def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
     return scenarios
 
 
+def by_cuts(solution: Solution, evidence: Evidence, widened: ScenarioSet) -> ScenarioSet | None:
+    """Return `back_off` with cuts where the `widened` scenarios have factors; None if that changes nothing."""
+    if (
+        isinstance(solution.envelope, WorstCaseEnvelope)
+        or evidence.aims
+        or solution.program.compiled.structure.duration
+    ):
+        return None
+    scenarios = back_off(solution, evidence, _FACTORS_FIRST)
+    return scenarios if any(len(x.cuts) > len(widened[s].cuts) for s, x in scenarios.items()) else None
+
+
 def released(solution: Solution, evidence: Evidence) -> ScenarioSet | None:
     """Return the scenarios without the margins that a verified design does not need; None if none holds it back."""
     scenarios, loose = {}, False

@@ -19,7 +19,7 @@ from robustdc.evaluation.delay_orders import with_needed_orders
 from robustdc.methods import choose
 from robustdc.methods.base import Identifying, Method
 from robustdc.model.problem import Problem, chosen, design_of, discrete_decisions, with_discrete
-from robustdc.optimisation.back_off import back_off, released
+from robustdc.optimisation.back_off import back_off, by_cuts, released
 from robustdc.optimisation.discrete import Combinations
 from robustdc.optimisation.exchange import exchange
 from robustdc.optimisation.optimiser import SPARE_STARTS, Optimiser
@@ -262,7 +262,12 @@ class _Designer:
         rounds: list[tuple[Solution, Evidence | None]] = []
 
         def solve(scenarios: ScenarioSet, last: Solution) -> Solution:
-            return optimiser.resolve(scenarios, last, f"repair {before + len(rounds)}")
+            stage, evidence = f"repair {before + len(rounds)}", rounds[-1][1]
+            solution = optimiser.resolve(scenarios, last, stage)
+            # A factor that was measured far away may rule out every design. A cut rules out only those that fail.
+            if not solution.point.feasible and evidence and (cuts := by_cuts(last, evidence, scenarios)):
+                return optimiser.resolve(cuts, last, stage)
+            return solution
 
         def oracle(solution: Solution) -> Evidence:
             optimiser.progress.verifying(solution)

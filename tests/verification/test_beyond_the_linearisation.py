@@ -187,3 +187,19 @@ def test_a_margin_from_a_far_design_is_not_kept():
     least = 1 / optimize.brentq(lambda a: a + 40 * a**4 - 0.6, 0, 1)
     result = rdc.design(lag(plant=plant, limits={"x": (None, 0.6)}), rdc.Gamma(multiple=0.2))
     assert result.verified and result.repairs and least < result.cost < 1.01 * least
+
+
+@pytest.mark.slow
+def test_a_factor_that_would_rule_out_every_design_gives_way_to_a_cut():
+    # The RMS gain hardly falls with the area while the peak does, so the first shortfall fits no larger tank.
+    plant = rdc.Plant(lambda v: {"h": (v.feed - 12 * v.valve * np.sqrt(v.h)) / v.area}, {"h": 2.0}, {"valve": 0.5})
+    problem = rdc.Problem(
+        plant,
+        controllers=[rdc.PI("h", "valve", setpoint=2.0, gain="gain", reset=2.0)],
+        disturbances={"feed": rdc.Bounded(8, 12)},
+        decisions={"area": rdc.Real(1, 40, start=5), "gain": rdc.Real(-0.3, -0.05, start=-0.2)},
+        limits={"h": (1.6, 2.4)},
+        cost=lambda s: s.area,
+    )
+    result = rdc.design(problem, "gamma")
+    assert result.verified and result.cost == pytest.approx(rdc.design(problem).cost, rel=0.05)
