@@ -24,9 +24,11 @@ def time_table(run: Run, rows: Array, ends: Array) -> tuple[Array, Array]:
     values = (start[:, None] + _PLACES[:, None] * change[:, None]).reshape(-1, len(rows))
     weights = np.repeat(np.diff(run.times), len(_PLACES)) / (len(_PLACES) * run.times[-1])
     table = np.empty((len(SHARES), len(rows)))
-    for column, order in enumerate(np.argsort(values, axis=0).T):
-        below = np.concatenate([[0], np.cumsum(weights[order]) - weights[order] / 2, [1]])
-        table[:, column] = np.interp(SHARES, below, np.r_[ends[0, column], values[order, column], ends[1, column]])
+    for column, levels in enumerate(np.ascontiguousarray(values.T)):
+        order = levels.argsort(kind="stable")  # which is quick on long stretches that rise or fall
+        ranked = weights[order]
+        below = np.concatenate([[0], ranked.cumsum() - ranked / 2, [1]])
+        table[:, column] = np.interp(SHARES, below, np.concatenate([ends[:1, column], levels[order], ends[1:, column]]))
     mean = weights @ values
     return table, np.array([mean, weights @ (values - mean) ** 2])
 

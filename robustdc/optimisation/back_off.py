@@ -277,13 +277,15 @@ def _to_aims(compiled: CompiledProblem, old: BackOff, own: Ranges, aims: Array) 
     """Return the back-off that brings each statistic out to the level that the fresh draws ask for."""
     spec = compiled.spec
     offset, bias = old.offset + np.zeros_like(own.deviation), old.bias + np.zeros(len(aims))
-    values, scales = spec.assess(old.apply(own)).values, spec.scales(own)
+    factor, values, scales = old.factor + np.zeros_like(offset), spec.assess(old.apply(own)).values, spec.scales(own)
     for index, limit in enumerate(spec.limits):
         sign = SIGNS[limit.side]
         # Runs that fail give no measure of the shortfall.
         shortfall = max(aims[index] - sign * values[index], 0) if np.isfinite(aims[index]) else 0.1 * scales[index]
         if limit.column is None:
             bias[index] += sign * shortfall
+        elif shortfall < _JUMP * own.deviation[limit.side, limit.column]:  # it shrinks as the design calms the signal
+            factor[limit.side, limit.column] += shortfall / own.deviation[limit.side, limit.column]
         else:
             offset[limit.side, limit.column] += shortfall
-    return BackOff(old.factor, offset, bias)
+    return BackOff(factor, offset, bias)

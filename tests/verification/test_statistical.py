@@ -8,7 +8,11 @@ from problems import lag
 from scipy import stats
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.evaluation.specification import Ranges
 from robustdc.evaluation.statistics import share_interval
+from robustdc.optimisation import back_off
+from robustdc.optimisation.subproblem import BackOff
 
 #: A lag of time constant 2 covers this share of a step that lasts 2.
 RISE = 1 - math.exp(-1)
@@ -88,3 +92,17 @@ def test_a_cap_too_low_for_the_coverage_is_reported():
 def test_the_interval_for_whole_runs_is_clopper_and_pearsons(hits):
     expected = stats.binomtest(hits, 200).proportion_ci()
     assert share_interval((np.arange(200) < hits).astype(float)) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_back_off_shrinks_with_the_spread_that_it_corrects():
+    """The deviation goes as 1 / size. A fixed offset of half the margin would double the size, and not add a half."""
+    compiled = CompiledProblem(gaussian(rdc.Chance(0.9)))
+
+    def ranges(deviation):
+        return Ranges.about(compiled.operating_point({"size": 1.0}, scenario), np.array([[deviation], [deviation]]))
+
+    scenario = next(iter(compiled.uncertainty.initial()))
+    widened = back_off._to_aims(compiled, BackOff(), ranges(1.0), np.array([1.5]))
+    assert [widened.apply(ranges(x)).deviation[1, 0] for x in (1, 1 / 1.5)] == pytest.approx([1.5, 1], rel=1e-3)
+    unseen = back_off._to_aims(compiled, BackOff(), ranges(0.0), np.array([1.5]))
+    assert unseen.apply(ranges(0.0)).deviation[1, 0] == pytest.approx(1.5)
