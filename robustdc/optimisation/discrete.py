@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ class Combinations(Lattice):
         return allows(self._problem, self.choices(cell))
 
     def solve(self, cell: Cell, near: Cell | None) -> Rank:
-        solution = self._attempt(cell, near, self._solved)
+        solution = self._attempt(cell, near, partial(self._solved, warm=near in self._designs))
         self.ranks[cell] = _rank(solution)
         if solution:
             self._designs[cell] = solution.design
@@ -129,10 +130,13 @@ class Combinations(Lattice):
         infeasible, value = self.ranks[cell]
         return "infeasible" if infeasible else f"{value:.6g}"
 
-    def _solved(self, compiled: CompiledProblem, method: Method) -> Solution:
+    def _solved(self, compiled: CompiledProblem, method: Method, warm: bool) -> Solution:
         if self.steady:
             return steady_optimum(compiled, nominal=self._nominal, seed=self._seed)
         optimiser = Optimiser.of(compiled, method, self._seed, Progress())
+        if warm:  # it starts in the valley that a neighbour has found, and is searched in full if it wins
+            beginning = dataclasses.replace(optimiser.beginning, solver=optimiser.beginning.solver.local())
+            optimiser = dataclasses.replace(optimiser, beginning=beginning)
         return optimiser.solve(optimiser.beginning.x)
 
     def _attempt(

@@ -137,6 +137,10 @@ class Solver(ABC):
         """Return the solver for a start that is an earlier answer."""
         return self
 
+    def local(self) -> Solver:
+        """Return the solver without any look beyond the nearest optimum."""
+        return self
+
 
 def jacobian(evaluate: Callable[[Sequence[Array], Point], list[Trial]], point: Point, step: float) -> Array:
     """Return one-sided differences of `point.values`, stepping the other way at a bound or a failure."""

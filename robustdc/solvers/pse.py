@@ -55,6 +55,9 @@ class PSESolver(Solver):
     def resumed(self) -> PSESolver:
         return dataclasses.replace(self, opening=REOPENING)
 
+    def local(self) -> PSESolver:
+        return dataclasses.replace(self, long_moves=False)
+
     def run(self, program: Program, start: Point) -> Outcome:
         def walk(point: Point) -> Outcome:
             program.visited(point)

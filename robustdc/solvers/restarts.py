@@ -23,6 +23,9 @@ class Restarted(Solver):
     #: If given, long moves of these sizes look beyond the local optimum.
     magnitudes: Magnitudes | None = None
 
+    def local(self) -> Restarted:
+        return Restarted(self.search, self.tolerance)
+
     def run(self, program: Program, start: Point) -> Outcome:
         if self.magnitudes is None:
             return self._repeated(program, start)
