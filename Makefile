@@ -32,7 +32,7 @@ studies: $(VENV)/.has-test
 BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python
 
 bench: $(VENV)/.has-bench
-	for name in simulation evaluation design scaling models tanks; do $(BENCH) benchmarks/bench_$$name.py || exit 1; done
+	for name in simulation evaluation design scaling models tanks lyapunov; do $(BENCH) benchmarks/bench_$$name.py || exit 1; done
 	$(BENCH) benchmarks/bench_ssv.py --quick
 
 bench-long: $(VENV)/.has-bench

@@ -1,4 +1,4 @@
-"""Time and memory at ten times the horizon, the realisations and the signals."""
+"""Time and memory at ten times the horizon, the realisations, the signals and the states."""
 
 import dataclasses
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 from baselines import reactor
 from bench_simulation import problem as reactor_problem
 from measuring import megabytes, seconds
+from trays import column
 
 import robustdc as rdc
 
@@ -50,3 +51,4 @@ if __name__ == "__main__":
     compare(horizon, 2000, rdc.verify)
     compare(realisations, 2, rdc.design)
     compare(signals, 4, rdc.verify)
+    compare(column, 40, rdc.verify)
