@@ -95,6 +95,7 @@ def _sweep(
 @command("cache")
 def _cache(run: Run, clear: Clear = False) -> None:
     """Show where the compiled models are kept and what room they take, or remove them."""
+    from rich.console import Group
     from rich.text import Text
 
     from robustdc.report import html
@@ -116,7 +117,7 @@ def _cache(run: Run, clear: Clear = False) -> None:
     text = json.dumps(found, indent=1) + "\n"
     summary = "\n".join(map(printable, lines))
     run.deliver(
-        Text(summary, no_wrap=True, overflow="ignore"),
+        Group(Text(summary, no_wrap=True, overflow="ignore")),  # text that is printed alone is always wrapped
         text,
         lambda: html.render("cache.html", lines=lines),
         good=not (clear and files),

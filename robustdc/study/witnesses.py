@@ -25,7 +25,7 @@ from robustdc.verification.evidence import Evidence
 
 _PLOTTED = 1200
 #: The simplest form may lose this share of the reach from rest, and this share of what passes a limit.
-_OF_THE_REACH, _OF_THE_EXCESS = 1e-3, 0.5
+_OF_THE_REACH, _OF_THE_EXCESS = 1e-4, 0.5
 
 
 class Witnesses:

@@ -168,4 +168,4 @@ def test_a_verdict_shows_the_proved_range_beside_the_worst_found(tmp_path):
     done = run("verify case.py --at size=5 --report result.html")
     assert re.search(r"worst found +proved", done.stdout) and "verified and proved" in done.stdout
     page = (tmp_path / "result.html").read_text("utf-8")
-    assert "<th>worst found</th><th>proved</th>" in page and "not proof" not in page
+    assert "<th>worst found</th><th>proved range</th>" in page and "not proof" not in page

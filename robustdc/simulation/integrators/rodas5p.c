@@ -304,7 +304,7 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
            are dear, the many small kicks of a sampled block are left to the control of the error. */
         double h = fmin(2 * opening, jumping && !CHEAP && !watched ? total : 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
-            if (tries > budget || !(h > 1e-14 * fmax(t, 1 / fastest))) goto done;
+            if (tries > budget || !(h > 1e-14 * fmax(t, fmin(total, 1 / fastest)))) goto done;
             int closing = t + 1.05 * h >= total;
             double length = closing ? total - t : h, until = closing ? total : t + h;
             for (int c = 0; c < M; c++) d[c] = row[1 + c] + t * speed[c];
