@@ -68,6 +68,10 @@ class PeakSearch:
         count, kept = (settings.peak_times, settings.starts or 1) if thorough else (2, 1)
         reached = SIGNS[side[0]] * np.array([values[:, side[1]] for *_, values in self.tests])
         picked = np.unique(np.linspace(len(self._times) - 1, 0, count, endpoint=False).round().astype(int))
+        if thorough:  # a plant that rings has rival peaks, closer together than those instants
+            highest = np.pad(reached.max(axis=0), 1, constant_values=-np.inf)
+            peaks = np.flatnonzero((highest[1:-1] > highest[:-2]) & (highest[1:-1] >= highest[2:]))
+            picked = np.union1d(picked, peaks[np.argsort(-highest[peaks + 1])[:kept]])
         starts = [self.tests[reached[:, index].argmax()][0].until(self._times[index]) for index in picked]
         starts += [self.tests[index][0] for index in np.argsort(-reached[:, -1])[1:kept]]
         starts += [candidate.waveform for candidate in self.found.ranked(side)[:kept]]

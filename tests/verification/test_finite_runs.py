@@ -263,7 +263,7 @@ def random_scalar_truth(seed):
 
 
 @pytest.mark.parametrize("family", [random_linear_truth, random_scalar_truth])
-@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.study) for x in range(100, 130))])
+@pytest.mark.parametrize("seed", [0, 110, *(pytest.param(x, marks=pytest.mark.study) for x in range(200, 230))])
 def test_the_search_reaches_the_truth_of_random_runs(family, seed):
     problem, truth = family(seed)
     low, high = next(iter(rdc.verify(problem).signals.values())).worst_found
