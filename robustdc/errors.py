@@ -46,7 +46,9 @@ def suggest(name: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the closest of the `known` names, or lists them."""
     names = list(known)
     by_case = {other.lower(): other for other in names}
-    close = difflib.get_close_matches(str(name).lower(), by_case, n=1)
+    parts = [key for key, other in by_case.items() if other.startswith(f"{name}.")]
+    close = parts or difflib.get_close_matches(str(name).lower(), by_case, n=1)
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    hint = f'Did you mean "{by_case[close[0]]}"? ' if close else ""
+    offered = " or ".join(f'"{by_case[key]}"' for key in close)
+    hint = f"Did you mean {offered}? " if close else ""
     return f"{hint}Known names: {listed or 'none'}."

@@ -15,7 +15,7 @@ import manual
 
 BLUE, GREY, RED = "#1f5fa8", "#777777", "#c0392b"
 #: In hours: when the tank's feed rises, and when its picture ends.
-JUMP, END = 20, 35
+JUMP, END = 30, 45
 STYLE = {
     "font.size": 11,
     "axes.titlesize": 11,

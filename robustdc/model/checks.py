@@ -126,6 +126,20 @@ def unread_notes(
     return notes
 
 
+def unit_notes(equations: Equations, plant: Plant, units: Iterable[str]) -> list[str]:
+    """Return a note for each unit whose name differs from a variable's in its case alone.
+
+    Other unknown names may be parts of the cost, or variables under another discrete choice.
+    """
+    known = {*equations.signals.labels, *equations.parameters.labels, *plant.states, *plant.inputs, *plant.constants}
+    by_case = {name.lower(): name for name in sorted(known)}
+    return [
+        f'A unit is given for "{name}", which is not a variable. Did you mean "{by_case[name.lower()]}"?'
+        for name in units
+        if name not in known and name.lower() in by_case
+    ]
+
+
 def _read_by(structure: ProblemStructure, functions: list[Callable[[Any], Any]]) -> set[str]:
     equations, read = structure.equations, set[str]()
     made_up = {name: np.full(len(equations.signals.labels), 1 + 0.1 * i) for i, name in enumerate(STATISTICS)}

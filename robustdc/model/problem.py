@@ -10,7 +10,14 @@ from typing import Any
 
 from robustdc._values import finite, positive, store
 from robustdc.errors import InputError, ModelError, suggest
-from robustdc.model.checks import approximation_notes, check_chance, check_start, check_uncertainty, unread_notes
+from robustdc.model.checks import (
+    approximation_notes,
+    check_chance,
+    check_start,
+    check_uncertainty,
+    unit_notes,
+    unread_notes,
+)
 from robustdc.model.choices import Choice, Integer, read_option
 from robustdc.model.controllers import ControlLaw
 from robustdc.model.disturbances import Bounded
@@ -164,7 +171,7 @@ class Problem:
         store(self, uncertain=own | {name: _PlantInterval(x.low, x.high, x.nominal) for name, x in free.items()})
 
     def replace(self, **changes: Any) -> Problem:
-        """Return a copy with the fields named in `changes` replaced."""
+        """Return a copy with the fields named in `changes` replaced whole: to change one entry, give the rest too."""
         known = [item.name for item in dataclasses.fields(self)]
         for name in changes.keys() - known:
             raise InputError(f'A problem has no "{name}". {suggest(name, known)}')
@@ -186,6 +193,7 @@ class Problem:
         check_start(structure, self.initial, self.cyclic)
         notes = unread_notes(structure, self.plant, self.limits, self.cost, self.constraints.values())
         notes += approximation_notes(equations, self.plant, {**self.decisions, **self.uncertain, **self.disturbances})
+        notes += unit_notes(equations, self.plant, self.units)
         return dataclasses.replace(structure, notes=(*self.plant.notes, *notes))
 
 

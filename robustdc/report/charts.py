@@ -81,7 +81,7 @@ def worst_case(case: WorstCase, units: Mapping[str, str]) -> Chart:
             panels[-1].set_xlabel("the end, close up" if start else _label(units, "time"))
             panels[-1].locator_params(axis="x", nbins=2 if start else 5)
         for axes, name in zip(grid[:, 0], [*histories, case.name], strict=False):
-            axes.set_ylabel(_label(units, name))
+            _name_panel(axes, units, name)
 
     return Chart(case.title, 0.5 + 0.75 * sum(heights), draw)
 
@@ -161,7 +161,7 @@ def run(trajectory: Trajectory, signals: Mapping[str, Array]) -> list[Chart]:
         panels = _stacked(drawing, len(signals))
         for axes, (name, values) in zip(panels, signals.items(), strict=True):
             axes.plot(trajectory.times, values, color=BLUE, linewidth=1.2)
-            axes.set_ylabel(_label(trajectory.units, name))
+            _name_panel(axes, trajectory.units, name)
             _near_limits(axes, trajectory.limits.get(name, ()), values)
         panels[-1].set_xlabel(_label(trajectory.units, "time"))
 
@@ -170,6 +170,12 @@ def run(trajectory: Trajectory, signals: Mapping[str, Array]) -> list[Chart]:
 
 def _label(units: Mapping[str, str], name: str) -> str:
     return with_unit(name, unit_of(units, name))
+
+
+def _name_panel(axes: Any, units: Mapping[str, str], name: str) -> None:
+    """Label a low panel. The label is level, so that a long one cannot run into its neighbour's."""
+    unit = unit_of(units, name)
+    axes.set_ylabel(f"{name}\n({unit})" if unit else name, rotation=0, ha="right", va="center")
 
 
 def _stacked(drawing: Any, count: int, *, sharex: bool = True) -> Any:
@@ -223,7 +229,7 @@ def _along(axes: Any, sweep: Sweep, name: str, values: Sequence[Any]) -> Array:
     order = np.argsort(places)
     axes.plot(places[order], heights[order], "o" if worded else "o-", color=BLUE, markersize=4, label="verified")
     axes.update_datalim(np.column_stack([places, places]), updatey=False)
-    axes.set_ylabel(_label(sweep[0].units, name))
+    _name_panel(axes, sweep[0].units, name)
     if worded:
         axes.set_xticks(places, [*map(str, sweep.values)])
     if options:

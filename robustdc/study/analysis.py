@@ -48,7 +48,8 @@ def analyze(
     at
         Decisions by name, or a result. Those left out keep their start values. It may name constants too.
     constants
-        Other values for the plant's constants, or for inputs that nothing drives, by name.
+        Other values by name: for the plant's constants, inputs that nothing drives, uncertain parameters, the ends of
+        limits and ranges (`"feed.high"`), or the width of a disturbance's range (`"feed.width"`).
     """
     fixed = FixedDesign.of(problem, at, constants)
     with Study(seed, workers, executor) as study:
@@ -96,7 +97,8 @@ def verify(
     at
         Decisions by name, or a result. Those left out keep their start values. It may name constants too.
     constants
-        Other values for the plant's constants, or for inputs that nothing drives, by name.
+        Other values by name: for the plant's constants, inputs that nothing drives, uncertain parameters, the ends of
+        limits and ranges (`"feed.high"`), or the width of a disturbance's range (`"feed.width"`).
     """
     fixed = FixedDesign.of(problem, at, constants)
     with Study(seed, workers, executor) as study:

@@ -11,6 +11,7 @@ from robustdc.model.controllers import PI, label_of
 from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import resolve
 from robustdc.results import LimitResult
+from robustdc.results.wording import listed
 
 
 def sign_hint(compiled: CompiledProblem, design: Mapping[str, float]) -> str:
@@ -59,11 +60,19 @@ def conflict(limits: Sequence[LimitResult]) -> str:
     """Return a sentence on the limits that the nearest design misses, and those that hold it back."""
     missed = [f"{limit} (it reaches {limit.value:.6g})" for limit in limits if limit.margin < 0]
     held = [str(limit) for limit in limits if limit.binding and limit.margin >= 0]
-    against = f"in conflict with {' and '.join(held)}" if held else "within the decisions' ranges"
+    against = "within the decisions' ranges" + (f" and with {listed(held)}" if held else "")
     return (
         f"No design was found that meets {' and '.join(missed) or 'every limit'}, {against}. The nearest design is "
-        "shown. Relax a limit, widen the ranges, or try more starts or a less conservative method."
+        "shown. Widen the ranges on which it ends, relax a limit, or try more starts or a less conservative method."
     )
+
+
+def free_outputs(compiled: CompiledProblem) -> list[str]:
+    """Return a note on the outputs of PI controllers that nothing bounds, since a real valve has ends."""
+    problem = compiled.problem
+    bounded = {*compiled.loop.equations.ranges, *compiled.spec.names}
+    free = [law.output for law in problem.controllers if isinstance(law, PI) and law.output not in bounded]
+    return [f"Nothing limits or clips the controller output{'s' * (len(free) > 1)} {listed(free)}."] * bool(free)
 
 
 def _works(compiled: CompiledProblem, design: Mapping[str, float]) -> bool:

@@ -23,6 +23,7 @@ from robustdc.simulation.extremes import dense
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import given_waveform, replay_from_start, starting_state
 from robustdc.simulation.waveform import Waveform
+from robustdc.study.diagnosis import sign_hint
 from robustdc.study.what_if import FixedDesign, constants_of, with_named_setpoints
 
 
@@ -80,7 +81,7 @@ def simulate(
     point = compiled.operating_point(design_of(compiled.problem), compiled.uncertainty.nominal(), unstable=True)
     waveform = _history(point, times, moves)
     if point.instability and not (witness and witness.times):  # a witness may be to show that
-        raise UnstableError(point.instability)
+        raise UnstableError(f"{point.instability} {sign_hint(compiled, design_of(compiled.problem))}".strip())
     waveform = dense(point, waveform).split(np.linspace(0, waveform.duration, 201))
     state = starting_state(point, runs.TIGHT)
     return _trajectory(compiled, *replay_from_start(point, waveform, runs.TIGHT, state, compiled.spec.rows).table())

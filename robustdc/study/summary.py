@@ -14,7 +14,7 @@ from robustdc.evaluation.specification import Ranges
 from robustdc.methods.base import Method
 from robustdc.results import LimitResult, Published, Result, SignalResult, Status, Witness
 from robustdc.simulation.extremes import SIGNS, Side
-from robustdc.study.diagnosis import conflict
+from robustdc.study.diagnosis import conflict, free_outputs
 from robustdc.study.resources import Study
 from robustdc.study.witnesses import Witnesses
 from robustdc.verification.evidence import Evidence, verdict
@@ -37,6 +37,8 @@ def summarise(
     if evidence:
         doubts = [failure.message for _, failure in evidence.failures if not failure.conclusive]
         notes += [*evidence.notes, *(f"The verification could not be completed: {doubt}" for doubt in doubts[:1])]
+    if status is Status.VERIFIED:
+        notes += free_outputs(compiled)
     if status is Status.INFEASIBLE and "published" in more:
         notes.append(conflict(fields["limits"]))
     elif status is Status.VERIFIED and (steady := more.get("steady_cost")) is not None:

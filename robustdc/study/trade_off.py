@@ -16,10 +16,10 @@ from robustdc.model.namespace import call
 from robustdc.model.problem import Problem, chosen, discrete_decisions
 from robustdc.model.variables import Real
 from robustdc.results import Iteration, Result, Sweep, outcome_of
-from robustdc.results.wording import quantity, unit_of
+from robustdc.results.wording import quantity
 from robustdc.study.design import INTERRUPTED
 from robustdc.study.series import Series
-from robustdc.study.what_if import varied
+from robustdc.study.what_if import unit_of_number, varied
 
 _MAX_VALUES = 10_000
 
@@ -48,8 +48,9 @@ def sweep(
     problem, method, repair, starts, seed, progress, workers, executor
         As for `design`.
     vary
-        `vary(problem, value)` returns the problem at one value. Or a name: that of a constant; of a decision, which is
-        then fixed; or of an end of a limit, constraint or range, such as `"T.high"`.
+        `vary(problem, value)` returns the problem at one value. Or a name: that of a constant; of a decision or an
+        uncertain parameter, which is then fixed; of an end of a limit, constraint or range, such as `"T.high"`; or of
+        the width of a disturbance's range, such as `"feed.width"`.
     values
         In the order in which they are designed.
     name
@@ -60,7 +61,7 @@ def sweep(
     problems = [_at(problem, vary, value) for value in listed]  # a wrong value shows before any work is done
     methods = [choose(method, chosen(each))[0] for each in problems]
     name = str(name or (vary if isinstance(vary, str) else "value"))
-    unit = unit_of(problem.units, name) or unit_of(problem.units, name.removesuffix(".low").removesuffix(".high"))
+    unit = unit_of_number(problem, name)
     results: list[Result] = []
     kept = [float(x) if isinstance(x, numbers.Real) and math.isfinite(x) else str(x) for x in listed]
     with showing(progress is None) as display:

@@ -7,6 +7,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from robustdc._values import finite, frozen_array
 from robustdc.errors import InputError, suggest
 from robustdc.model.controllers import PI, ControlLaw
@@ -14,6 +16,7 @@ from robustdc.model.disturbances import Bounded
 from robustdc.model.namespace import named
 from robustdc.model.predictive import Predictive
 from robustdc.model.problem import Problem, chosen, design_of, structure_of
+from robustdc.model.uncertain import Weighted
 from robustdc.model.variables import Interval, Real
 from robustdc.results import Result, decisions_in
 from robustdc.results.wording import listed, quantity, unit_of
@@ -33,17 +36,21 @@ class FixedDesign:
     def of(
         cls, problem: Problem, at: Mapping[str, Any] | Result | None, constants: Mapping[str, Any] | None
     ) -> FixedDesign:
-        """Read the arguments of a study at a fixed design. `at` may name constants too."""
+        """Read the arguments of a study at a fixed design. `at` may name whatever `constants` may."""
         given = named(decisions_in(at), "at")
         problem = chosen(problem, given)
-        known, decisions = constants_of(problem), [*problem.choices, *problem.decisions]
+        decisions = [*problem.choices, *problem.decisions]
+        known = [name for name in _numbers(problem) if name.partition(".")[0] not in decisions]
         for name in given.keys() - {*known, *decisions}:
             hint = suggest(name, [*decisions, *known])
             raise InputError(f'"{name}" is not a decision of the problem, nor a constant. {hint}')
-        changed = {name: given.pop(name) for name in known if name in given} | named(constants, "constants")
-        problem = with_constants(problem, changed)
-        values = constants_of(problem)
-        return cls(problem, design_of(problem, given), {name: values[name].tolist() for name in changed})
+        changed = {name: given.pop(name) for name in list(given) if name in known} | named(constants, "constants")
+        for name, value in changed.items():
+            if name not in known:
+                raise InputError(f'"{name}" is not a constant of the problem. {suggest(name, known)}')
+            problem = varied(problem, name, value)
+        values = {name: np.asarray(x, dtype=float).tolist() for name, x in changed.items()}
+        return cls(problem, design_of(problem, given), values)
 
     @property
     def notes(self) -> list[str]:
@@ -54,7 +61,7 @@ class FixedDesign:
             if not item.low <= self.design[name] <= item.high
         ]
         changes = [
-            f"{name} = {quantity(x if isinstance(x, float) else str(x), unit_of(self.problem.units, name))}"
+            f"{name} = {quantity(x if isinstance(x, float) else str(x), unit_of_number(self.problem, name))}"
             for name, x in self.constants.items()
         ]
         return [f"This is for {listed(changes)}, and not for the problem as it is stated."] * bool(changes) + notes
@@ -64,19 +71,6 @@ def constants_of(problem: Problem) -> dict[str, Any]:
     """Return the plant's constants and inputs that nothing replaces or drives."""
     in_use, own = structure_of(problem).equations.constants, {**problem.plant.constants, **problem.plant.inputs}
     return {name: x for name, x in own.items() if name in in_use and name not in chosen(problem).choices}
-
-
-def with_constants(problem: Problem, changes: Mapping[str, Any]) -> Problem:
-    """Return the problem with other values of these constants."""
-    known, plant = constants_of(problem), problem.plant
-    for name, value in changes.items():
-        if name not in known:
-            raise InputError(f'"{name}" is not a constant of the problem. {suggest(name, known)}')
-        if (shape := frozen_array(value, f'The constant "{name}"').shape) != known[name].shape:
-            raise InputError(f'The constant "{name}" has the shape {known[name].shape}, not {shape}.')
-    constants = {name: changes.get(name, x) for name, x in plant.constants.items()}
-    inputs = {name: changes.get(name, x) for name, x in plant.inputs.items()}
-    return problem.replace(plant=dataclasses.replace(plant, constants=constants, inputs=inputs)) if changes else problem
 
 
 def with_named_setpoints(problem: Problem, signals: Collection[str]) -> tuple[Problem, dict[str, str]]:
@@ -118,27 +112,68 @@ def _renamed(law: Any, names: Mapping[str, str]) -> Any:
 
 
 def varied(problem: Problem, name: str, value: Any) -> Problem:
-    """Return the problem with one number changed: a constant, a decision, or an end such as `T.high`.
+    """Return the problem with one number changed.
 
-    An end is that of a limit, of a constraint, or of the range of a decision, disturbance or uncertain parameter.
+    That is a constant; a decision or an uncertain parameter, which is then fixed; an end such as `T.high`, of a limit,
+    a constraint or a range; or the `width` of a disturbance's range.
     """
-    constants = constants_of(problem)
-    if name in constants:
-        return with_constants(problem, {name: value})
-    value = finite(value, f'Each value of "{name}"')
-    if isinstance(problem.decisions.get(name), Real):
-        return problem.replace(decisions={**problem.decisions, name: Real(value, value)})
-    groups = {key: "decisions" for key, item in problem.decisions.items() if isinstance(item, Real)}
-    plain = [*constants, *groups]
-    groups |= {key: "disturbances" for key, item in problem.disturbances.items() if isinstance(item, Bounded)}
-    groups |= {key: "uncertain" for key, item in problem.uncertain.items() if isinstance(item, Interval)}
-    groups |= dict.fromkeys(problem.constraints, "constraints") | dict.fromkeys(problem.limits, "limits")
-    owner, _, end = name.rpartition(".")
-    if owner not in groups or end not in _ENDS:
-        known = [*plain, *(f"{key}.{side}" for key in groups for side in _ENDS)]
-        raise InputError(f'"{name}" is no constant, decision, or end of a limit or range. {suggest(name, known)}')
-    items = getattr(problem, groups[owner])
-    return problem.replace(**{groups[owner]: {**items, owner: _with_end(items[owner], end, value)}})
+    numbers = _numbers(problem)
+    if name not in numbers:
+        raise InputError(f'"{name}" is no constant, decision, or end of a limit or range. {suggest(name, numbers)}')
+    group, owner, part = numbers[name]
+    if group == "plant":
+        return _with_constant(problem, name, value)
+    items, value = getattr(problem, group), finite(value, f'The value of "{name}"')
+    if part == "width":
+        item: Any = _with_width(items[owner], value)
+    elif part:
+        item = _with_end(items[owner], part, value)
+    else:
+        item = Real(value, value) if group == "decisions" else Weighted([value])
+    return problem.replace(**{group: {**items, owner: item}})
+
+
+def unit_of_number(problem: Problem, name: str) -> str:
+    """Return the unit of a name that `varied` takes."""
+    return unit_of(problem.units, name) or unit_of(problem.units, name.rpartition(".")[0])
+
+
+def _numbers(problem: Problem) -> dict[str, tuple[str, str, str]]:
+    """Return each name that `varied` takes, with its field of the problem, its key there, and the part that it is."""
+    decisions = [key for key, item in problem.decisions.items() if isinstance(item, Real)]
+    bounded = [key for key, item in problem.disturbances.items() if isinstance(item, Bounded)]
+    intervals = [key for key, item in problem.uncertain.items() if isinstance(item, Interval)]
+    kinds: list[tuple[str, Collection[str], tuple[str, ...]]] = [
+        ("plant", constants_of(problem), ("",)),
+        ("decisions", decisions, ("", *_ENDS)),
+        ("disturbances", bounded, (*_ENDS, "width")),
+        ("uncertain", problem.uncertain, ("",)),
+        ("uncertain", intervals, _ENDS),
+        ("constraints", problem.constraints, _ENDS),
+        ("limits", problem.limits, _ENDS),
+    ]
+    return {
+        f"{key}.{part}" if part else key: (group, key, part)
+        for group, keys, parts in kinds
+        for key in keys
+        for part in parts
+    }
+
+
+def _with_constant(problem: Problem, name: str, value: Any) -> Problem:
+    plant, usual = problem.plant, constants_of(problem)[name]
+    if (shape := frozen_array(value, f'The constant "{name}"').shape) != usual.shape:
+        raise InputError(f'The constant "{name}" has the shape {usual.shape}, not {shape}.')
+    group = "inputs" if name in plant.inputs else "constants"
+    changes: dict[str, Any] = {group: {**getattr(plant, group), name: value}}
+    return problem.replace(plant=dataclasses.replace(plant, **changes))
+
+
+def _with_width(item: Any, width: float) -> Bounded:
+    """The range is stretched about its nominal value."""
+    below = (item.nominal - item.low) / (item.high - item.low) if item.high > item.low else 0.5
+    low, high = item.nominal - below * width, item.nominal + (1 - below) * width
+    return dataclasses.replace(item, low=low, high=high)
 
 
 def _with_end(item: Any, end: str, value: float) -> Any:

@@ -25,6 +25,21 @@ def test_a_constant_can_be_changed_at_a_fixed_design():
     assert analysed.signals["x"].envelope[1] == pytest.approx(0.6, rel=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "peak"), [("d.high", 3, 1.2), ("d.width", 6, 1.2), ("gear", 0.5, 0.1), ("gear.high", 4, 0.8)]
+)
+def test_a_range_or_an_uncertain_parameter_can_be_changed_at_a_fixed_design(name, value, peak):
+    problem = geared(uncertain={"gear": rdc.Interval(1, 2)}, limits={"x": (None, 1.1)})
+    result = rdc.verify(problem, {"size": 5, name: value})
+    assert result.verified == (peak < 1.1) and result.constants == {name: value}
+    assert rdc.simulate(problem, result, result.signals["x"].witnesses[1])["x"][-1] == pytest.approx(peak, rel=2e-3)
+
+
+def test_a_limit_named_without_its_end_is_offered_its_ends():
+    with pytest.raises(rdc.InputError, match=r'Did you mean "x.low" or "x.high"'):
+        rdc.sweep(geared(), "x", [1, 2])
+
+
 @pytest.mark.parametrize("keyword", ["constants", "parameters"])
 def test_a_run_takes_a_constant(keyword):
     run = rdc.simulate(geared(), {"size": 2}, times=[0, 5], disturbances={"d": 1}, **{keyword: {"gear": 3}})
@@ -101,3 +116,21 @@ def test_an_interrupted_sweep_keeps_its_designs():
 
     sweep = rdc.sweep(geared(), "gear", [1, 2, 3], progress=interrupt)
     assert sweep.values == [1, 2] and [result.status for result in sweep] == ["verified", "stopped"]
+
+
+def test_a_run_with_the_wrong_sign_of_gain_names_the_loop():
+    with pytest.raises(rdc.OperatingError, match=r"unstable.*The sign of the gain"):
+        rdc.simulate(level(gain=2.0), times=[0, 1])
+
+
+def test_a_verified_design_says_which_controller_outputs_nothing_bounds():
+    note = "Nothing limits or clips the controller output outflow."
+    assert note in rdc.verify(level()).notes
+    for bounded in (level(clip=(0, 9)), level().replace(limits={"outflow": (0, 9)})):
+        result = rdc.verify(bounded)
+        assert result.verified and note not in result.notes
+
+
+def test_a_unit_in_the_wrong_case_gets_a_note():
+    notes = rdc.analyze(level().replace(units={"H": "m", "sp": "m", "capital": "$"})).notes
+    assert [x for x in notes if "unit" in x] == ['A unit is given for "H", which is not a variable. Did you mean "h"?']
