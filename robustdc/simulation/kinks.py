@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from robustdc.simulation.functions import Traced
 _COMPARISONS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE}
 _STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_EXP}
 _HIGH_POWER = 4
-_MOST = 12  # pairs, and bases of powers
+_MOST = 12  # groups, and bases of powers
 _ROUNDED = 0.1  # the corner of the lesser of two shares
 
 
@@ -26,32 +27,36 @@ class Kinks:
         self._symbols = [ca.SX.sym(name, size) for name, size in zip("zdp", sizes, strict=True)]
         self._found: list[Any] = []
         #: The arguments whose gates are multiplied, and so act only together.
-        self._pairs: dict[tuple[int, int], None] = {}
+        self._groups: dict[frozenset[int], None] = {}
         self._bases: dict[int, Any] = {}
         gates: dict[int, frozenset[int]] = {}  # the nearest kinks below each node
+        factors: dict[int, frozenset[int]] = {}  # the gates that a product needs all of
         powers: dict[int, tuple[Any, float]] = {}
         for node, operands in _bottom_up([x for f in functions for x in f.function(*self._symbols).nonzeros()]):
             key, below = node.element_hash(), [gates[x.element_hash()] for x in operands]
             gates[key] = frozenset(sorted(frozenset().union(*below))[:3])
-            if operands and node.op() in _COMPARISONS | _STEEP:
-                gates[key] = frozenset([len(self._found)])
-                self._found.append(operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0])
-            elif operands and node.op() == ca.OP_MUL:
-                self._pairs |= dict.fromkeys(itertools.product(below[0] - below[1], below[1] - below[0]))
+            if arguments := _arguments_of(node, operands):
+                gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
+                self._found += arguments
+            factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
+            if node.is_op(ca.OP_MUL):
+                factors[key] = frozenset().union(*(factors[x.element_hash()] for x in operands))
+                pairs = map(frozenset, itertools.product(below[0] - below[1], below[1] - below[0]))
+                self._groups |= dict.fromkeys([*pairs, *[factors[key]] * (len(factors[key]) > 2)])
             base, power = powers[key] = _as_power(node, operands, [powers[x.element_hash()] for x in operands])
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
 
     def progress(self, z: Array, d: Array, p: Array) -> tuple[Traced, Array] | None:
-        """Return signals that rise from zero at this point to one at a kink, or at two that act together.
+        """Return signals that rise from zero at this point to one at a kink, or at several that act together.
 
         They are followed by the bases of high powers, either way, which the mask returned marks. None if there is none.
         """
         rest = self.arguments(z, d, p) if self.arguments else np.zeros(0)
         shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-100}
-        pairs = [(shares[i], shares[j]) for i, j in self._pairs if i in shares and j in shares][:_MOST]
-        lesser = [(a + b + _ROUNDED - ca.sqrt((a - b) ** 2 + _ROUNDED**2)) / 2 for a, b in pairs]
+        groups = sorted((x for x in self._groups if x <= shares.keys()), key=lambda x: -len(x))[:_MOST]
+        lesser = [functools.reduce(_lesser, (shares[i] for i in sorted(group))) for group in groups]
         towards, bases = (
             [x for x in group if ca.depends_on(x, self._symbols[0])]
             for group in ([*lesser, *shares.values()], list(self._bases.values())[:_MOST])
@@ -60,6 +65,19 @@ class Kinks:
         return (
             (Traced(self._symbols, ca.vertcat(*signals)), np.arange(len(signals)) >= len(towards)) if signals else None
         )
+
+
+def _arguments_of(node: Any, operands: list[Any]) -> list[Any]:
+    """Return what passes zero where this node has a kink. The root of a square plus a little is a rounded `abs`."""
+    if operands and node.op() in _COMPARISONS | _STEEP:
+        return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
+    if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
+        return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
+    return operands if node.is_op(ca.OP_HYPOT) else []
+
+
+def _lesser(a: Any, b: Any) -> Any:
+    return (a + b + _ROUNDED - ca.sqrt((a - b) ** 2 + _ROUNDED**2)) / 2
 
 
 def _bottom_up(roots: list[Any]) -> Iterator[tuple[Any, list[Any]]]:

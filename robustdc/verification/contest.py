@@ -17,15 +17,18 @@ from robustdc.verification.scenario_search import Work
 from robustdc.worst_case.parameters import compass_search
 
 
-def contest(records: Records, first: list[Scenario], first_looks: Mapping[Scenario, Record]) -> None:
+def contest(
+    records: Records, hidden: list[Scenario], first: list[Scenario], first_looks: Mapping[Scenario, Record]
+) -> None:
     """Search in full in the other scenarios too: the worst for the linearisation need not be so for the plant.
 
-    Those are the corners; the points inside, if that is cheap or first looks have misjudged; and in that case the
-    points that a compass search then visits.
+    Those are the `hidden` ones, however harmless they have looked; the most promising of the `first` and the corners;
+    the points inside, if that is cheap or first looks have misjudged; and in that case those of a compass search.
     """
     settings = records.settings
     corners = [s for s in records.sample if set(s.position) <= {0.0, 1.0}]
     targets = [(target, index) for target, index in records.targets() if records.reads[target]]
+    _challenge(records, targets, hidden)
     _challenge(records, targets, [*first, *corners])
     cheap = (
         len(records.sample) * len(frozenset().union(*(records.reads[x] for x, _ in targets))) <= settings.side_searches
@@ -73,9 +76,9 @@ def _challenge(records: Records, targets: Sequence[tuple[int, int]], scenarios: 
     )
 
 
-def runners_up(records: Records) -> dict[Scenario, frozenset[Side]]:
-    """Return the scenarios of the sample that come next for the cost and for each limit, with the sides to search."""
-    found = {}
+def runners_up(records: Records, first: Sequence[Scenario]) -> dict[Scenario, frozenset[Side]]:
+    """Return the `first` scenarios, and those of the sample that come next for a score, with the sides to search."""
+    found = dict.fromkeys(first if not records.failures else (), records.reads[0])
     for target, realisation in records.targets() if not records.failures else ():
         own = [scenario for scenario in records.sample if scenario.realisation == realisation]
         for scenario in sorted(own, key=lambda s: -records.score(s, target))[: records.settings.starts]:

@@ -15,16 +15,18 @@ from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.simulation.delay_runs import replay
-from robustdc.simulation.extremes import SIGNS, Side
+from robustdc.simulation.extremes import HIGH, SIGNS, Side
 from robustdc.simulation.runs import TIGHT, DivergenceError
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
 from robustdc.worst_case import excitations
+from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
+from robustdc.worst_case.thresholds import hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
 #: Of a disturbance's range: a step small enough to be linear, and large enough to stand out from integration error.
@@ -102,6 +104,20 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
             found.refine_peak(side, profile, CRITICAL)
         if side in steered.candidates and not complete:
             found.refine_peak(side, steered.candidates[side].waveform, steered.candidates[side].origin)
+    if sides and not (close or found.far_broken()) and found.settings.thresholds:
+        _pass_thresholds(found)
+
+
+def _pass_thresholds(found: Incumbents) -> None:
+    """Run the true loop's critical profiles of the thresholds that they only just reach, or just fail to."""
+    if not (signals := hidden_signals(found)):
+        return
+    hidden, (lags, steps) = signals[0], _step_responses(signals[0])
+    weights = np.diff(steps, axis=0)
+    reach = np.sum([linear_reach(x, lags, weights[..., i])[HIGH] for i, x in enumerate(found.point.items)], axis=0)
+    near = np.flatnonzero((reach > found.settings.contender) & (reach < 2) & ~signals[1])
+    for row in near[np.argsort(reach[near])][: found.settings.peaks]:
+        run_past(found, critical_profile(hidden.point.items, lags, steps[:, row]))
 
 
 def _run_finite(found: Incumbents, steered: Record) -> Ranges:

@@ -62,8 +62,11 @@ class _Alternation:
         if suspects and records.exact_screen:
             records.sample, first = [], []
         if self._nonlinear:
-            self._near_thresholds = screens.nearest_to_thresholds(records)
+            self._near_thresholds = [*screens.past_thresholds(records), *screens.nearest_to_thresholds(records)]
             first = [*first, *screens.steady_state_peaks(records), *self._near_thresholds]
+        elif records.compiled.structure.finite_horizon:
+            self._near_thresholds = screens.nearest_to_thresholds(records)
+            first = [*first, *self._near_thresholds]
         records.search(dict.fromkeys([*first, *records.sample, *suspects], records.first_look))
         doubtful, first_looks = screens.closest_to_instability(records), dict(records)
         for done in range(records.settings.alternations):
@@ -74,9 +77,9 @@ class _Alternation:
                 _log.info("The worst cases held after %d alternations over %d scenarios.", done, len(records))
                 return
             if not done and self._nonlinear and records.compiled.uncertainty.dimension:
-                contest(records, [*doubtful, *first], first_looks)
+                contest(records, self._near_thresholds, [*doubtful, *first], first_looks)
             elif not done and records.compiled.structure.finite_horizon:
-                self._maximise(runners_up(records))
+                self._maximise(runners_up(records, self._near_thresholds))
             spread(records, before)
         self._last_round()
 

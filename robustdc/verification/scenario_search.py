@@ -7,6 +7,8 @@ import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import cast
 
 import numpy as np
 
@@ -15,18 +17,19 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
-from robustdc.simulation.extremes import Side
+from robustdc.simulation.extremes import HIGH, Side
+from robustdc.simulation.functions import Traced
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
-from robustdc.worst_case import levels
+from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import SearchSettings
-from robustdc.worst_case.thresholds import Thresholds
+from robustdc.worst_case.thresholds import Thresholds, driven, hidden_signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,35 @@ def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenar
 def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Array:
     """Return how far the linearised loop passes each threshold, for a screen."""
     return Thresholds(compiled.operating_point(design, scenario)).excess
+
+
+def towards_thresholds(
+    compiled: CompiledProblem, design: Mapping[str, float], start: Scenario, seed: int
+) -> list[Scenario]:
+    """Drive the thresholds, and move the parameters under each history that falls short. Return where it comes near."""
+    point, found = compiled.operating_point(design, start), list[Scenario]()
+    if not (point.items and (signals := hidden_signals(incumbents_at(compiled, point)))):
+        return found
+    hidden, powers = signals
+    progress = cast("Traced", hidden.point.loop.signals)
+
+    def share(row: int, waveform: Waveform, scenario: Scenario) -> float:
+        try:
+            other = compiled.operating_point(design, scenario).observing(progress)
+            return float(Incumbents(other, hidden.rows, hidden.margins).run(waveform, "").end[:, row].max())
+        except OperatingError:
+            return np.inf
+
+    tests = [
+        *excitations.general_tests(point, rng := np.random.default_rng(seed)),
+        *excitations.square_waves(point, rng),
+    ]
+    for row, waveform in driven(hidden, powers, tests):
+        if not powers[row] and hidden.deviation[HIGH, row] < 1:
+            score = cache(partial(share, row, waveform))
+            best = compass_search(score, start, hidden.settings.simulated, tries=4)
+            found += [best] * (score(best) > max(hidden.settings.promising, hidden.settings.beaten * score(start)))
+    return found
 
 
 def show_instability(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Failure:

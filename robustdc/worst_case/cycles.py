@@ -77,6 +77,8 @@ class _Scanned:
     state: Array
     shift: Array
     ends: Array
+    #: How far each state lies from its value at the mean level, if that is far beyond its ripple; otherwise zero.
+    drift: Array
 
 
 class PeriodicForcing:
@@ -87,9 +89,12 @@ class PeriodicForcing:
 
     def __init__(self, found: Incumbents, rng: np.random.Generator, peaks: Sequence[Array] = ()) -> None:
         self._found, self._point, self._scanned = found, found.point, list[_Scanned]()
-        if self._point.loop.affine or found.unit is None:
+        if self._point.loop.affine:
             return
         corners, unsettled = excitations.corners(self._point.items, rng), list[Waveform]()
+        if found.unit is None:
+            self._run_without_shooting(corners)
+            return
         middle = at_level(self._point, corners.mean(axis=0)) or self._point
         pairs = list(zip(corners[: len(corners) // 2], corners[::-1], strict=False))
         for index, pair in enumerate([*pairs, *itertools.product(peaks, corners[[0, -1]])]):
@@ -134,7 +139,7 @@ class PeriodicForcing:
             ):
                 return
             try:
-                orbit = optimise_cycle(self._point, row, sign, start.cycle, start.state, found.settings.steps, bar / 2)
+                orbit = self._optimised(row, sign, start, bar / 2)
             except DivergenceError as error:
                 self._sustain(error.waveform.merged())
                 continue
@@ -143,6 +148,40 @@ class PeriodicForcing:
             enough = (1 + RESOLUTION / 2) * bar
             if orbit.value > enough or (ripple and self._promises(orbit, side, enough)):
                 self._run_out(orbit, side, _TAIL_CYCLES if ripple else _TAIL_CYCLES // 10)
+
+    def _optimised(self, row: int, sign: float, start: _Scanned, to_beat: float) -> Orbit:
+        """Return the better of the optimised cycle and its mirror image, to which no gradient leads."""
+        point, steps = self._point, self._found.settings.steps
+        best = optimise_cycle(point, row, sign, start.cycle, start.state, steps, to_beat)
+        if best.value < to_beat:
+            return best
+        mirror = excitations.mirrored(point.items, best.waveform)
+        return max(best, optimise_cycle(point, row, sign, mirror, best.state, steps, best.value), key=lambda x: x.value)
+
+    def leave(self, side: Side, to_beat: float) -> None:
+        """Step to the corners from where cycling has taken a slow state, such as wear. Pursue what beats the worst."""
+        found, point, settings = self._found, self._point, self._found.settings
+        fast = [x for x in self._scanned if x.period * settings.few_cycles < excitations.memory(point)]
+        if not fast or settings.economises:
+            return
+        drifts, equations = np.array([x.drift for x in fast]) / point.scale, point.loop.equations
+        for index in np.argsort(-np.abs(drifts).max(axis=0))[:2]:
+            best, label = np.abs(drifts[:, index]).argmax(), equations.states.labels[index]
+            drift, start = drifts[best, index], fast[best]
+            if abs(drift) < settings.rectified or label not in equations.signals.labels or found.far_broken(side):
+                continue
+            row = equations.signals.labels.index(label)
+            try:
+                reached = self._stepped(start.cycle, start.state).deviation[side]
+            except DivergenceError:
+                reached = np.inf
+            if reached > (1 + RESOLUTION) * max(found.deviation[side], to_beat):
+                try:
+                    orbit = optimise_cycle(point, row, np.sign(drift), start.cycle, start.state, settings.steps)
+                except DivergenceError as error:
+                    self._sustain(error.waveform.merged())
+                else:
+                    self._run_out(orbit, side, _TAIL_CYCLES // 10)
 
     def approach(self, thresholds: list[tuple[float, Array]]) -> None:
         """Keep up the best cycle for each slow state that cycling takes a good part of the way to a threshold."""
@@ -165,6 +204,20 @@ class PeriodicForcing:
                 count = math.ceil(excitations.memory(point) / cycle.duration)
                 if count <= _TAIL_CYCLES:  # `maximise` takes up those that last for longer
                     found.run(self._entry(cycle, count), ORIGIN)
+
+    def _run_without_shooting(self, corners: Array) -> None:
+        """Keep square waves up for the loop's memory, since holds and samples with no common multiple never repeat."""
+        found, point, periods = self._found, self._point, [period for period, _ in self._periods()]
+        holds = {item.hold or point.linear.period for item in point.items}
+        for period in sorted({*periods, *(n * x for x in holds for n in (2, 4, 6) if x)}):
+            if (count := math.ceil(excitations.memory(point) / period)) > found.settings.longest_run // 20:
+                found.notes.append(
+                    "The holds and sampling periods have no common multiple, so the fastest cycles were not searched."
+                )
+                continue
+            for pair in zip(corners[: len(corners) // 2], corners[::-1], strict=False):
+                dwells = np.full(2 * count, period / 2)
+                found.run(excitations.history(point.items, dwells, np.tile(pair, (count, 1))), ORIGIN)
 
     def _periods(self) -> list[tuple[float, bool]]:
         """Return periods that are short beside the loop's memory, and whether each resonates with a mode."""
@@ -201,6 +254,10 @@ class PeriodicForcing:
         for levels in rng.permutation(edges)[:_UNLIKE]:
             centre = continued(point, levels.mean(axis=0))
             waves += [(levels, centre, x) for x in fast[::3] if centre]
+        for moving in own[:_UNLIKE] if fast else ():  # or inside its range, at each of a few levels
+            for level in excitations.inner_levels(point.items, rng)[:: min(len(ends), 4)]:
+                centre = continued(point, np.where(moving, ends.mean(axis=1), level))
+                waves += [(np.where(moving, ends.T, level), centre, x) for x in fast[::-3][:2] if centre]
         for levels, centre, period in waves:
             cycle = self._square_wave(levels, period)
             self._found.tried[ORIGIN] += 1
@@ -218,9 +275,9 @@ class PeriodicForcing:
         rows = self._found.rows
         run = simulate(self._point, cycle.split(np.linspace(0, cycle.duration, 17)), ROUGH, state)
         mean, values = np.diff(run.times) @ (run.start + run.end)[:, rows] / (2 * cycle.duration), run.end[:, rows]
-        return _Scanned(
-            cycle, period, state, mean - middle.nominal[rows], np.array([values.min(axis=0), values.max(axis=0)])
-        )
+        ends, moved = np.array([values.min(axis=0), values.max(axis=0)]), state - middle.state
+        drift = moved * (np.abs(moved) > 5 * np.ptp(run.states, axis=0))
+        return _Scanned(cycle, period, state, mean - middle.nominal[rows], ends, drift)
 
     def _pumping(self, pair: Array, period: float, state: Array, resonant: bool) -> list[Waveform]:
         """Return a square wave of about this period whose orbit is unstable, if its Floquet multipliers show one."""
@@ -283,10 +340,17 @@ class PeriodicForcing:
         except DivergenceError:
             return True
 
+    def _stepped(self, cycle: Waveform, state: Array) -> Incumbents:
+        """Return what long steps to the corners reach from a state at the start of a cycle."""
+        found, dwell = self._found, np.array([excitations.memory(self._point)])
+        tail = Incumbents(self._point.moved_to(state, cycle.end[-1]), found.rows, found.margins)
+        for level in excitations.corners(self._point.items, np.random.default_rng(0)):
+            tail.run(excitations.history(tail.point.items, dwell, level[None]), "long step")
+        return tail
+
     def _after(self, cycle: Waveform, state: Array, count: int, side: Side) -> Candidate:
         """Return the worst history that is found from a state at the start of a cycle, by ascent from `count` more."""
-        found = self._found
-        tail = Incumbents(self._point.moved_to(state, cycle.end[-1]), found.rows, found.margins)
+        found, tail = self._found, self._stepped(cycle, state)
         count = min(
             count,
             math.ceil(excitations.memory(self._point) / cycle.duration),
@@ -294,6 +358,8 @@ class PeriodicForcing:
         )
         tail.run(waveform := cycle.repeated(max(count, 1)), ORIGIN)
         tail.ascend(side, waveform)
+        if (best := tail.ranked(side)[0]).origin == "long step":
+            tail.ascend(side, best.waveform)
         tail.refine_peak(side, tail.ranked(side)[0].waveform, ORIGIN)
         return tail.ranked(side)[0]
 

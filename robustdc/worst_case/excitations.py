@@ -38,6 +38,12 @@ def history(items: list[Bounded], durations: Array, targets: Array) -> Waveform:
     ).merged()
 
 
+def mirrored(items: list[Bounded], waveform: Waveform) -> Waveform:
+    """Return the history with the low and the high end of each range exchanged."""
+    ends = np.array([item.low + item.high for item in items])
+    return Waveform(waveform.times, ends - waveform.start, ends - waveform.end)
+
+
 def memory(point: OperatingPoint) -> float:
     """Return a time in which the disturbances can cross their ranges and the loop can then settle."""
     items = point.items
@@ -54,19 +60,20 @@ def long_steps(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform
 
 def staircase(point: OperatingPoint, rng: np.random.Generator) -> Waveform:
     """Return long dwells at levels inside the range, where a plant that is not monotone has its extremes."""
-    levels = _inner_levels(point.items, rng)
+    levels = inner_levels(point.items, rng)
     return history(point.items, np.full(len(levels), memory(point) / 3), levels)
 
 
 def kicked_staircase(point: OperatingPoint, rng: np.random.Generator) -> Waveform:
     """Return the staircase with each level entered from a corner and from its opposite, for a plant with hysteresis."""
-    inside, ends = _inner_levels(point.items, rng), corners(point.items, rng)
+    inside, ends = inner_levels(point.items, rng), corners(point.items, rng)
     kicks = [ends[[index % len(ends), -1 - index % len(ends)]] for index in range(len(inside))]
     levels = np.array([x for level, pair in zip(inside, kicks, strict=True) for kick in pair for x in (kick, level)])
     return history(point.items, np.full(len(levels), memory(point) / 3), levels)
 
 
-def _inner_levels(items: list[Bounded], rng: np.random.Generator) -> Array:
+def inner_levels(items: list[Bounded], rng: np.random.Generator) -> Array:
+    """Return 15 levels that cover the inside of each range evenly."""
     levels = np.column_stack([np.linspace(item.low, item.high, 17)[1:-1] for item in items])
     levels[:, 1:] = rng.permuted(levels[:, 1:], axis=0)
     return levels
@@ -171,7 +178,7 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     `fineness`, from one.
     """
     items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
-    inside = _inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
+    inside = inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
     for level in (point.disturbances, *ends, *inside):
         yield history(items, whole, level[None])
     pairs = [ends[[index, -1 - index]] for index in range(len(ends))]

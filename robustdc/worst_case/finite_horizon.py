@@ -7,6 +7,7 @@ history of its own.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
@@ -28,7 +29,7 @@ from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
-from robustdc.worst_case.thresholds import PASSING, worth_driving
+from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
 from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
 
 #: Local maxima for each side, which end at its peak; and for each score that reads a whole run, by its index.
@@ -227,28 +228,33 @@ class FiniteHorizonSearch:
             except DivergenceError as error:  # it counts only if it happens in time
                 self.peaks.adopt(error.waveform, origin)
                 continue
-            for dwells in (tops[side].sequence.dwells for side in self._sides if side in tops):
+            for dwells in (tops[side].sequence.dwells for side in self._sides or tops if side in tops):
                 levels = low + (high - low) * np.transpose([rows[::-1, 1] for rows in dwells])
                 self.peaks.test(excitations.history(point.items, dwells[0][::-1, 0], levels), origin)
 
     def _drive_thresholds(self, tests: Sequence[Waveform]) -> None:
         """Maximise the arguments of the kinks that the tests leave unreached, as `thresholds.py` does without end."""
-        point = self._point
-        if not (progress := point.loop.kinks.progress(point.state, point.disturbances, point.parameters)):
+        if not (signals := hidden_signals(self.found)):
             return
-        rows = np.arange(len(progress[1]))
-        hidden = PeakSearch(
-            Incumbents(point.observing(progress[0]), rows, np.full((2, len(rows)), np.inf), until=self._duration),
-            self._duration,
-        )
+        hidden = PeakSearch(signals[0], self._duration)
         try:
             for waveform in tests:
                 hidden.test(waveform, _TEST)
-            for row in worth_driving(hidden.found, progress[1]):
+            for row in worth_driving(*signals):
                 hidden.maximise((HIGH, row), thorough=False)
-                self.peaks.test(hidden.found.ranked((HIGH, row))[0].waveform, PASSING)
+                self.peaks.test(passing := hidden.found.ranked((HIGH, row))[0].waveform, PASSING)
+                if self._spec.run_reads and hidden.found.deviation[HIGH, row] > 1:
+                    self._repeat(passing)
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)
+
+    def _repeat(self, passing: Waveform) -> None:
+        """Test the last part of a history, repeated throughout the run: a total grows with each passage."""
+        end, items = passing.duration, self._point.items
+        lengths = end - passing.times[:-1][::-1]  # each begins at a switch
+        for length in lengths[lengths > self._duration / 200][: self._settings.instants]:
+            repeats = passing.between(end - length, end).repeated(math.ceil(self._duration / length))
+            self.peaks.test(excitations.admissible_version(items, repeats), PASSING)
 
     def _search_without_end(self) -> None:
         """Where the loop has a stable steady state, test the histories that are worst from there in unlimited time."""

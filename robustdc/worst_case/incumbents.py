@@ -30,7 +30,7 @@ class Incumbents:
         self, point: OperatingPoint, rows: Array, margins: Array, *, exact: bool = False, until: float = np.inf
     ) -> None:
         self.until = until
-        self.point, self.rows, self.margins, self._exact = point, rows, margins, exact and point.loop.delayed
+        self.point, self.rows, self.margins, self.exact = point, rows, margins, exact and point.loop.delayed
         self.settings = settings_for(point.loop)
         #: The least shift in time that keeps holds and samples in step.
         self.unit = admissible.common_unit(point.items, point.linear.period)
@@ -68,7 +68,7 @@ class Incumbents:
 
     def _approximate_only(self, broken: Array, side: Side | None) -> bool:
         """Say whether the true dead time spares a limit that its approximation breaks. Each side is run once."""
-        if self._exact or not self.point.loop.delayed:
+        if self.exact or not self.point.loop.delayed:
             return False
         side = side or all_sides(len(self.rows))[int(broken.argmax())]
         if side not in self._spared:
@@ -123,7 +123,7 @@ class Incumbents:
         point = self.point
         beyond = max(point.linear.horizon / 12, point.linear.period, *(item.hold or 0 for item in point.items))
         waveform = waveform.until(min(waveform.duration + beyond, self.until))
-        if self._exact:
+        if self.exact:
             run = self._run(waveform, TIGHT)
         else:
             rounds = 1 if point.loop.compiled else 2
@@ -160,7 +160,7 @@ class Incumbents:
     def _as_far_as_it_goes(self, waveform: Waveform) -> tuple[Run, bool]:
         """Return a close run, with more and more instants where it diverges, and whether it does."""
         grid = dense(self.point, waveform).split(np.linspace(0, waveform.duration, 400))
-        for _ in range(1 if self._exact else 4):
+        for _ in range(1 if self.exact else 4):
             try:
                 return self._run(grid, WORKING / 10), False
             except DivergenceError as error:
@@ -172,7 +172,7 @@ class Incumbents:
         return run, True
 
     def _run(self, waveform: Waveform, tolerance: float) -> Run:
-        return (replay if self._exact else simulate)(self.point, waveform, tolerance, None, self.rows)
+        return (replay if self.exact else simulate)(self.point, waveform, tolerance, None, self.rows)
 
     def _note(self, waveform: Waveform, run: Run, origin: str) -> Run:
         moved = interleave(run.start[:, self.rows], run.end[:, self.rows])[::-1] - self.point.nominal[self.rows]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,6 +29,8 @@ from robustdc.worst_case.settings import settings_for
 _EXTENSIONS = 6
 _HALVINGS = 3
 _SLOWER = 3  # a long step of the nominal memory leaves such a state 2 % short
+_STAIRS = 64
+_PEAK = "level at a steady peak"
 _EDGE = 0.01  # a damping ratio
 
 
@@ -108,10 +110,20 @@ def try_held(found: Incumbents, surveyed: Survey) -> None:
         _wind_up(found, level)
 
 
-def slow_levels(point: OperatingPoint, surveyed: Survey) -> list[Array]:
-    """Return the levels at which some state goes on filling for far longer than the nominal loop remembers."""
-    slow = [x for x in surveyed.ends if not x.instability and x.linear.horizon > _SLOWER * excitations.memory(point)]
-    return [x.disturbances for x in sorted(slow, key=lambda x: -x.linear.horizon)[: settings_for(point.loop).peaks]]
+def unreached(found: Incumbents, surveyed: Survey, steps: Mapping[tuple[float, ...], Array]) -> list[Array]:
+    """Return levels whose steady states no run has reached, given the states that `steps` to some levels led to.
+
+    A state may fill there for far longer than the nominal loop remembers, or a step may tip the plant elsewhere.
+    """
+    point, wanting = found.point, {}
+    bars = (1 + found.settings.horizon_gain) * found.deviation + 1e-9 * np.abs(point.nominal[found.rows])
+    for held in (x for x in surveyed.ends if not x.instability):
+        beyond = (np.outer(SIGNS, (held.nominal - point.nominal)[found.rows]) / (bars + 1e-300)).max(initial=0)
+        slow = held.linear.horizon > _SLOWER * excitations.memory(point)
+        state = steps.get(tuple(held.disturbances.tolist()))
+        if beyond > 1 or slow or (state is not None and not _arrived(point, held, state)):
+            wanting[held] = beyond, held.linear.horizon
+    return [x.disturbances for x in sorted(wanting, key=wanting.__getitem__, reverse=True)[: found.settings.peaks]]
 
 
 def visit(found: Incumbents, level: Array, corners: Array) -> None:
@@ -121,16 +133,40 @@ def visit(found: Incumbents, level: Array, corners: Array) -> None:
     if held and held.instability:
         hold_unstable(found, held)
     calm = held and not held.instability and held.linear.damping > _EDGE
-    dwell = max(memory, min(excitations.memory(held), 1e4 * memory)) if held and calm else memory
+    dwells, levels = _way_to(found, held) if held and calm else (np.array([memory]), level[None])
     for corner in corners:
-        waveform = excitations.history(point.items, np.array([dwell, memory]), np.array([level, corner]))
-        found.run(waveform, "level at a steady peak")
+        found.run(excitations.history(point.items, np.append(dwells, memory), np.vstack([levels, corner])), _PEAK)
+
+
+def _way_to(found: Incumbents, held: OperatingPoint) -> tuple[Array, Array]:
+    """Return dwells and levels that end in a stable steady state: a step, or failing that slower and slower stairs."""
+    point, memory = found.point, excitations.memory(found.point)
+    dwell = max(memory, min(excitations.memory(held), 1e4 * memory))
+    step = np.array([dwell]), held.disturbances[None]
+    stairs = np.linspace(point.disturbances, held.disturbances, _STAIRS + 1)[1:]
+    slower = [(np.append(np.full(_STAIRS - 1, x / _STAIRS), x), stairs) for x in dwell * 4.0 ** np.arange(_EXTENSIONS)]
+    for way in [step, *slower[: _patience(found)]]:
+        if _arrived(point, held, found.run(excitations.history(point.items, *way), _PEAK).states[-1]):
+            return way
+    return step
+
+
+def _patience(found: Incumbents) -> int:
+    """Return how many runs, each four times as long, a suspicion is worth. A sampled loop pays for every sample."""
+    return 2 if found.point.loop.periods or found.settings.economises else _EXTENSIONS
+
+
+def _arrived(point: OperatingPoint, held: OperatingPoint, state: Array) -> bool:
+    return bool((np.abs(state - held.state) <= 0.02 * (np.abs(held.state - point.state) + point.scale)).all())
 
 
 def hold(found: Incumbents, level: Array) -> None:
-    """Hold one level until the signals stop drifting: the loop may be much slower there than at the nominal."""
+    """Hold one level until the signals stop drifting: the loop may be much slower there than at the nominal.
+
+    A state that drifts unseen, such as a sump that will spill, is followed too. It may drift for ever and do no harm.
+    """
     point, rows, duration = found.point, found.rows, 2 * excitations.memory(found.point)
-    for _ in range(_EXTENSIONS):
+    for done in range(1, 1 + _EXTENSIONS):
         waveform = excitations.history(point.items, np.array([duration]), level[None])
         run = found.run(waveform.split(np.linspace(duration / 2, duration, 24)), "long step")
         values, late = np.vstack([run.start[:1, rows], run.end[:, rows]]), run.times > duration / 2 * (1 + 1e-9)
@@ -139,7 +175,9 @@ def hold(found: Incumbents, level: Array) -> None:
         # A steady oscillation, seen at scattered phases, shows no net travel, and hardly a new extreme.
         travelling = np.abs(values[-1] - values[late][0]) > 0.5 * np.abs(np.diff(values[late], axis=0)).sum(axis=0)
         drifting &= travelling | (drift > 0.05 * np.ptp(values, axis=0))
-        if not drifting.any():
+        moves = np.diff(run.states[late[1:]], axis=0)
+        filling = np.abs(moves.sum(axis=0)) > 0.9 * np.abs(moves).sum(axis=0) + 0.01 * point.scale
+        if not (drifting.any() or (filling.any() and done < _patience(found))):
             return
         duration *= 4
     name = point.loop.equations.signals.labels[rows[np.argmax(drifting)]]

@@ -59,10 +59,12 @@ class LocalSearch:
         """Run long steps to the corners of the disturbances' box, and hold levels with no stable steady state."""
         if self._point.items and not self._point.loop.linear:
             levels.try_held(self.found, self.survey)
-            for waveform in excitations.long_steps(self._point, np.random.default_rng(self._seed)):
-                self.found.run(waveform, "long step")
-            corners = excitations.corners(self._point.items, np.random.default_rng(self._seed))
-            for level in (*self._peaks, *levels.slow_levels(self._point, self.survey)):
+            corners, steps = excitations.corners(self._point.items, np.random.default_rng(self._seed)), {}
+            waves = excitations.long_steps(self._point, np.random.default_rng(self._seed))
+            for corner, waveform in zip(corners.tolist(), waves, strict=True):
+                run = self.found.run(waveform, "long step")
+                steps[tuple(corner)] = run.states[np.abs(run.times[1:] - waveform.duration / 2).argmin()]
+            for level in (*self._peaks, *levels.unreached(self.found, self.survey, steps)):
                 levels.visit(self.found, level, corners)
 
     def scout(self, *, beam: bool) -> None:
@@ -107,10 +109,6 @@ class LocalSearch:
                 lengthen(found, side)
             return
         cycles = self._excited
-        if found.unit is None:
-            found.notes.append(
-                "The holds and sampling periods have no common multiple, so cycles that are kept up were not searched."
-            )
         if settings.economises:
             self.multimodal.add(side)
         # A side that nothing reads is only reported beside the other, and is not worth the longest histories.
@@ -125,6 +123,8 @@ class LocalSearch:
             self._ascend(side, to_beat)
         if matters and not cycles_first:
             cycles.maximise(side, to_beat)
+        if matters:
+            cycles.leave(side, to_beat)
         if found.ranked(side)[0].cycle and not settings.economises:  # too long for a global search to add to
             self.multimodal.discard(side)
         if settings.starts:

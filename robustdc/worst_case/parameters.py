@@ -15,6 +15,7 @@ from robustdc.evaluation.specification import Ranges
 
 #: Gives the ranges at one design in each of a batch of scenarios.
 Estimate = Callable[[list[Scenario]], Sequence[Ranges | OperatingError]]
+_HILLS = 3
 
 
 class Screen:
@@ -25,7 +26,8 @@ class Screen:
         self.seen: dict[Scenario, Array] = {}
         #: Scenarios in which the loop does not work.
         self.failed: dict[Scenario, OperatingError] = {}
-        self._add(compiled.uncertainty.sample(density, seed))
+        self._sample = compiled.uncertainty.sample(density, seed)
+        self._add(self._sample)
 
     def scores(self, scenario: Scenario) -> Array | None:
         """Return `Specification.scores` in one scenario, or None if the loop does not work there."""
@@ -40,8 +42,10 @@ class Screen:
             scores = self.scores(scenario)
             return np.inf if scores is None else float(scores[target])
 
-        start = max((s for s in (*self.seen, *self.failed) if s.realisation == realisation), key=score)
-        return compass_search(score, start, self._density)
+        own = sorted((s for s in self._sample if s.realisation == realisation), key=lambda s: -score(s))
+        best = max((s for s in (*self.seen, *self.failed) if s.realisation == realisation), key=score)
+        others = _hills(own, score)[1:_HILLS] if np.isfinite(score(best)) else []
+        return max((compass_search(score, start, self._density) for start in (best, *others)), key=score)
 
     def worse_than(self, known: Sequence[Scenario], *, every_side: bool = False) -> list[Scenario]:
         """Return scenarios that are worse than all `known` ones for the cost or a limit, or in which the loop fails."""
@@ -69,6 +73,19 @@ class Screen:
                 self.failed[scenario] = result
             else:
                 self.seen[scenario] = self._compiled.spec.scores(result)
+
+
+def _hills(ranked: list[Scenario], score: Callable[[Scenario], float]) -> list[Scenario]:
+    """Return the points of a sample, highest first, that stand clearly above their nearest neighbours.
+
+    A sharp resonance shows only its foot. A sample of more than two intervals is too thin to show hills.
+    """
+    positions, values = np.array([s.position for s in ranked]), np.array([score(s) for s in ranked])
+    if not 0 < (dimension := positions.shape[1]) <= 2:
+        return []
+    nearest = np.argsort(np.linalg.norm(positions[:, None] - positions, axis=2), axis=1)[:, 1 : 1 + 2 * dimension**2]
+    clear = values > values[nearest].max(axis=1, initial=-np.inf) + 1e-3 * np.ptp(values)
+    return [ranked[0], *(ranked[index] for index in np.flatnonzero(clear) if index)]
 
 
 def compass_search(

@@ -126,10 +126,13 @@ def _scaled(item: Bounded, shares: Array) -> Array:
 
 def _mean(switches: Array, levels: Array, starts: Array, ends: Array) -> Array:
     """Return the means over these windows of the signal that moves to `levels[k + 1]` at `switches[k]`."""
-    passed = np.clip((ends[:, None] - switches) / (ends - starts)[:, None], 0, 1)
+    first = np.searchsorted(switches, starts)
+    near = first[:, None] + np.arange((np.searchsorted(switches, ends) - first).max(initial=0) + 1)
+    near = np.minimum(near, len(switches))  # only the switches inside each window, and the levels between them
+    passed = np.clip((ends[:, None] - np.append(switches, np.inf)[near[:, :-1]]) / (ends - starts)[:, None], 0, 1)
     passed = np.where(passed > 1 - 1e-9, 1, np.where(passed < 1e-9, 0, passed))
     # Rounding keeps a constant stretch exactly constant, which saves the integrator a restart.
-    return np.round(-np.diff(passed, axis=1, prepend=1, append=0) @ levels, 12)
+    return np.round((-np.diff(passed, axis=1, prepend=1, append=0) * levels[near]).sum(axis=1), 12)
 
 
 def _windows(item: Bounded, switches: Array, end: float, quickest: float) -> Array:

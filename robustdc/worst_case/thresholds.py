@@ -6,7 +6,7 @@ A weir, a relief valve or an ignition shows nothing of itself until its threshol
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,13 +16,16 @@ from robustdc.simulation.extremes import HIGH
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
+from robustdc.worst_case.excitations import mirrored
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.settings import settings_for
 
 #: The logarithm of the factor by which an argument may miss or pass its threshold, and still be worth driving.
 _RARE = np.log(10)
-_PROBES = 6
+_PROBES, _RUNS_IN_AN_ASCENT = 6, 8
+#: An argument that stays short of its threshold counts as this much of one that is driven past it.
+_IN_VAIN = 1 / 3
 PASSING = "history that passes a threshold"
 
 
@@ -30,7 +33,8 @@ class Thresholds:
     """Each argument, linearised, and signed so that it has to rise by its `distance` to reach zero."""
 
     def __init__(self, point: OperatingPoint) -> None:
-        self._point, self._most, arguments = point, settings_for(point.loop).thresholds, point.loop.kinks.arguments
+        self._point, arguments = point, point.loop.kinks.arguments
+        self._most = _RUNS_IN_AN_ASCENT * settings_for(point.loop).thresholds
         values, slopes, n = np.zeros(0), np.zeros((0, len(point.sizes))), len(point.state)
         if arguments and self._most:
             values, slopes = arguments.linearise(point.state, point.disturbances, point.parameters, point.sizes)
@@ -70,8 +74,20 @@ class Thresholds:
         return [(self.distance[index], self._slopes[index, : len(self._point.state)]) for index in far]
 
 
-def worth_driving(hidden: Incumbents, powers: Array) -> list[int]:
-    """Return the signals of `Kinks.progress` that tests take near their thresholds, or only just past, best first."""
+def hidden_signals(found: Incumbents) -> tuple[Incumbents, Array] | None:
+    """Return an empty record of the signals of `Kinks.progress`, and their mask of powers. None without any."""
+    point = found.point
+    if (progress := point.loop.kinks.progress(point.state, point.disturbances, point.parameters)) is None:
+        return None
+    rows, free = np.arange(len(progress[1])), np.full((2, len(progress[1])), np.inf)
+    return Incumbents(point.observing(progress[0]), rows, free, exact=found.exact, until=found.until), progress[1]
+
+
+def worth_driving(hidden: Incumbents, powers: Array) -> Iterator[int]:
+    """Yield the hidden signals that tests take near their thresholds, or only just past, best first.
+
+    The caller drives each before it takes the next. Harmless clips that are never reached leave room for others.
+    """
     shares = np.log(hidden.deviation[HIGH] + 1e-300)  # an ascent can multiply a share that tests hardly stir
     rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))
     point, rng, chosen = hidden.point, np.random.default_rng(0), list[int]()
@@ -82,38 +98,44 @@ def worth_driving(hidden: Incumbents, powers: Array) -> list[int]:
     # The corners of a table are one argument with many offsets, and driving one drives all.
     for index in np.argsort(rarity)[: int((rarity < _RARE).sum())].tolist():
         same = values[:, index].any() and any(np.allclose(values[:, index], values[:, x], 0, 1e-6) for x in chosen)
-        chosen += [index] * (len(chosen) < hidden.settings.thresholds and not same)
-    return chosen
+        spent = np.where(powers | (hidden.deviation[HIGH] > 1), 1, _IN_VAIN)[chosen].sum()
+        if spent < hidden.settings.thresholds and not same:
+            chosen.append(index)
+            yield index
+
+
+def driven(hidden: Incumbents, powers: Array, tests: Iterable[Waveform]) -> Iterator[tuple[int, Waveform]]:
+    """Yield each hidden signal that is worth driving, with the history that takes it furthest on the plant."""
+    linear = None
+    with contextlib.suppress(SimulationError):  # if it rings for too long, the resonant square waves are the starts
+        linear = LinearWorstCase(hidden.point, hidden.rows)
+    for index, waveform in enumerate(tests):
+        hidden.run(waveform, f"test {index}")
+    for row in worth_driving(hidden, powers):
+        starts = [linear.profile(HIGH, row)] if linear and linear.deviation[HIGH, row] else []
+        for start in [*starts, *(hidden.with_lead_in(x.waveform) for x in hidden.ranked((HIGH, row))[:2])]:
+            if not hidden.is_long(start):
+                hidden.ascend((HIGH, row), start, hidden.deviation[HIGH, row])
+        if hidden.deviation[HIGH, row] > hidden.settings.followed:
+            hidden.refine((HIGH, row), ascending=True)
+        yield row, hidden.ranked((HIGH, row))[0].waveform
+
+
+def run_past(found: Incumbents, waveform: Waveform) -> Waveform:
+    """Run a history that ends at a threshold for long enough to see what follows, and its mirror image too."""
+    point = found.point
+    found.run(longer := waveform.until(waveform.duration + point.linear.horizon / 4), PASSING)
+    if not any(item.rate for item in point.items):  # a product or a square has its maximum twice
+        found.run(mirrored(point.items, longer), PASSING)
+    return longer
 
 
 def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Waveform]:
-    """Maximise, on the nonlinear plant, the arguments that test signals take near their thresholds.
-
-    Run the resulting histories, and return them.
-    """
-    point, settings, driven = found.point, found.settings, list[Waveform]()
-    if (progress := point.loop.kinks.progress(point.state, point.disturbances, point.parameters)) is None:
-        return driven
-    observed, rows = point.observing(progress[0]), np.arange(len(progress[1]))
-    hidden, linear = Incumbents(observed, rows, np.full((2, len(rows)), np.inf)), None
-    with contextlib.suppress(SimulationError):  # if it rings for too long, the resonant square waves are the starts
-        linear = LinearWorstCase(observed, rows)
+    """Maximise the arguments that test signals take near their thresholds. Run and return the resulting histories."""
+    histories = []
     try:
-        for index, waveform in enumerate(tests):
-            hidden.run(waveform, f"test {index}")
-        for row in worth_driving(hidden, progress[1]):
-            starts = [linear.profile(HIGH, row)] if linear and linear.deviation[HIGH, row] else []
-            for start in [*starts, *(hidden.with_lead_in(x.waveform) for x in hidden.ranked((HIGH, row))[:2])]:
-                if not hidden.is_long(start):
-                    hidden.ascend((HIGH, row), start, hidden.deviation[HIGH, row])
-            if hidden.deviation[HIGH, row] > settings.followed:
-                hidden.refine((HIGH, row), ascending=True)
-            worst = hidden.ranked((HIGH, row))[0].waveform
-            found.run(worst := worst.until(worst.duration + point.linear.horizon / 4), PASSING)
-            driven.append(worst)
-            if not any(item.rate for item in point.items):  # a product or a square has its maximum twice
-                ends = np.array([item.low + item.high for item in point.items])
-                found.run(Waveform(worst.times, ends - worst.start, ends - worst.end), PASSING)
+        for _, waveform in driven(*signals, tests) if (signals := hidden_signals(found)) else ():
+            histories.append(run_past(found, waveform))
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
-    return driven
+    return histories
