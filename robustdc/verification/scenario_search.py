@@ -45,7 +45,7 @@ class Work:
     maximise: frozenset[Side] = frozenset()
     #: The ranges of the scenario that is worst so far, for each side that has to beat them.
     to_beat: Mapping[Side, Ranges] = field(default_factory=dict)
-    #: Whether to look behind thresholds and kicks for a higher maximum; and along a beam too.
+    #: Whether to look behind thresholds and kicks for a higher maximum; and under pulses and along a beam too.
     scout: bool = False
     beam: bool = False
 
@@ -150,7 +150,7 @@ def search_locally(
             search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side)))
             won |= {side} if found.deviation[side] >= to_beat else set()
         if work.scout:
-            search.scout(beam=work.beam and not record.multimodal)
+            search.scout(pulses=work.beam, beam=work.beam and not record.multimodal)
     except OperatingError as error:
         failure = found.failure(error)
     return dataclasses.replace(

@@ -81,6 +81,8 @@ class SearchSettings:
     rectified: float = 0.02
     #: A cycle is kept up until its slowest transient has fallen to this share.
     transient: float = 3e-4
+    #: The random trains of pulses for each disturbance, up to three. Improving one takes four times as many runs.
+    pulse_trains: int = 36
 
     # Signs of several local maxima, each of which calls for the global search
     #: The critical profile reaches less than this share of its linear deviation.

@@ -228,3 +228,31 @@ def test_a_relief_on_the_mismatch_of_three_dead_times():
         return 0.01 * v.x + over(v.x - v.a + v.b - v.c - 3.4)
 
     check_breaks(problem_of(lambda v: {"x": (v.d - v.x) / 0.05}, "x", 0.59, y=y, delays=pipes), 0.611)
+
+
+@pytest.mark.slow
+def test_an_interlock_that_counts_samples_in_alarm():
+    def count(v):
+        return dict.fromkeys(("count", "memo"), 0.97 * v.memo + 0.03 * np.clip((v.t - 0.55) * 1e3, 0, 1))
+
+    def rates(v):
+        return {"t": v.d + v.u - v.t, "y": (0.2 * v.d + 3 * np.clip((v.count - 0.3) * 10, 0, 1) - v.y) / 4}
+
+    laws = [
+        rdc.PI("t", "u", setpoint=0, gain=0.7, reset=1.2, clip=(-1.5, 1.5)),
+        rdc.Controller(count, {"count": 0.0}, states={"memo": 0.0}, period=0.5),
+    ]
+    plant = rdc.Plant(rates, {"t": 0.0, "y": 0.0}, inputs={"u": 0.0, "count": 0.0})
+    problem = rdc.Problem(
+        plant, controllers=laws, disturbances={"d": SWING}, limits={"y": (None, 1.5)}, cost=lambda s: 1
+    )
+    check_breaks(problem)
+
+
+@pytest.mark.slow
+def test_damage_from_a_thousand_cycles_in_one_campaign():
+    def rates(v):
+        return {"x": (v.d - v.x) / 0.2, "m": v.x - v.m, "y": over((v.x - v.m) ** 2) / 3000}
+
+    start = dict.fromkeys("xmy", 0.0)
+    check_breaks(problem_of(rates, start, 0.98 * cycled(0.2, 1, 1), initial=start, duration=3000))
