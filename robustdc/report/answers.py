@@ -107,7 +107,9 @@ def _safe(result: Result) -> Section:
     rows = [[x.limit, x.statistic, number(x.asked), number(x.estimate), span(x.interval)] for x in result.coverage]
     draws = Table("Fresh draws", ["limit", "statistic", "asked", "found", "95 % interval"], rows)
     violations = [f"Violated: {violation.message}" for violation in result.violations]
-    return Section(SAFE, [" ".join([answer, *_searched(result)]), *violations], filled(draws))
+    free = f"This allows {listed(result.free_outputs)} any value. If a real valve cannot follow, add a clip or a limit."
+    caveats = [free] * bool(result.verified and result.free_outputs)
+    return Section(SAFE, [" ".join([answer, *_searched(result)]), *caveats, *violations], filled(draws))
 
 
 def _searched(result: Result) -> list[str]:

@@ -67,6 +67,8 @@ class Result(Stored, Viewable):
         What loosening each limit or range would save, in sentences, the most first.
     unpriced
         Why any price is None.
+    free_outputs
+        The outputs of PI controllers that have no clip and no limit. The verdict allows them any value.
     constants
         Those that were given other values than the problem's.
     units
@@ -103,6 +105,7 @@ class Result(Stored, Viewable):
     unpriced: list[str] = field(default_factory=list)
     constants: dict[str, Any] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    free_outputs: list[str] = field(default_factory=list)
     _noun = "result"
 
     @property

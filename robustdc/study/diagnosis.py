@@ -67,14 +67,6 @@ def conflict(limits: Sequence[LimitResult]) -> str:
     )
 
 
-def free_outputs(compiled: CompiledProblem) -> list[str]:
-    """Return a note on the outputs of PI controllers that nothing bounds, since a real valve has ends."""
-    problem = compiled.problem
-    bounded = {*compiled.loop.equations.ranges, *compiled.spec.names}
-    free = [law.output for law in problem.controllers if isinstance(law, PI) and law.output not in bounded]
-    return [f"Nothing limits or clips the controller output{'s' * (len(free) > 1)} {listed(free)}."] * bool(free)
-
-
 def _works(compiled: CompiledProblem, design: Mapping[str, float]) -> bool:
     try:
         compiled.operating_point(design, compiled.uncertainty.nominal())

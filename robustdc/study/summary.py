@@ -12,9 +12,10 @@ from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.methods.base import Method
+from robustdc.model.controllers import PI
 from robustdc.results import LimitResult, Published, Result, SignalResult, Status, Witness
 from robustdc.simulation.extremes import SIGNS, Side
-from robustdc.study.diagnosis import conflict, free_outputs
+from robustdc.study.diagnosis import conflict
 from robustdc.study.resources import Study
 from robustdc.study.witnesses import Witnesses
 from robustdc.verification.evidence import Evidence, verdict
@@ -37,8 +38,6 @@ def summarise(
     if evidence:
         doubts = [failure.message for _, failure in evidence.failures if not failure.conclusive]
         notes += [*evidence.notes, *(f"The verification could not be completed: {doubt}" for doubt in doubts[:1])]
-    if status is Status.VERIFIED:
-        notes += free_outputs(compiled)
     if status is Status.INFEASIBLE and "published" in more:
         notes.append(conflict(fields["limits"]))
     elif status is Status.VERIFIED and (steady := more.get("steady_cost")) is not None:
@@ -47,6 +46,8 @@ def summarise(
     name, settings = (method, {}) if isinstance(method, str) else (method.name, dataclasses.asdict(method))
     fields |= more | {"simulations": compiled.loop.simulations, "seconds": study.seconds, "seed": study.seed}
     fields["units"] = dict(compiled.problem.units)
+    bounded, laws = {*compiled.loop.equations.ranges, *compiled.spec.names}, compiled.problem.controllers
+    fields["free_outputs"] = [law.output for law in laws if isinstance(law, PI) and law.output not in bounded]
     return Result(compiled.problem.name, name, status, **fields, notes=notes, settings=settings)
 
 

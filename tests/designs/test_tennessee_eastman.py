@@ -117,6 +117,7 @@ def test_published_operating_costs(whole_plant, table):
     )
 
 
+@pytest.mark.slow
 def test_the_worst_dip_is_found_where_the_linear_critical_profile_shows_none(whole_plant):
     point, rows = at_rest(whole_plant, {})[0], whole_plant.spec.rows
     side, linear = (0, whole_plant.spec.names.index("H_flow")), LinearWorstCase(point, rows)

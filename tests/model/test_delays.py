@@ -74,6 +74,7 @@ def test_pades_overshoot_is_no_violation():
 
 
 @pytest.mark.parametrize(("gain", "status"), [(0.9, "verified"), (1.1, "violated")])
+@pytest.mark.slow
 def test_a_sampled_loop_turns_unstable_where_the_true_delay_makes_it(gain, status):
     # With the delay one period long, x[k + 1] = x[k] - gain x[k - 1], which is stable for gains below one.
     problem = integrator(gain)

@@ -124,11 +124,10 @@ def test_a_run_with_the_wrong_sign_of_gain_names_the_loop():
 
 
 def test_a_verified_design_says_which_controller_outputs_nothing_bounds():
-    note = "Nothing limits or clips the controller output outflow."
-    assert note in rdc.verify(level()).notes
+    result = rdc.verify(level())
+    assert result.free_outputs == ["outflow"] and "This allows outflow any value" in result._repr_html_()
     for bounded in (level(clip=(0, 9)), level().replace(limits={"outflow": (0, 9)})):
-        result = rdc.verify(bounded)
-        assert result.verified and note not in result.notes
+        assert not rdc.verify(bounded).free_outputs
 
 
 def test_a_unit_in_the_wrong_case_gets_a_note():

@@ -121,6 +121,7 @@ def test_pumping_is_seen_behind_a_far_larger_steady_effect():
     assert rdc.verify(lag(plant=plant, limits={"y": (None, 5)})).status == "violated"
 
 
+@pytest.mark.slow
 def test_the_worst_parameter_is_not_the_linear_models():
     result = rdc.verify(spring(uncertain={"k": rdc.Interval(1, 1.8)}), {"size": 0.2})
     assert result.violations[0].witness.parameters == {"k": 1.8}

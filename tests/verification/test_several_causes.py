@@ -109,6 +109,7 @@ def test_three_thresholds_that_harm_only_together():
     check_breaks(problem_of(rates, "a da b db c dc", 0.97 * truth, loads, y), 1.001 * truth)
 
 
+@pytest.mark.slow
 def test_a_relief_that_adds_to_a_total_each_time_it_lifts():
     def rates(v):
         lifted = over(v.a + v.b - 8.8)
@@ -157,6 +158,7 @@ def cycled(fast, slow, half):
     return np.sum(np.abs(4 / np.pi / orders / (fast * s + 1) * slow * s / (slow * s + 1)) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_scale_that_cycling_lays_down_only_in_a_window_of_another_disturbance():
     def rates(v):
         laid = 2 * np.exp(-(((v.t - 0.45) / 0.2) ** 2)) * (v.x - v.m) ** 2
@@ -194,6 +196,7 @@ def test_pulses_that_mislead_a_sampled_controller_are_tried_either_way_up(sign):
     check_breaks(rdc.Problem(plant, controllers=[law], **fields))
 
 
+@pytest.mark.slow
 def test_cycling_under_holds_that_never_repeat():
     def rates(v):
         return {"x": (v.a + v.b - v.x) / 0.05, "m": (v.x - v.m) / 0.3, "y": (0.3 * v.x + (v.x - v.m) ** 2 - v.y) / 30}
@@ -220,6 +223,7 @@ def test_a_seal_that_cycling_trips_in_one_corner_of_seven_tolerances():
     check_breaks(problem_of(rates, "x m heat", truth / 3, y=y, uncertain=dict.fromkeys(signs, rdc.Interval(0.9, 1.1))))
 
 
+@pytest.mark.slow
 def test_a_relief_on_the_mismatch_of_three_dead_times():
     # The delays are far longer than the lag, so each of the four terms can be given its own end.
     pipes = {name: rdc.Delay("x", time) for name, time in {"a": 0.7, "b": 1.9, "c": 2.3}.items()}

@@ -40,6 +40,7 @@ def test_the_analytic_back_off_for_a_share_of_runs():
     assert rdc.Result.from_dict(result.to_dict()).coverage == result.coverage
 
 
+@pytest.mark.slow
 def test_mean_plus_sigmas_on_a_constraint():
     ends = {"end": rdc.Constraint(lambda s: s.x.end, high=1)}
     result = rdc.design(gaussian(rdc.Chance(sigmas=2, draws=400), limits={}, constraints=ends))
@@ -55,6 +56,7 @@ def test_a_share_of_time():
     assert result.cost == pytest.approx(stats.norm.ppf(0.9), rel=0.03) and "share of time" in str(result)
 
 
+@pytest.mark.slow
 def test_the_cost_rises_with_coverage_and_with_added_uncertainty():
     def size(coverage, **uncertain):
         plant = rdc.Plant(lambda v: {"x": (v.a + v.b) / v.size - v.x}, states={"x": 0.0}, constants={"b": 0.0})

@@ -95,6 +95,7 @@ def test_the_design_covers_a_pumped_worst_case(designed):
     assert 3.4 < bred(PUMPED, 0, 25) < 1.001 * reached
 
 
+@pytest.mark.slow
 def test_a_tightly_held_side_keeps_a_share_of_the_whole_swing_spare():
     result = rdc.design(tanks(PUMPED, lambda v: v.height - np.minimum(v.y, 0.05 * v.y)), "mu-sim")
     low, high = result.signals["spare"].worst_found
@@ -109,6 +110,7 @@ def test_the_top_of_a_ridge_is_reached_where_a_valve_only_just_shuts():
     assert rdc.verify(tanks(constants), {"height": 0.9997 * known}).status == "violated"
 
 
+@pytest.mark.slow
 def test_the_global_search_is_the_same_on_any_executor():
     alone = rdc.verify(tanks(PUMPED), {"height": 3.4})
     with ThreadPoolExecutor(2) as executor:
@@ -118,6 +120,7 @@ def test_the_global_search_is_the_same_on_any_executor():
 
 
 @pytest.mark.parametrize("kind", [{"rate": 2.0}, {"hold": 0.5, "rate": 2.0}])
+@pytest.mark.slow
 def test_the_global_search_keeps_to_holds_and_rates(kind):
     result = rdc.verify(tanks(PUMPED, **kind), {"height": 2.5})
     witness = result.violations[0].witness
