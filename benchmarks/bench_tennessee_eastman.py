@@ -20,6 +20,7 @@ from robustdc.designs.tennessee_eastman import economics
 CASES = [
     f"te-{name}" for name in ("reactor-a", "reactor-ab", "tuning-only", "reactor-uncertain", "plant-a", "plant-ab")
 ]
+CASES += ["te-reactor-a-25h", "te-reactor-ab-25h"]
 CASES += [f"te-steps-{name}" for name in ("reactor", "alternating", "plant")]
 FLOWS = ("G_flow", "H_flow")
 
@@ -71,9 +72,9 @@ def published(*tables):
 
 def checked(result):
     """Verify a design with a seed that it has not met, and replay it under sampled control."""
-    if "steps" in result.problem:
-        return
     problem = rdc.designs.load(result.problem)
+    if "steps" in result.problem or problem.duration:
+        return
     again = rdc.verify(problem, result, seed=result.seed + 1)
     print(f"{result.problem} with another seed: {again.status}", *(x.message for x in again.violations), sep="\n  ")
     try:

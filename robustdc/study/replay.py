@@ -78,10 +78,11 @@ def simulate(
     problem, names = with_named_setpoints(problem, setpoints := named(setpoints, "setpoints"))
     moves |= {names[signal]: history for signal, history in setpoints.items()}
     compiled = CompiledProblem(_for_one_run(problem, values, moves))
-    point = compiled.operating_point(design_of(compiled.problem), compiled.uncertainty.nominal(), unstable=True)
+    design = {name: values[name] for name in compiled.problem.decisions}
+    point = compiled.operating_point(design, compiled.uncertainty.nominal(), unstable=True)
     waveform = _history(point, times, moves)
     if point.instability and not (witness and witness.times):  # a witness may be to show that
-        raise UnstableError(f"{point.instability} {sign_hint(compiled, design_of(compiled.problem))}".strip())
+        raise UnstableError(f"{point.instability} {sign_hint(compiled, design)}".strip())
     waveform = dense(point, waveform).split(np.linspace(0, waveform.duration, 201))
     state = starting_state(point, runs.TIGHT)
     return _trajectory(compiled, *replay_from_start(point, waveform, runs.TIGHT, state, compiled.spec.rows).table())
@@ -107,7 +108,11 @@ def _is_drawn(problem: Problem) -> bool:
 
 
 def _for_one_run(problem: Problem, values: Mapping[str, float], moves: Mapping[str, Any]) -> Problem:
-    """Return the problem with its parameters fixed at `values`, and with whatever `moves` among its disturbances."""
+    """Return the problem with all its parameters as decisions, and with whatever `moves` among its disturbances.
+
+    They keep their start values, from which a steady state that the first guesses miss is followed.
+    """
+    starts = design_of(problem) | {name: item.nominal for name, item in problem.uncertain.items()}
     movable = {name: float(x) for name, x in constants_of(problem).items() if not x.ndim} | dict(values)
     for name in moves.keys() - {*problem.disturbances, *movable}:
         hint = suggest(name, [*problem.disturbances, *movable])
@@ -116,7 +121,7 @@ def _for_one_run(problem: Problem, values: Mapping[str, float], moves: Mapping[s
     resting = {name: movable[name] for name in moves if name in movable}
     more = {name: Steps([x], every=length) if length else Bounded(x, x) for name, x in resting.items()}
     fields: dict[str, Any] = {
-        "decisions": {name: Real(x, x) for name, x in values.items() if name not in more},
+        "decisions": {name: Real(starts[name], starts[name]) for name in values if name not in more},
         "disturbances": {**problem.disturbances, **more},
         "uncertain": {},
     }

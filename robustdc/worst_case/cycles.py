@@ -156,7 +156,9 @@ class PeriodicForcing:
         if best.value < to_beat:
             return best
         mirror = excitations.mirrored(point.items, best.waveform)
-        return max(best, optimise_cycle(point, row, sign, mirror, best.state, steps, best.value), key=lambda x: x.value)
+        if optimise_cycle(point, row, sign, mirror, best.state, 0).value <= (1 + RESOLUTION) * best.value:
+            return best
+        return optimise_cycle(point, row, sign, mirror, best.state, steps)
 
     def leave(self, side: Side, to_beat: float) -> None:
         """Step to the corners from where cycling has taken a slow state, such as wear. Pursue what beats the worst."""

@@ -21,7 +21,8 @@ from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.thresholds import hidden_signals
 
 ORIGIN = "train of pulses"
-_FEWEST_CYCLES, _MOST_CYCLES, _MOST_SAMPLES = 8, 2000, 20_000
+_FEWEST_CYCLES, _ENOUGH_CYCLES, _MOST_CYCLES, _MOST_SAMPLES = 8, 60, 2000, 20_000
+_KEPT = 8  # the best trains to change, and the last levels of a worst history to rest at
 _PAST = 1.1  # of the way to a threshold: from here the signals themselves show what it does
 #: Rows of a shape, which has a column of shares for each disturbance. The first column's period serves all, and is
 #: a whole number of samples if that column is more than half locked.
@@ -35,7 +36,7 @@ def search_pulses(found: Incumbents, length: float, sides: Sequence[Side], rng: 
     if not (cheap and loop.kinks.arguments and trains.periods[0] < trains.periods[1]):
         return []
     low, high = np.array([(item.low, item.high) for item in point.items]).T
-    last = [x.waveform.end[-_FEWEST_CYCLES:] for side, x in found.candidates().items() if side in sides]
+    last = [x.waveform.end[-_KEPT:] for side, x in found.candidates().items() if side in sides]
     known = (np.vstack(last or [low]) - low) / np.where(high > low, high - low, 1)
     count = found.settings.pulse_trains * min(len(point.items), 3)
     shapes = [_random_shape(x, known[rng.integers(len(known))], rng) for x in (np.arange(count) + 0.5) / count]
@@ -76,15 +77,29 @@ class _Trains:
             _, whole, early = max(self._tried, key=lambda tried: tried[1][side])
             builds_up = whole[side] > max(settings.beaten * early[side], settings.followed * found.deviation[side])
             if builds_up and not found.far_broken(side):
-                self._evolve(side)
-                yield max(self._tried, key=lambda tried: tried[1][side])[0]
+                yield self._improved(side)
+
+    def _improved(self, side: Side) -> Array:
+        """Return the best shape after changes to it. Long trains are compared by their beginnings."""
+        ranked = [shape for shape, *_ in sorted(self._tried, key=lambda tried: -tried[1][side])]
+        trains = self
+        if (enough := _ENOUGH_CYCLES * self._period(ranked[0])) < self._length / 2:
+            trains = _Trains(self._found, enough, self._rng)
+            trains.periods = self.periods
+            for shape in ranked[:_KEPT]:
+                trains.run(shape)
+        trains._evolve(side)
+        best = max(trains._tried, key=lambda tried: tried[1][side])[0]
+        if trains is not self:
+            self.run(best)
+        return best
 
     def _evolve(self, side: Side) -> None:
         """Try random changes, of any size, to the best few trains. Unlike a compass search, that climbs a staircase."""
         rng = self._rng
         for left in np.linspace(1, 0, 4 * self._found.settings.pulse_trains):
             ranked = sorted(self._tried, key=lambda tried: -tried[1][side])
-            shape = ranked[rng.integers(1 + int(8 * left))][0]
+            shape = ranked[rng.integers(1 + int((_KEPT - 1) * left))][0]
             moved = rng.random(shape.shape) < np.array([[0.7], [0.5], [0.5], [0.3], [0.3]]) / np.sqrt(shape.shape[1])
             sizes = 10 ** rng.uniform(-1.7, -0.5) * np.array([[0.4], [1], [3], [1], [5]])
             trial = np.clip(shape + moved * sizes * rng.normal(size=shape.shape), 0, 1)

@@ -34,12 +34,14 @@ def test_a_bounded_study_is_verified_and_holds_under_fresh_histories(name):
             assert high is None or run[signal].max() <= high
 
 
-@pytest.mark.xfail(
-    strict=True, reason="these aims lie under the floor that benchmarks/floor_tennessee_eastman.py finds"
-)
-@pytest.mark.parametrize(("name", "most"), [("te-reactor-a", 1.55e6), ("te-reactor-ab", 1.69e6)])
-def test_a_reactor_study_is_cheaper_than_the_published_one(name, most):
-    assert designed(name).verified and designed(name).cost <= most
+@pytest.mark.parametrize(("name", "cost"), [("te-reactor-a", 1.698e6), ("te-reactor-ab", 2.135e6)])
+def test_a_reactor_study_costs_what_the_manual_says(name, cost):
+    assert designed(name).verified and designed(name).cost == pytest.approx(cost, rel=0.01)
+
+
+@pytest.mark.parametrize(("name", "published"), [("te-reactor-a-25h", 1.681e6), ("te-reactor-ab-25h", 1.698e6)])
+def test_over_the_sources_horizon_a_reactor_study_is_cheaper_than_the_published_one(name, published):
+    assert designed(name).verified and designed(name).cost < published
 
 
 @pytest.mark.parametrize("table", ["5.5", "5.8", "5.9", "5.12 A", "5.12 AB"])

@@ -133,3 +133,11 @@ def test_a_verified_design_says_which_controller_outputs_nothing_bounds():
 def test_a_unit_in_the_wrong_case_gets_a_note():
     notes = rdc.analyze(level().replace(units={"H": "m", "sp": "m", "capital": "$"})).notes
     assert [x for x in notes if "unit" in x] == ['A unit is given for "H", which is not a variable. Did you mean "h"?']
+
+
+@pytest.mark.parametrize("where", [{"at": {"weir": 10}}, {"parameters": {"sill": 10}}])
+def test_a_run_follows_the_steady_state_to_values_at_which_the_first_guesses_fail(where):
+    plant = rdc.Plant(lambda v: {"h": 1 + 0.1 * v.d - np.sqrt(v.h - v.weir - v.sill)}, {"h": 2.0})
+    fields = {"decisions": {"weir": rdc.Real(0, 20, start=0)}, "uncertain": {"sill": rdc.Interval(-10, 10)}}
+    problem = lag(plant=plant, limits={}, cost=lambda s: s.weir, **fields)
+    assert rdc.simulate(problem, times=[0, 1], **where)["h"][-1] == pytest.approx(11)
