@@ -6,5 +6,7 @@ if __name__ == "__main__":
     for case in ("storage-tank", "cstr", "wastewater"):
         for method in ("pse", "pse-trust", "dynopt"):
             report("design", case, "--method", method)
-    report("design", "cstr-uncertain", "--method", "pse")
-    report("design", "wastewater-sc3", "--method", "pse-stochastic")
+    for case in ("cstr-uncertain", "wastewater-ramp", "wastewater-uncertain"):
+        report("design", case, "--method", "pse")
+    for case in ("wastewater-sc1", "wastewater-sc3"):
+        report("design", case, "--method", "pse-stochastic")

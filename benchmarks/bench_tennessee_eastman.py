@@ -1,4 +1,4 @@
-"""The figures of docs/tennessee-eastman.md. Arguments choose among them; all of them take about an hour and a half.
+"""The figures of docs/tennessee-eastman.md. Arguments choose among them; all of them take over two hours.
 
 `evaluation`  one evaluation by three methods
 `workers`     one study on one worker and on two
@@ -20,7 +20,7 @@ from robustdc.designs.tennessee_eastman import economics
 CASES = [
     f"te-{name}" for name in ("reactor-a", "reactor-ab", "tuning-only", "reactor-uncertain", "plant-a", "plant-ab")
 ]
-CASES += ["te-reactor-a-25h", "te-reactor-ab-25h"]
+CASES += ["te-reactor-a-25h", "te-reactor-ab-25h", "te-plant-a-sampled"]
 CASES += [f"te-steps-{name}" for name in ("reactor", "alternating", "plant")]
 FLOWS = ("G_flow", "H_flow")
 

@@ -47,6 +47,9 @@ _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
 _WORTH_RELEASING = 0.015
 #: A worst case this many times the envelope's is no neighbouring maximum, but most likely a runaway.
 _JUMP = 8
+#: A jump in a statistic says nothing of how far to back off, so its deviation is widened by this factor, if it is at
+#: least this share of the limit's scale.
+_RARE_FACTOR, _FELT = 1.5, 1e-3
 
 
 def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
@@ -286,6 +289,8 @@ def _to_aims(compiled: CompiledProblem, old: BackOff, own: Ranges, aims: Array) 
             bias[index] += sign * shortfall
         elif shortfall < _JUMP * own.deviation[limit.side, limit.column]:  # it shrinks as the design calms the signal
             factor[limit.side, limit.column] += shortfall / own.deviation[limit.side, limit.column]
+        elif own.deviation[limit.side, limit.column] > _FELT * scales[index]:  # a rare draw, such as a valve that shuts
+            factor[limit.side, limit.column] *= _RARE_FACTOR
         else:
             offset[limit.side, limit.column] += shortfall
     return BackOff(factor, offset, bias)

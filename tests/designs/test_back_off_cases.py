@@ -111,5 +111,15 @@ def test_a_stochastic_design_of_the_plant_meets_its_coverage():
 
 
 @pytest.mark.study
+@pytest.mark.parametrize(
+    ("case", "method", "published"),
+    [("ramp", "pse", 1.3497e6), ("uncertain", "pse", 2.0637e6), ("sc1", "pse-stochastic", STOCHASTIC[1][1])],
+)
+def test_a_design_of_the_plant_is_cheaper_than_the_published_one(case, method, published):
+    result = designed(f"wastewater-{case}", method)
+    assert result.verified and result.cost < published
+
+
+@pytest.mark.study
 def test_three_methods_give_verified_designs_of_the_mixing_tank():
     assert [result.status for result in rdc.compare(load("mixing-tank-2"), "gamma,mu,pse")] == ["verified"] * 3

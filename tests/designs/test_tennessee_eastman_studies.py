@@ -85,3 +85,10 @@ def test_delayed_analysers_widen_the_swing():
     result = designed("te-reactor-a")
     low, _ = te.sampled_extremes(rdc.designs.load("te-reactor-a"), result, ["G_flow"])["reactor_pressure"]
     assert low < result.signals["reactor_pressure"].worst_found[0]
+
+
+def test_a_design_for_delayed_analysers_beats_the_published_one_and_holds_when_every_loop_is_sampled():
+    problem, result = rdc.designs.load("te-plant-a-sampled"), designed("te-plant-a-sampled")
+    assert result.verified and result.cost < 1.600e6
+    replayed = te.sampled_extremes(problem, result)
+    assert min(replayed["G_flow"][0], replayed["H_flow"][0]) >= 7038 and replayed["reactor_pressure"][1] <= 2895
