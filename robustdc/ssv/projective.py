@@ -1,6 +1,6 @@
 """Scalings for many bands at once, by the projective method. What it returns are proposals, which the caller checks.
 
-Gahinet and Nemirovski, "The projective method for solving linear matrix inequalities" (1997). The inequalities are
+Nemirovskii and Gahinet, "The projective method for solving linear matrix inequalities" (1994). The inequalities are
 `F(x) = U* P(x) U > 0` with `U = [M; I]`, and are homogeneous in the scalings `x`. Each step projects the identity onto
 the matrices `R* F(x) R`. If the projection is positive, `x` is feasible. If it lies below the identity, nothing is.
 Otherwise the metric `R` moves. The steps do not depend on units, and lead to an analytic centre, where the scalings

@@ -18,8 +18,8 @@ from robustdc.simulation.runs import WORKING, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import levels
 from robustdc.worst_case.candidate import peak_of
-from robustdc.worst_case.cycles import Orbit, optimise_cycle
 from robustdc.worst_case.frank_wolfe import ascend, final_deviation
+from robustdc.worst_case.orbits import Orbit, optimise_cycle
 from robustdc.worst_case.runaway import RunawayCut
 from robustdc.worst_case.settings import SearchSettings
 
