@@ -54,7 +54,8 @@ def _towards_thresholds(found: Incumbents, length: float, shapes: list[Array], r
         for shape in shapes:
             trains.run(shape)
         shares = hidden.deviation[HIGH]
-        short = [(HIGH, row) for row in np.argsort(-shares).tolist() if not powers[row] and 0 < shares[row] < _PAST]
+        near = ~powers & (shares > found.settings.followed) & (shares < _PAST)
+        short = [(HIGH, row) for row in np.argsort(-shares).tolist() if near[row]]
         return list(itertools.islice(trains.maximise(short), 2))
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, ORIGIN)
