@@ -20,6 +20,7 @@ _GLIMPSE = 1e-4  # the share of a stride for which a disturbance holds the value
 _MAX_CELLS, _MAX_CELLS_IN_ALL, _MAX_STRIDES = 4096, 60_000, 400
 #: The ends that are compared: this many in each of this many strides of the cycle.
 _ENDS, _END_STRIDES = 48, 4
+_RIVALS, _FEWEST_CELLS = 4, 32
 
 
 class BetweenSamples:
@@ -69,11 +70,8 @@ class BetweenSamples:
         """
         scores, ends = [], []
         for stride in np.unique(np.linspace(0, len(self._strides) - 1, _END_STRIDES).round().astype(int)):
-            count = len(self._table(stride)[0]) - 1
-            picks = np.unique(
-                np.append(np.linspace(1, count, _ENDS), np.geomspace(1, count, _ENDS // 3)).round().astype(int)
-            )
-            scores.append(sum((np.abs(weights) @ spans).sum(axis=-1) for _, weights in self._back(stride, picks, rows)))
+            picks, reached = self._compared(stride, rows, spans)
+            scores.append(reached)
             ends += [(stride, pick) for pick in picks]
         responses = []
         for stride, pick in (ends[index] for index in np.unique(np.concatenate(scores).argmax(axis=0))):
@@ -81,6 +79,25 @@ class BetweenSamples:
             times = np.append(0, np.cumsum(np.concatenate(lengths)[::-1]))
             responses.append((times, np.concatenate([x[0] for x in weights], axis=1).swapaxes(0, 1)[::-1]))
         return responses
+
+    def _compared(self, stride: int, rows: Array, spans: Array) -> tuple[Array, Array]:
+        """Return cells of one stride as ends, and what each signal reaches there.
+
+        Ringing has rival peaks that a coarse grid ranks wrongly. So the first cycle after the sample, where it is
+        largest, gets every other cell, and the grid closes in on each signal's best few ends.
+        """
+        count, even = len(self._table(stride)[0]) - 1, self._lags(self._strides[stride])[1]
+        rings = even > _FEWEST_CELLS
+        first_cycle = count - even + np.arange(0, min(4 * np.pi / _PHASE, even) * rings, 2)
+        new = np.concatenate([np.linspace(1, count, _ENDS), np.geomspace(1, count, _ENDS // 3), first_cycle])
+        picks, scores = np.zeros(0, int), np.zeros((0, len(rows)))
+        while len(fresh := np.setdiff1d(new.round().astype(int), picks)):
+            reached = sum((np.abs(weights) @ spans).sum(axis=-1) for _, weights in self._back(stride, fresh, rows))
+            order = np.argsort(picks := np.append(picks, fresh))
+            picks, scores = picks[order], np.vstack([scores, reached])[order]
+            best, padded = np.argsort(-scores, axis=0)[: _RIVALS * rings].ravel(), np.pad(picks, 1, mode="edge")
+            new = np.linspace(padded[best], padded[best + 2], 7).ravel()
+        return picks, scores
 
     def _back(self, stride: int, picks: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
         """Yield lengths of cells and their weights, (ends, signals, cells, disturbances), going back from the ends."""
@@ -116,7 +133,7 @@ class BetweenSamples:
     def _lags(self, stride: float) -> tuple[Array, int]:
         """Return even lags over a stride with geometric ones before them, and the number of even cells."""
         ringing = np.abs(self.poles.imag).max(initial=0.0)
-        count = int(np.clip(2 ** np.ceil(np.log2(stride * ringing / _PHASE + 1)), 32, _MAX_CELLS))
+        count = int(np.clip(2 ** np.ceil(np.log2(stride * ringing / _PHASE + 1)), _FEWEST_CELLS, _MAX_CELLS))
         octaves = max(math.ceil(math.log2(stride / count * np.abs(self.poles).max(initial=1 / stride))), 0) + 6
         early = stride / count * 2.0 ** np.append(-octaves - 8, np.arange(-4 * octaves, 0) / 4)
         return np.concatenate([[0], early, stride * np.arange(1, count + 1) / count]), count

@@ -46,6 +46,11 @@ def test_verdicts_on_a_sample(kind):
     assert outcome.outside in ("verified", None)
 
 
+def test_the_first_swing_after_a_sample_is_told_from_the_next():
+    """Seven cycles ring between two samples, and an even grid of ends misses the top of the first."""
+    assert outcome_of("sampled_ringing", 4027).found == pytest.approx(1, abs=trial.ACCURACY)
+
+
 @pytest.mark.study
 @pytest.mark.parametrize(("kind", "seed"), STUDY)
 def test_a_limit_inside_the_truth_is_never_verified(kind, seed):
