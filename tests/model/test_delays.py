@@ -67,6 +67,7 @@ def test_the_worst_case_is_that_of_the_true_delay():
     assert result.verified and result.signals["x"].worst_found[1] == pytest.approx(np.abs(pulse).sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_pades_overshoot_is_no_violation():
     plant = rdc.Plant(lambda v: {"x": 4 * (v.late - v.x)}, {"x": 0.0}, delays={"late": rdc.Delay("d", 5)})
     result = rdc.verify(lag(plant=plant, limits={"x": (None, 1.001)}))

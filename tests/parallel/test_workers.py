@@ -121,6 +121,7 @@ def test_an_executor_that_breaks_leaves_the_work_to_this_process():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_design(alone, tmp_path):
     path, options = tmp_path / "run.checkpoint", ("--starts", "6")
     eager = (  # keep every job and write often, however quick the machine

@@ -64,6 +64,7 @@ def test_a_valve_that_is_slightly_too_small_lets_the_level_drift():
     assert "does not settle" in result.violations[0].message
 
 
+@pytest.mark.slow
 def test_a_limit_that_a_clip_enforces_holds():
     problem = level(clip=(0.47, 1.53)).replace(limits={"h": (0.2, None), "outflow": (0.47, 1.53)})
     result = rdc.design(problem, "mu-sim")

@@ -73,9 +73,10 @@ def test_a_burner_that_a_step_puts_out_is_ramped_up_and_then_tripped():
     [
         (lambda x: (x + np.sqrt(x**2 + 1e-6)) / 2, 0),
         (lambda x: (x + np.hypot(x, 1e-3)) / 2, 0),
-        pytest.param(over, 10, marks=pytest.mark.slow),
+        (over, 10),
     ],
 )
+@pytest.mark.slow
 def test_a_weir_that_is_rounded_or_stands_among_harmless_clips(weir, clips):
     speeds, signs = (1.0, 1.7, 2.9), (1, -1, 1)
     top = reach(0.08, speeds, signs)

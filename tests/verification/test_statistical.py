@@ -28,6 +28,7 @@ def gaussian(chance, **changes):
     return lag(chance=chance, **fields | changes)
 
 
+@pytest.mark.slow
 def test_the_analytic_back_off_for_a_share_of_runs():
     problem = gaussian(rdc.Chance(0.9, draws=1000))
     result = rdc.design(problem)
