@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.evaluation.margins import RESOLUTION
 from robustdc.simulation.extremes import HIGH, SIGNS, Side
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
@@ -82,38 +83,58 @@ class _Trains:
 
     def _improved(self, side: Side) -> Array:
         """Return the best shape after changes to it. Long trains are compared by their beginnings."""
-        ranked = [shape for shape, *_ in sorted(self._tried, key=lambda tried: -tried[1][side])]
-        trains = self
-        if (enough := _ENOUGH_CYCLES * self._period(ranked[0])) < self._length / 2:
-            trains = _Trains(self._found, enough, self._rng)
+        found, settings, quiet, highest = self._found, self._found.settings, 0, -np.inf
+        starts = [shape for shape, _ in self._ranked(side)[:_KEPT]]
+        best, length = starts[0], min(_ENOUGH_CYCLES * self._period(starts[0]), self._length)
+        for _ in range(settings.most_rounds):
+            trains = _Trains(found, length, self._rng)
             trains.periods = self.periods
-            for shape in ranked[:_KEPT]:
+            for shape in starts:
                 trains.run(shape)
-        trains._evolve(side)
-        best = max(trains._tried, key=lambda tried: tried[1][side])[0]
-        if trains is not self:
-            self.run(best)
+            trains._evolve(side)
+            shape, reached = trains._ranked(side)[0]
+            quiet += 1
+            if reached > (1 + RESOLUTION) * highest:
+                best, highest, quiet, whole = shape, reached, 0, self.run(shape)[side]
+            # Where only trains come this far, and the verdict hangs on them, they are the global search.
+            decisive = max(settings.contender * found.deviation[side], settings.tight * found.margins[side])
+            if quiet == settings.quiet_rounds or whole < decisive or found.deviation[side] > found.margins[side]:
+                break
+            starts = [self._beside(best) for _ in range(2 * settings.pulse_trains)]
         return best
+
+    def _ranked(self, side: Side) -> list[tuple[Array, float]]:
+        """Return the shapes with their deviations, from the highest down."""
+        return sorted(((shape, whole[side]) for shape, whole, _ in self._tried), key=lambda pair: -pair[1])
+
+    def _beside(self, shape: Array) -> Array:
+        """Return a fresh start, with the levels of `shape`, a period near its own, and any timing."""
+        other, rng = shape.copy(), self._rng
+        other[_PERIOD] = np.clip(shape[_PERIOD] + rng.normal(0, 0.2) / np.log(self.periods[1] / self.periods[0]), 0, 1)
+        other[_DUTY] = np.where(shape[_DUTY] < 1, np.clip(rng.normal(shape[_DUTY], 0.12), 0, 1), 1)
+        other[_PHASE], other[_LOCKED] = rng.random(shape.shape[1]), 0
+        return other
 
     def _evolve(self, side: Side) -> None:
         """Try random changes, of any size, to the best few trains. Unlike a compass search, that climbs a staircase."""
         rng = self._rng
         for left in np.linspace(1, 0, 4 * self._found.settings.pulse_trains):
-            ranked = sorted(self._tried, key=lambda tried: -tried[1][side])
-            shape = ranked[rng.integers(1 + int((_KEPT - 1) * left))][0]
+            ranked = self._ranked(side)
+            shape = ranked[rng.integers(min(1 + int((_KEPT - 1) * left), len(ranked)))][0]
             moved = rng.random(shape.shape) < np.array([[0.7], [0.5], [0.5], [0.3], [0.3]]) / np.sqrt(shape.shape[1])
             sizes = 10 ** rng.uniform(-1.7, -0.5) * np.array([[0.4], [1], [3], [1], [5]])
             trial = np.clip(shape + moved * sizes * rng.normal(size=shape.shape), 0, 1)
             if (trial != shape).any():
                 self.run(trial)
 
-    def run(self, shape: Array) -> None:
-        """Run a train, and keep its deviations: in all, and in its first two cycles."""
+    def run(self, shape: Array) -> Array:
+        """Run a train, and return its deviations. They are kept, with those of its first two cycles."""
         found = self._found
         run = found.run(self.history(shape), ORIGIN)
         moved = np.array(SIGNS)[:, None] * (run.end[:, None, found.rows] - found.point.nominal[found.rows])
         early = moved[run.times[1:] <= 2.01 * self._period(shape)].max(axis=0, initial=0)
         self._tried.append((shape, moved.max(axis=0), early))
+        return self._tried[-1][1]
 
     def _period(self, shape: Array) -> float:
         shortest, longest = self.periods
