@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.simulation.operating import OperatingPoint
 
 _log = logging.getLogger(__name__)
 #: For accuracy alone, orders are raised only until the loop has this many states, up to which its runs stay cheap.
 _AFFORDABLE, _MOST = 46, 190
+_LONGER = 1.2
 
 
 def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -> CompiledProblem:
@@ -28,6 +30,8 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
             needed = np.maximum(needed, point.delay_loop.needed_orders(compiled.spec.names))
             if point.linear.growth >= 0 and not point.instability:  # the approximation invents an instability
                 needed, most = np.maximum(needed, 2 * orders), _MOST
+            for held in _with_longer_delays(point):
+                needed = np.maximum(needed, held.delay_loop.needed_orders(compiled.spec.names))
     spare = max(most - len(compiled.loop.equations.guess), 0)
     needed = orders + ((needed - orders) * min(1, spare / max((needed - orders).sum(), 1))).astype(int)
     if (needed == orders).all():
@@ -35,3 +39,16 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
     _log.info("The dead times are approximated with the orders %s.", needed.tolist())
     finer = compiled.with_delay_orders(needed)
     return with_needed_orders(finer, design) if most == _MOST else finer
+
+
+def _with_longer_delays(point: OperatingPoint) -> Iterator[OperatingPoint]:
+    """Yield the steady states, with one disturbance at an end of its range, at which a dead time is much longer."""
+    if point.loop.linear or point.loop.problem.duration:
+        return
+    for index, item in enumerate(point.items):
+        for end in (item.low, item.high):
+            level = np.where(np.arange(len(point.items)) == index, end, point.disturbances)
+            with contextlib.suppress(OperatingError, np.linalg.LinAlgError):
+                held = OperatingPoint(point.loop, point.parameters, point.state, level, unstable=True)
+                if (held.delay_loop.times > _LONGER * point.delay_loop.times).any():
+                    yield held

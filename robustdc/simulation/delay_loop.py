@@ -14,6 +14,8 @@ from robustdc.simulation.loop import ClosedLoop
 _MAX_FREQUENCIES = 200_000
 #: The error that an approximation may cause: in a signal, as a share of its largest gain; and in a loop's gain.
 _SIGNAL_ERROR, _LOOP_ERROR = 0.02, 0.02
+#: The same at an outlet. It is looser, since the order only steers.
+_OUTLET_ERROR = 0.25
 MAX_ORDER = 120
 
 
@@ -95,7 +97,10 @@ class DelayLoop:
         )
 
     def needed_orders(self, names: Sequence[str]) -> Array:
-        """Return for each delay the least order whose error hardly shows, in these signals and in its own loop."""
+        """Return for each delay the least order whose error hardly shows, in these signals and in its own loop.
+
+        In a nonlinear loop it must not show at the outlet either, whose square, say, has no slope at rest.
+        """
         m, speeds, labels = self._m, self._probes(), self._opened.equations.signals.labels
         if self._opened.cycle:  # what matters is that a plant's ringing, and its answer within a sample, come through
             ringing = self.poles.imag[self.poles.imag > -self.poles.real]
@@ -110,6 +115,9 @@ class DelayLoop:
             if kinks := self._opened.kinks.arguments:  # what lies behind a clip has no slope at rest
                 seen = np.vstack([seen, np.nan_to_num(kinks.linearise(*self._at)[1], posinf=0, neginf=0) * self.sizes])
                 errors = np.append(errors, np.full(len(seen) - len(errors), 5 * _SIGNAL_ERROR))
+            if not self._opened.linear:
+                seen = np.vstack([seen, np.eye(len(self.sizes))[self._n + m :]])
+                errors = np.append(errors, np.full(len(self.times), _OUTLET_ERROR))
             passed, signals = (
                 self._transfer(speeds, *x) for x in ((self._C, self._D), np.split(seen, [self._n], axis=1))
             )

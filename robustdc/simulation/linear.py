@@ -150,9 +150,12 @@ class LinearLoop:
             response[first : first + _BLOCK] = (factors @ weights[:alive]).real + constant
         return response.reshape(len(lags), len(shifts), len(rows), self.D.shape[1])
 
-    def tail(self, lag: float, rows: Array) -> Array:
-        """Bound the total variation of the step response after `lag`, shaped (signals, disturbances)."""
-        if self._modal:
+    def tail(self, lag: float, rows: Array, *, by_modes: bool = True) -> Array:
+        """Bound the total variation of the step response after `lag`, shaped (signals, disturbances).
+
+        The bound `by_modes` is the quicker, but is far too high where modes nearly coincide and so cancel.
+        """
+        if self._modal and by_modes:
             seen, driven = self._modal
             travel = np.exp(self.poles.real * lag) * np.abs(self.poles) / -self.poles.real
             return (np.abs(seen[rows]) * travel) @ np.abs(driven)

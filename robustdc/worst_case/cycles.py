@@ -55,10 +55,12 @@ class _Scanned:
 class PeriodicForcing:
     """Scans square waves between opposite corners when it is made, and sustains those that find no stable orbit.
 
-    Between a corner and each of the `peaks`, which are levels inside the range, it scans only the resonances.
+    Between a corner and each of the `peaks`, which are levels inside the range, it scans only the resonances. `memory`
+    is the loop's at the level at which it is longest.
     """
 
-    def __init__(self, found: Incumbents, rng: np.random.Generator, peaks: Sequence[Array] = ()) -> None:
+    def __init__(self, found: Incumbents, rng: np.random.Generator, peaks: Sequence[Array], memory: float) -> None:
+        self._memory = memory
         self._found, self._point, self._scanned = found, found.point, list[_Scanned]()
         if self._point.loop.affine:
             return
@@ -98,7 +100,7 @@ class PeriodicForcing:
         starts = [
             x
             for x in self._scanned
-            if x.period * found.settings.few_cycles < excitations.memory(self._point)
+            if x.period * found.settings.few_cycles < self._memory
             and sign * x.shift[column] > (least if np.ptp(x.ends[:, column]) > 5 * least else least / 10)
         ]
         starts.sort(key=lambda x: -sign * x.shift[column])
@@ -134,7 +136,7 @@ class PeriodicForcing:
     def leave(self, side: Side, to_beat: float) -> None:
         """Step to the corners from where cycling has taken a slow state, such as wear. Pursue what beats the worst."""
         found, point, settings = self._found, self._point, self._found.settings
-        fast = [x for x in self._scanned if x.period * settings.few_cycles < excitations.memory(point)]
+        fast = [x for x in self._scanned if x.period * settings.few_cycles < self._memory]
         if not fast or settings.economises:
             return
         drifts, equations = np.array([x.drift for x in fast]) / point.scale, point.loop.equations
@@ -159,7 +161,7 @@ class PeriodicForcing:
     def approach(self, thresholds: list[tuple[float, Array]]) -> None:
         """Keep up the best cycle for each slow state that cycling takes a good part of the way to a threshold."""
         found, point, equations = self._found, self._point, self._point.loop.equations
-        slow = [x for x in self._scanned if x.period * _SEVERAL < excitations.memory(point)]
+        slow = [x for x in self._scanned if x.period * _SEVERAL < self._memory]
         starts: dict[tuple[str, float], _Scanned] = {}
         for distance, slopes in thresholds if slow else ():
             best = max(slow, key=lambda x: slopes @ x.state)
@@ -174,7 +176,7 @@ class PeriodicForcing:
                 self._sustain(start.cycle)
             else:
                 self._scanned.append(self._read(cycle, start.period, orbit, point))
-                count = math.ceil(excitations.memory(point) / cycle.duration)
+                count = math.ceil(self._memory / cycle.duration)
                 if count <= _TAIL_CYCLES:  # `maximise` takes up those that last for longer
                     found.run(self._entry(cycle, count), ORIGIN)
 
@@ -199,8 +201,7 @@ class PeriodicForcing:
         shortest = max(point.quickest, 2 * min(item.hold or 0 for item in point.items))
         shortest = max(shortest, min(0.05 * (x.high - x.low) / x.rate if x.rate else 0 for x in point.items))
         count = math.ceil(math.log(max(longest / shortest, 1), ratio))
-        ringing = point.modes[point.modes.imag > -2 * point.modes.real]
-        ringing = np.unique(ringing[np.argsort(-ringing.real / ringing.imag)[:3]].imag)
+        ringing = np.unique(point.modes[excitations.least_damped(point, point.modes, 2.0)].imag)
         periods = dict.fromkeys(longest / ratio ** np.arange(count), False)
         periods |= {2 * item.hold: False for item in point.items if item.hold and 2 * item.hold < longest}
         periods |= dict.fromkeys(np.outer([np.pi, 2 * np.pi], 1 / ringing).ravel(), True)
@@ -213,7 +214,7 @@ class PeriodicForcing:
         end, to engage what the other then drives.
         """
         point, settings, unsettled = self._point, self._found.settings, list[Waveform]()
-        ends, memory = np.array([(item.low, item.high) for item in point.items]), excitations.memory(point)
+        ends, memory = np.array([(item.low, item.high) for item in point.items]), self._memory
         if len(ends) < 2 or settings.economises or not point.loop.compiled:
             return unsettled
         periods, waves = [x for x, _ in self._periods()], []

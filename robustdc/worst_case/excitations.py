@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,8 +15,13 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, DivergenceError, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible
+from robustdc.worst_case.settings import settings_for
 
 _MAX_CORNERS = 8
+#: The corners at which the disturbances are held, if runs are cheap.
+HELD_CORNERS = 64
+#: Beyond the few least damped modes, those are driven that are damped less than this, up to so many in all.
+_FEW_MODES, _LIGHT, _MOST_MODES = 3, 0.2, 12
 _MAX_HALF_PERIODS, _LONGEST_WAVE = 400, 4000
 _SWEEP, _SWEEP_RATIO = 20, 1.25  # the longest period of the square waves over the shortest, and over the next
 
@@ -79,15 +85,22 @@ def inner_levels(items: list[Bounded], rng: np.random.Generator) -> Array:
     return levels
 
 
+def least_damped(point: OperatingPoint, poles: Array, ratio: float) -> Array:
+    """Return the indices of the modes to drive, among those whose frequency is `ratio` times their decay or more."""
+    ringing = np.flatnonzero(poles.imag > -ratio * poles.real)
+    damping = -poles[ringing].real / np.abs(poles[ringing])
+    light = 0 if settings_for(point.loop).economises else min(int((damping < _LIGHT).sum()), _MOST_MODES)
+    return ringing[np.argsort(damping, kind="stable")[: max(light, _FEW_MODES)]]
+
+
 def resonances(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
     """Return square waves for each least damped mode: one at its frequency, and one that tracks its phase.
 
     A mode that feels only the size of a disturbance, and not its sign, also gets waves from the nominal level.
     """
     items, linear = point.items, point.linear
-    ringing = np.flatnonzero(linear.poles.imag > -0.5 * linear.poles.real)
     ends, waves = np.array([[item.low, item.high] for item in items]).T, []
-    for mode in sorted(ringing, key=lambda index: -linear.poles[index].real / linear.poles[index].imag)[:3]:
+    for mode in least_damped(point, linear.poles, 0.5):
         pole, shape = linear.poles[mode], linear.modal_coordinate(int(mode))
         pushes = shape @ linear.B * (ends[1] - ends[0])
         # A mode that the disturbances reach only through a nonlinearity is pushed from its largest state.
@@ -133,20 +146,25 @@ def _relay(point: OperatingPoint, pair: Array, direction: Array, half: float, co
 
     A nonlinear resonance moves with the amplitude, so no fixed frequency reaches its top.
     """
-    state, cycle = point.state, point.linear.period
+    state, level, cycle = point.state, point.disturbances, point.linear.period
+    rates = np.array([item.rate or np.inf for item in point.items])
+    lead = float((np.abs(pair[1] - pair[0]) / rates).max()) / 2  # a ramp must be half-way at the turn
     durations: list[float] = []
     for index in range(count):
         stride = max(round(half / 24 / cycle), 1) * cycle if cycle else half / 24
-        times = stride * np.arange(49)
+        times, target = stride * np.arange(49), pair[index % 2]
+        travel = np.maximum(times, 1e-300)[:, None] * rates
+        levels = np.where(np.abs(target - level) <= travel, target, level + np.clip(target - level, -travel, travel))
         try:
-            run = simulate(point, Waveform.steps(times, np.tile(pair[index % 2], (48, 1))), ROUGH, state)
+            run = simulate(point, Waveform(times, levels[:-1], levels[1:]), ROUGH, state)
         except DivergenceError:  # the search meets the same divergence, and reports it
             return np.array([*durations, times[-1]])
         ends = np.searchsorted(run.times, times[1:] - 1e-6 * stride) - 1
         power = (-1) ** index * (point.balanced(run.states[ends]) @ direction).real
         turns = np.flatnonzero((power[:-1] > 0) & (power[1:] <= 0))
         last = turns[0] + (power[turns[0]] > -power[turns[0] + 1]) if len(turns) else 23
-        state, half = run.states[ends[last]], (half + times[last + 1]) / 2
+        last = max(last - round(min(lead, half / 2) / stride), 0)
+        state, level, half = run.states[ends[last]], levels[last + 1], (half + times[last + 1]) / 2
         durations.append(times[last + 1])
     return np.array(durations)
 
@@ -166,6 +184,18 @@ def general_tests(point: OperatingPoint, rng: np.random.Generator) -> list[Wavef
     return [*long_steps(point, rng), *resonances(point, rng), *random_switching(point, rng, 5)]
 
 
+def followed_by(items: list[Bounded], first: Waveform, durations: Array, targets: Array) -> Waveform:
+    """Return an admissible history that goes on from the end of another, and heads for each row of `targets`."""
+    first = first.until(admissible.in_step(first.duration, admissible.common_unit(items, 0.0) or 0.0))
+    if admissible.common_unit(items, 0.0) is None:
+        return history(items, np.append(first.lengths, durations), np.vstack([first.end, targets]))
+    there = [
+        dataclasses.replace(item, nominal=float(np.clip(level, item.low, item.high)))
+        for item, level in zip(items, first.end[-1], strict=True)
+    ]
+    return first.then(history(there, durations, targets))
+
+
 def admissible_version(items: list[Bounded], waveform: Waveform) -> Waveform:
     """Return the admissible history that follows another as closely as holds and rates allow."""
     return history(items, np.diff(waveform.times), waveform.end)
@@ -179,7 +209,8 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     """
     items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
     inside = inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
-    for level in (point.disturbances, *ends, *inside):
+    held = corners(items, rng, HELD_CORNERS) if fineness > 2 and 2 ** len(items) > len(ends) else ends
+    for level in (point.disturbances, *held, *inside):
         yield history(items, whole, level[None])
     pairs = [ends[[index, -1 - index]] for index in range(len(ends))]
     for share, pair in itertools.product((np.arange(3 * fineness) + 0.5) / (3 * fineness), pairs):

@@ -34,6 +34,8 @@ from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_run
 
 #: Local maxima for each side, which end at its peak; and for each score that reads a whole run, by its index.
 Histories = Mapping[Side | int, Sequence[Waveform]]
+#: How long to go on driving a threshold, in units of the time that it takes to reach it.
+_LINGERING = np.array([1.15, 2.0])
 _CLIMB, _TEST = "gradient climb", "test signal"
 
 
@@ -248,8 +250,19 @@ class FiniteHorizonSearch:
                 self.peaks.test(passing := hidden.found.ranked((HIGH, row))[0].waveform, PASSING)
                 if self._spec.run_reads and hidden.found.deviation[HIGH, row] > 1:
                     self._repeat(passing)
+                if hidden.found.deviation[HIGH, row] > 1:
+                    self._leave_early(hidden.found, row, passing)
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)
+
+    def _leave_early(self, hidden: Incumbents, row: int, passing: Waveform) -> None:
+        """Test a history only until it has passed its threshold, and then each corner: what it set off may last."""
+        items, run = self._point.items, hidden.run(passing.split(instants(self._point, passing.times)), _TEST)
+        past = run.times[1:][run.end[:, row] - hidden.point.nominal[row] > 1]
+        for end in past[:1] * _LINGERING if len(past) else ():
+            for corner in excitations.corners(items, self._rng) if end < self._duration else ():
+                left = excitations.followed_by(items, passing.until(end), np.array([self._duration]), corner[None])
+                self.peaks.test(left, PASSING)
 
     def _repeat(self, passing: Waveform) -> None:
         """Test the last part of a history, repeated throughout the run: a total grows with each passage."""

@@ -42,6 +42,12 @@ class Survey:
     ends: list[OperatingPoint]
     lost: list[Array]
 
+    def memory(self, nominal: OperatingPoint) -> float:
+        """Return the loop's memory at the end of a ray, if that is much longer than at the nominal level."""
+        usual = excitations.memory(nominal)
+        calm = [excitations.memory(x) for x in self.ends if not x.instability and x.linear.damping > _EDGE]
+        return min(max((x for x in calm if x > _SLOWER * usual), default=usual), 1e3 * usual)
+
 
 def at_level(near: OperatingPoint, level: Array, parameters: Array | None = None) -> OperatingPoint | None:
     """Return the steady state, stable or not, next to a known one; None past a fold, or where a valve runs out."""

@@ -15,10 +15,12 @@ from robustdc.simulation.extremes import HIGH, SIGNS
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible
+from robustdc.worst_case.phases import worst_ends
 from robustdc.worst_case.settings import settings_for
 
 _PHASES = np.append(1e-3, np.arange(1, 9) / 8)
 _RATE_CELLS = 3000
+_LARGE_TAIL = 2e-3  # of a deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +46,16 @@ class LinearWorstCase:
         # Over whole cycles, a sampled loop's linearisation knows only histories that are held over its cycle.
         self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
         #: One for each position of the end within a hold, or between two samples.
-        self.responses = [*self._between_samples(), *self._responses()]
+        self.responses = [*self._between_samples(), *self._responses(), *self._at_worst_ends()]
         reaches = np.array([self._reach(response) for response in self.responses])
         self._phase = reaches.argmax(axis=0)
+        lag = linear.horizon if linear.resolved else linear.lags[-2]
+        swings = np.array([max(item.high - item.nominal, item.nominal - item.low) for item in self.items])
         #: What lies beyond the horizon, and beyond the ringing that the grid resolves: (signals, disturbances).
-        self.tail = linear.tail(linear.horizon if linear.resolved else linear.lags[-2], rows)
-        beyond = self.tail @ np.array([max(item.high - item.nominal, item.nominal - item.low) for item in self.items])
+        self.tail = linear.tail(lag, rows)
+        if linear.resolved and (self.tail @ swings > _LARGE_TAIL * reaches.max(axis=(0, 1))).any():
+            self.tail = np.fmin(self.tail, linear.tail(lag, rows, by_modes=False))
+        beyond = self.tail @ swings
         #: Shaped (2, signals).
         self.deviation = reaches.max(axis=0) + beyond
         if not linear.resolved and (beyond > 1e-4 * self.deviation.max(axis=0)).any():
@@ -83,7 +89,20 @@ class LinearWorstCase:
         if held and settings_for(loop).economises and not loop.linear:  # a dear loop's global search does this work
             return []
         found = between.pulse_response(self.rows, np.array([item.high - item.low for item in self.items]))
-        return [_on_admissible_grid(times, weights, self.items) for times, weights in found]
+        responses = []
+        for times, weights in found:
+            steps = np.cumsum(np.vstack([0 * weights[:1], weights[::-1]]), axis=0)
+            ends = worst_ends(self.items, times[-1] - times[::-1], steps, self.point.linear.period, times[-1])
+            responses += [_on_admissible_grid(times, weights, self.items, end) for end in (times[-1], *ends)]
+        return responses
+
+    def _at_worst_ends(self) -> list[PulseResponse]:
+        """Return responses for holds that differ, or that are too long for a few even phases to resolve."""
+        linear, holds = self.point.linear, {item.hold for item in self._seen if item.hold}
+        if len(holds) < 2 and max(holds, default=0.0) <= (linear.period or 2 * linear.quickest):
+            return []
+        steps = linear.step_response(linear.lags, self.rows)
+        return [self._ending_at(end) for end in worst_ends(self._seen, linear.lags, steps, linear.period)]
 
     def _responses(self) -> list[PulseResponse]:
         linear = self.point.linear
@@ -128,8 +147,12 @@ class LinearWorstCase:
         return reach
 
 
-def _on_admissible_grid(times: Array, weights: Array, items: list[Bounded]) -> PulseResponse:
-    """Return a pulse response on instants at which the disturbances can move, and few enough for a rate limit's LP."""
+def _on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: float) -> PulseResponse:
+    """Return a pulse response, moved to end at `end`, on instants at which the disturbances can move.
+
+    They are few enough for a rate limit's LP.
+    """
+    times = np.append(0, times[1:] + (end - times[-1]))
     stride = math.ceil(len(weights) / _RATE_CELLS) if any(item.rate for item in items) else 1
     recent = max(len(times) - _RATE_CELLS // 2, 0)
     grid = admissible.with_holds(distinct(np.append(times[:recent:stride], times[recent:])), items)
@@ -141,11 +164,11 @@ def _on_admissible_grid(times: Array, weights: Array, items: list[Bounded]) -> P
 def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Waveform:
     """Return the history that takes a linear signal highest, given its step responses, shaped (lags, disturbances)."""
     hold = max(item.hold or 0.0 for item in items)
-    weights, responses = np.diff(steps, axis=0)[::-1, None], []
-    for end in (math.ceil(lags[-1] / hold) + _PHASES) * hold if hold else lags[-1:]:
-        times = end - lags[::-1]
-        times[0] = 0
-        responses.append(_on_admissible_grid(times, weights, items))
+    ends = (math.ceil(lags[-1] / hold) + _PHASES) * hold if hold else lags[-1:]
+    responses = [
+        _on_admissible_grid(lags[-1] - lags[::-1], np.diff(steps, axis=0)[::-1, None], items, end)
+        for end in (*ends, *worst_ends(items, lags, steps[:, None]))
+    ]
 
     def reach(response: PulseResponse) -> float:
         pairs = zip(items, response.weights.T, strict=True)

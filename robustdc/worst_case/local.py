@@ -178,6 +178,11 @@ class LocalSearch:
         found, point, rng = self.found, self._point, np.random.default_rng(self._seed)
         for level in excitations.corners(point.items, rng):
             levels.hold(found, level)
+        if 2 ** len(point.items) > found.settings.corners and not found.settings.economises:
+            for level in excitations.corners(point.items, rng, excitations.HELD_CORNERS):
+                found.run(
+                    excitations.history(point.items, np.array([excitations.memory(point)]), level[None]), "long step"
+                )
         found.run(excitations.staircase(point, rng), "level inside the range")
         for waveform in excitations.resonances(point, rng):
             found.run(waveform, "resonant square wave")
@@ -188,6 +193,6 @@ class LocalSearch:
             found.run(waveform, "square wave")
         for waveform in excitations.random_switching(point, rng, 5):
             found.run(waveform, "random switching")
-        cycles = PeriodicForcing(found, rng, self._peaks)
+        cycles = PeriodicForcing(found, rng, self._peaks, self.survey.memory(point))
         cycles.approach(thresholds.beyond_reach())
         return cycles

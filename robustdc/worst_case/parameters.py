@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import OperatingError
@@ -16,6 +18,8 @@ from robustdc.evaluation.specification import Ranges
 #: Gives the ranges at one design in each of a batch of scenarios.
 Estimate = Callable[[list[Scenario]], Sequence[Ranges | OperatingError]]
 _HILLS = 3
+#: The most evaluations along a ridge for each interval, and the least that a compass search must have for each.
+_ALONG_A_RIDGE = 60
 
 
 class Screen:
@@ -109,4 +113,30 @@ def compass_search(
                     budget -= 1
                     if (found := score(trial)) > value + 1e-9 * abs(value):
                         best, value, improved = trial, found, True
+    return _along_ridge(score, best, finest) if tries >= _ALONG_A_RIDGE and np.isfinite(value) else best
+
+
+def _along_ridge(score: Callable[[Scenario], float], start: Scenario, finest: float) -> Scenario:
+    """Go on by Nelder and Mead's simplex. Steps along the axes fall off a ridge, as where two frequencies coincide."""
+    position = np.array(start.position)
+    inside = (position > 0) & (position < 1)
+    axes = np.flatnonzero(inside | (inside.any() and len(position) <= 3))
+    if len(axes) < 2:
+        return start
+    best, value = start, score(start)
+
+    def lowered(x: Array) -> float:
+        nonlocal best, value
+        position[axes] = np.abs(x - 2 * np.round(x / 2))  # folded back at the ends, where a simplex would collapse
+        trial = Scenario(start.realisation, tuple(position.tolist()))
+        if (found := score(trial)) > value + 1e-9 * abs(value):
+            best, value = trial, found
+        if not np.isfinite(value):
+            raise StopIteration
+        return -found
+
+    with contextlib.suppress(StopIteration):
+        simplex = position[axes] + 8 * finest * np.eye(len(axes) + 1, len(axes), -1)
+        options = {"initial_simplex": simplex, "maxfev": _ALONG_A_RIDGE * len(axes), "xatol": finest, "fatol": np.inf}
+        scipy.optimize.minimize(lowered, simplex[0], method="Nelder-Mead", options=options)
     return best

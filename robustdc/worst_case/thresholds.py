@@ -16,7 +16,7 @@ from robustdc.simulation.extremes import HIGH
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
-from robustdc.worst_case.excitations import mirrored
+from robustdc.worst_case import excitations
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.settings import settings_for
@@ -26,6 +26,8 @@ _RARE = np.log(10)
 _PROBES, _RUNS_IN_AN_ASCENT = 6, 8
 #: An argument that stays short of its threshold counts as this much of one that is driven past it.
 _IN_VAIN = 1 / 3
+#: The share of its scale by which a state must stay away from its steady value, to count as changed for good.
+_CHANGED = 0.02
 PASSING = "history that passes a threshold"
 
 
@@ -126,16 +128,28 @@ def run_past(found: Incumbents, waveform: Waveform) -> Waveform:
     point = found.point
     found.run(longer := waveform.until(waveform.duration + point.linear.horizon / 4), PASSING)
     if not any(item.rate for item in point.items):  # a product or a square has its maximum twice
-        found.run(mirrored(point.items, longer), PASSING)
+        found.run(excitations.mirrored(point.items, longer), PASSING)
     return longer
+
+
+def _run_tripped(found: Incumbents, waveform: Waveform) -> None:
+    """If a history leaves the loop changed, as a trip that latches does, step to every corner from there."""
+    point, memory = found.point, np.array([excitations.memory(found.point)])
+    rested = excitations.followed_by(point.items, waveform, memory, point.disturbances[None])
+    if (np.abs(found.run(rested, PASSING).states[-1] - point.state) > _CHANGED * point.scale).any():
+        corners = excitations.corners(point.items, np.random.default_rng(0))
+        for pair in zip(corners, corners[::-1], strict=True):
+            found.run(excitations.followed_by(point.items, waveform, memory.repeat(2), np.array(pair)), PASSING)
 
 
 def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Waveform]:
     """Maximise the arguments that test signals take near their thresholds. Run and return the resulting histories."""
     histories = []
     try:
-        for _, waveform in driven(*signals, tests) if (signals := hidden_signals(found)) else ():
+        for row, waveform in driven(*signals, tests) if (signals := hidden_signals(found)) else ():
             histories.append(run_past(found, waveform))
+            if signals and signals[0].deviation[HIGH, row] > 1:
+                _run_tripped(found, histories[-1])
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
     return histories

@@ -2,34 +2,10 @@
 
 import numpy as np
 import pytest
+from limited_plants import SWING, check_breaks, mode, over, peak_of, problem_of, square_wave
 from scipy import integrate
 
 import robustdc as rdc
-
-SWING = rdc.Bounded(-1, 1)
-
-
-def over(x):
-    return np.maximum(x, 0)
-
-
-def problem_of(rates, states, high, disturbances=None, y=None, **more):
-    """The limit is on the output `y`, or else on the state of that name."""
-    guesses = states if isinstance(states, dict) else dict.fromkeys(states.split(), 0.0)
-    plant = rdc.Plant(rates, guesses, outputs={"y": y} if y else {}, delays=more.pop("delays", {}))
-    limits = {"y": (None, high)} if high else {}
-    return rdc.Problem(plant, disturbances=disturbances or {"d": SWING}, limits=limits, cost=lambda s: 1.0, **more)
-
-
-def check_breaks(problem, most=np.inf):
-    result = rdc.verify(problem)
-    assert result.status == "violated"
-    assert problem.limits["y"][1] < rdc.simulate(problem, result, result.violations[0].witness)["y"].max() < most
-
-
-def mode(v, name, speed, damping, force):
-    position, velocity = getattr(v, name), getattr(v, f"d{name}")
-    return {name: speed * velocity, f"d{name}": speed * (force - position - 2 * damping * velocity)}
 
 
 def reach(damping, speeds, signs):
@@ -261,3 +237,68 @@ def test_damage_from_a_thousand_cycles_in_one_campaign():
 
     start = dict.fromkeys("xmy", 0.0)
     check_breaks(problem_of(rates, start, 0.98 * cycled(0.2, 1, 1), initial=start, duration=3000))
+
+
+@pytest.mark.slow
+def test_a_trip_that_latches_changes_what_other_loads_do():
+    def rates(v):
+        latch = 2 * (np.clip(20 * (v.x - 5.5), 0, 1) + 4 * v.s * (v.s - 0.3)) * (1 - v.s)
+        push = (0.8 * v.s - 0.3) * (v.a - v.b)
+        return {**mode(v, "x", 3, 0.1, v.d), "s": latch, "z": push - v.z, "y": push - v.z - v.y}
+
+    # Tripped, a full swing of both loads is a step of 2, which gives 2 t exp(-t). Untripped, it is one of 1.2.
+    check_breaks(problem_of(rates, "x dx s z y", 0.98 * 2 / np.e, dict.fromkeys("dab", SWING)))
+
+
+def test_a_batch_is_seeded_early_and_then_left_cold():
+    def rates(y, x, r, t, n, d):
+        return 0.03 * over(t) + 0.1 * n * over(-t - 0.5), r, 25 * (d - x) - r, d - t, 20 * over(x - 5) * (1 - n)
+
+    truth = peak_of(rates, np.zeros(5), [*square_wave(np.pi / 5, 4), (40 - 8 * np.pi / 5, -1)])
+    problem = problem_of(
+        lambda v: dict(zip("yxrtn", rates(v.y, v.x, v.r, v.t, v.n, v.d), strict=True)),
+        "y x r t n",
+        None,
+        duration=40,
+        initial=dict.fromkeys("yxrtn", 0.0),
+        constraints={"impurity": rdc.Constraint(lambda s: s.y.end, high=truth)},
+    )
+    assert rdc.verify(problem).status == "violated"
+
+
+@pytest.mark.slow
+def test_a_load_with_a_rate_limit_climbs_a_bent_resonance():
+    def rates(v):
+        return {"x": v.r, "r": v.d - v.x - 0.1 * v.x**3 - 0.04 * v.r, "y": (v.d + 0.015 * v.r**2 - v.y) / 10}
+
+    # By SciPy, full swings whose frequency is swept from 1 towards 2.7 reach 4.14.
+    check_breaks(problem_of(rates, "x r y", 4.14, {"d": rdc.Bounded(-1, 1, rate=4)}))
+
+
+@pytest.mark.slow
+def test_a_dead_time_that_only_a_square_reads():
+    # The wave of period 2 π / 4.9 comes back inverted, so the difference has the amplitude 2 (4 / π) |G|.
+    amplitude = 8 / np.pi * abs(25 / (25 - 4.9**2 + 1.5j * 4.9))
+    problem = problem_of(
+        lambda v: {**mode(v, "x", 5, 0.15, v.d), "y": (0.1 * (v.x - v.late) ** 2 - v.y) / 3},
+        "x dx y",
+        0.1 * amplitude**2 / 2,
+        delays={"late": rdc.Delay("x", 3.2)},
+    )
+    check_breaks(problem)
+
+
+@pytest.mark.slow
+def test_an_on_off_pump_starts_most_often_under_one_narrow_band_of_periods():
+    def switch(v):
+        running = np.clip(1e3 * (v.h - 1) + 600 * v.was, 0, 1)
+        return {"pump": running, "was": running}
+
+    def rates(v):
+        heat = 10 * over(v.pump - v.n) + 0.1 * v.n
+        return {"h": v.q - 0.3 * v.h - 1.2 * v.pump, "n": (v.pump - v.n) / 0.2, "y": (heat - v.y) / 30}
+
+    # By SciPy, an inflow that is high for 0.73 and low for 0.66 reaches 1.387.
+    pump = rdc.Controller(switch, {"pump": 0.0}, states={"was": 0.0}, period=0.25)
+    inflow = {"q": rdc.Bounded(0.1, 1.4, nominal=0.15)}
+    check_breaks(problem_of(rates, {"h": 0.5, "n": 0.0, "y": 0.0}, 0.97 * 1.387, inflow, controllers=[pump]))

@@ -1,0 +1,55 @@
+"""The instant, among the holds of the disturbances, at which a linear signal can be driven furthest.
+
+A held disturbance moves only at multiples of its hold. What it can do to a signal depends on the time since the last
+of those, and the disturbances' parts add up.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.model.disturbances import Bounded
+from robustdc.worst_case.admissible import common_unit
+
+#: The most values that one disturbance adds to a table, and the most holds of the longest before the pattern is cut.
+_VALUES, _HOLDS = 40_000, 200
+
+
+def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float = 0.0, like: float = 0.0) -> Array:
+    """Return the worst instants for some signals, from step responses (lags, signals, disturbances).
+
+    They come after the last lag. A sampled loop's differ from the instant `like` by whole `cycle`s. Rate limits are
+    left out, so the instants are only candidates.
+    """
+    held = [(item, item.hold, steps[..., i]) for i, item in enumerate(items) if item.hold and item.hold > cycle]
+    if not held:
+        return np.zeros(0)
+    longest = max(hold for _, hold, _ in held)
+    span = min(common_unit(items, cycle) or np.inf, _HOLDS * longest)
+    tables, ends = [], []
+    for item, hold, response in held:
+        phases = np.append(lags[(lags > 0) & (lags < hold)], hold)
+        tables.append((hold, phases, _reaches(item, hold, phases, lags, response)))
+        count = min(math.ceil(span / hold - 1e-9), max(_VALUES // len(phases), 1))
+        ends.append(np.add.outer((math.ceil(lags[-1] / hold) + np.arange(count)) * hold, phases).ravel())
+    times = np.concatenate(ends)
+    times = np.unique(like + np.ceil((times - like) / cycle - 1e-9) * cycle if cycle else times)
+    total = sum(_read(phases, reach, times - hold * np.floor(times / hold - 1e-11)) for hold, phases, reach in tables)
+    return np.asarray(times[np.unique(np.argmax(total, axis=0))])
+
+
+def _reaches(item: Bounded, hold: float, phases: Array, lags: Array, steps: Array) -> Array:
+    """Return the range over which one disturbance drives each signal, at these times after a move."""
+    count = min(math.ceil(lags[-1] / hold) + 1, max(_VALUES // len(phases), 2))
+    passed = _read(lags, steps, np.add.outer(np.arange(count) * hold, phases))
+    weights = np.diff(passed, axis=0, prepend=0.0, append=steps[-1] + 0 * passed[:1])
+    return np.asarray(np.abs(weights).sum(axis=0) * (item.high - item.low))
+
+
+def _read(times: Array, values: Array, at: Array) -> Array:
+    """Interpolate each column of `values`."""
+    return np.stack([np.interp(at, times, column) for column in values.T], axis=-1)
