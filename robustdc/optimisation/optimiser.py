@@ -77,6 +77,15 @@ class Optimiser:
             x = x if near and not (best.feasible and best.cost < works[0].cost) else best.x
         return self._finished(self._exchange(earlier.envelope, solver, scenarios, x, stage), stage)
 
+    def afresh(self, stalled: Solution, stage: str) -> Solution:
+        """Solve from the start values over the scenarios on which a resumed search ended infeasible."""
+        x = self.compiled.position_of(design_of(self.compiled.problem))
+        try:
+            whole = self._exchange(stalled.envelope, self.beginning.solver, stalled.scenarios, x, stage)
+            return self._finished(whole, stage) if whole.point.feasible else stalled
+        except OperatingError:
+            return stalled
+
     def multistart(self, starts: int) -> Solution:
         """Return the best solution from the method's own start and `starts - 1` others, with the scenarios of all."""
         compiled, beginning = self.compiled, self.beginning

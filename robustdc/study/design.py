@@ -266,8 +266,12 @@ class _Designer:
             solution = optimiser.resolve(scenarios, last, stage)
             # A factor that was measured far away may rule out every design. A cut rules out only those that fail.
             if not solution.point.feasible and evidence and (cuts := by_cuts(last, evidence, scenarios)):
-                return optimiser.resolve(cuts, last, stage)
-            return solution
+                solution = optimiser.resolve(cuts, last, stage)
+            return (
+                solution
+                if solution.point.feasible or optimiser.plan.start.staged
+                else optimiser.afresh(solution, stage)
+            )
 
         def oracle(solution: Solution) -> Evidence:
             optimiser.progress.verifying(solution)
