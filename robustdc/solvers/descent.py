@@ -87,10 +87,12 @@ def descend(
     tolerance: float,
     radius: float = 0.2,
     corrections: int = 0,
+    while_smooth: bool = False,
 ) -> Outcome:
     """Lower `largest cost + penalty * violation` until a step promises less than `tolerance` of the cost's unit.
 
-    `corrections` is the budget of true slope measurements for a program that has a surrogate.
+    `corrections` is the budget of true slope measurements for a program that has a surrogate. A search `while_smooth`
+    ends at the first trial that is not: its pieces were dear to find, and would be lost if it were rejected.
     """
     model, best, penalty, ending = Model(program, start), start, 0.0, Ending.OUT_OF_BUDGET
     corrections, exact, failures, slow = corrections * program.has_surrogate, False, 0, 0
@@ -116,6 +118,8 @@ def descend(
             break
         trial = _try(model, proposer, proposal, radius, promise)
         if isinstance(trial, Point):
+            if while_smooth and program.nonsmooth(trial):
+                return Outcome(trial, Ending.STALLED, penalty)
             best = min(best, trial, key=lambda candidate: candidate.rank)
         gain = merit(point, penalty) - merit(trial, penalty) if isinstance(trial, Point) else -np.inf
         if isinstance(trial, Point) and gain > 0.05 * promise:
@@ -151,6 +155,8 @@ def _try(model: Model, proposer: Proposer, proposal: Proposal, radius: float, pr
     for _ in range(_CORRECTIONS):
         if not (isinstance(trial, Point) and isinstance(best, Point)):
             break
+        if model.program.nonsmooth(trial) and not model.program.nonsmooth(point):
+            return trial
         spoilt = penalty * (trial.violation - proposal.expected.violation)
         if merit(point, penalty) - merit(best, penalty) > 0.6 * promise or spoilt < 0.2 * promise:
             break

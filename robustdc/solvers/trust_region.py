@@ -41,6 +41,7 @@ class TrustRegion(Solver):
                 iterations=self.iterations,
                 tolerance=self.tolerance,
                 corrections=self.corrections,
+                while_smooth=True,
             )
             start = outcome.point
             if not (program.nonsmooth(start) and len(start.x)):
