@@ -18,9 +18,11 @@ from robustdc.model.uncertain import coverage_of
 from robustdc.simulation.extremes import SIGNS, deviations_of, extremes, time_statistics
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import ProfileRun, run_profiles
-from robustdc.simulation.runs import ROUGH, WORKING
+from robustdc.simulation.runs import ROUGH, WORKING, Run
 
 _BATCH = 64
+#: If the usual instants miss a mean by this share of its spread in a batch's first run, all are read more closely.
+_MEAN_ERROR = 1e-3
 _MAX_NUMBERS = 50_000_000
 
 
@@ -48,10 +50,20 @@ def drawn_scenario(compiled: CompiledProblem, scenario: Scenario, draw: Array) -
     return dataclasses.replace(scenario, drawn=tuple(draw[: len(compiled.uncertainty.random)].tolist()))
 
 
-def drawn_run(compiled: CompiledProblem, point: OperatingPoint, draw: Array, close: bool) -> ProfileRun:
-    """Return the run of one draw. A `close` run is more exact, for verification."""
+def drawn_run(
+    compiled: CompiledProblem, point: OperatingPoint, draw: Array, close: bool, averaged: Array | None = None
+) -> ProfileRun:
+    """Return the run of one draw. A `close` run is more exact, for verification. `averaged` is for `run_profiles`."""
     terms, rows = draw[len(compiled.uncertainty.random) :], compiled.spec.rows
-    return run_profiles(point, rows, WORKING if close else ROUGH, drawn=terms, fineness=2 if close else 1, exact=close)
+    return run_profiles(
+        point,
+        rows,
+        WORKING if close else ROUGH,
+        drawn=terms,
+        fineness=2 if close else 1,
+        exact=close,
+        averaged=averaged,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +177,7 @@ def _batch(
     rows, count, point = spec.rows, len(draws), None
     levels = np.full((count, len(SHARES) if over_time else 2, len(rows)), np.nan)
     sample = Sample({}, np.full((count, len(spec.limits)), np.nan), levels, levels[:, :2].copy(), [])
+    averaged = spec.averaged if close and len(spec.averaged) else None
     for index, draw in enumerate(draws):
         own = drawn_scenario(compiled, scenario, draw)
         try:
@@ -172,8 +185,10 @@ def _batch(
             ends, more = np.tile(point.nominal[rows], (2, 1)), {"mean": point.nominal, "end": point.nominal}
             table, moments = ends[:1], ends * [[1], [0]]
             if compiled.structure.moves:
-                run, _, corners = drawn_run(compiled, point, draw, close)
+                run, _, corners = drawn_run(compiled, point, draw, close, averaged)
                 ends, more = extremes(run, rows, corners), time_statistics(run, corners)
+                if averaged is not None and not index and _needless(compiled, point, draw, run, more["mean"]):
+                    averaged = None
                 table, moments = time_table(run, rows, ends) if over_time else (ends, moments)
             found = spec.assess(Ranges.about(point, deviations_of(point, rows, ends), more))
             if not np.isfinite([found.cost, *found.values]).all():
@@ -188,3 +203,12 @@ def _batch(
         for name, value in found.parts.items():
             sample.parts.setdefault(name, np.zeros(count))[index] = value
     return sample
+
+
+def _needless(compiled: CompiledProblem, point: OperatingPoint, draw: Array, resolved: Run, means: Array) -> bool:
+    """Say whether the usual instants give the means of a `resolved` run too, and that run has moved the signals."""
+    run, _, corners = drawn_run(compiled, point, draw, close=True)
+    spread = np.diff(resolved.times) @ np.abs(resolved.end - means) / resolved.times[-1]
+    return bool(
+        (np.abs(time_statistics(run, corners)["mean"] - means) < _MEAN_ERROR * spread)[compiled.spec.averaged].all()
+    )

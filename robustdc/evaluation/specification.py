@@ -120,6 +120,10 @@ class Specification:
         }
         #: For each of `scores` that depends on a whole run: the statistics and rows that it reads.
         self.run_reads = {target: pairs for target, pairs in over_time.items() if pairs}
+        #: The rows of the signals whose means those read.
+        self.averaged = np.unique([row for x in self.run_reads.values() for name, row in x if name == "mean"]).astype(
+            int
+        )
         self._signs = np.array([SIGNS[limit.side] for limit in self.limits])
         self._bounds = np.array([limit.bound for limit in self.limits])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -124,8 +125,9 @@ def extremes(run: Run, rows: Array, corners: Array) -> Array:
 def time_statistics(run: Run, corners: Array) -> dict[str, Array]:
     """Return the mean and the end value of every signal. The trapezoids are corrected for curvature."""
     bends, lengths = _bends(run, corners)[1], np.diff(run.times)[:, None]
-    known, bends = np.isfinite(bends).astype(float), np.nan_to_num(bends)
-    bend = (bends[:-1] + bends[1:]) / np.maximum(known[:-1] + known[1:], 1)
+    first, last = (np.nan_to_num(np.where(np.isnan(a), b, a)) for a, b in permutations([bends[:-1], bends[1:]]))
+    # The harmonic mean (van Leer 1974), so that a sharp turn at one end does not bend a long cell that is straight.
+    bend = (first * np.abs(last) + np.abs(first) * last) / (np.abs(first) + np.abs(last) + 1e-300)
     areas = lengths * ((run.start + run.end) / 2 - bend * lengths**2 / 6)
     return {"mean": areas.sum(axis=0) / run.times[-1], "end": run.end[-1].copy()}
 

@@ -16,12 +16,14 @@ from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, refine_peaks
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.periodic import periodic_state
+from robustdc.simulation.quadrature import resolving_means
 from robustdc.simulation.runs import Run
 from robustdc.simulation.starting import StartingPoint, initial_state
 from robustdc.simulation.waveform import Waveform, distinct
 
 _EVEN_CELLS, _MAX_CYCLES = 100, 200
 _CYCLES_LOOKED_INTO = 2000
+_BURST = 6  # time constants in a sampling period
 
 
 def _terms(problem: Problem, item: History, parameters: Array, drawn: Iterator[float]) -> Array:
@@ -84,6 +86,16 @@ def instants(point: OperatingPoint, corners: Array, fineness: int = 1) -> Array:
     return times
 
 
+def instants_for_means(point: OperatingPoint, corners: Array) -> Array:
+    """Return `instants`, with more after each sample if the plant answers it in a small part of the period."""
+    times, between = instants(point, corners), point.between_samples
+    fastest, period = np.abs(between.poles).max(initial=0) if between else 0, min(point.loop.periods, default=0)
+    if fastest * period < _BURST or corners[-1] > _CYCLES_LOOKED_INTO * period:
+        return times
+    lags = np.geomspace(0.2 / fastest, period / 2, math.ceil(2 * math.log2(fastest * period)))
+    return np.append(times, np.add.outer(np.arange(corners[-1] / period) * period, lags))
+
+
 class ProfileRun(NamedTuple):
     """A run, with its disturbances and the instants of their corners."""
 
@@ -103,18 +115,25 @@ def run_profiles(
     peaks: int = 3,
     times: Array | None = None,
     exact: bool = False,
+    averaged: Array | None = None,
 ) -> ProfileRun:
     """Run the problem's profiles, and refine the peaks of signals `rows`. `times` replace the usual instants.
 
-    An `exact` run has the true dead times, and sees every peak that its integrator does.
+    An `exact` run has the true dead times, and sees every peak that its integrator does. The means of the
+    signals `averaged` are made to settle.
     """
     waveform, corners = given_waveform(point.loop.problem, point.parameters, drawn, fineness)
     grid = waveform.split(instants(point, corners, fineness) if times is None else times)
     aims = [(row, sign) for row in rows for sign in SIGNS]
     state = starting_state(point, tolerance, grid)
-    if exact and (point.loop.delayed or not rounds):
-        return ProfileRun(replay_from_start(point, grid, tolerance, state, rows), waveform, corners)
-    return ProfileRun(refine_peaks(point, grid, state, aims, tolerance, rounds, peaks), waveform, corners)
+
+    def run(grid: Waveform) -> Run:
+        if exact and (point.loop.delayed or not rounds):
+            return replay_from_start(point, grid, tolerance, state, rows)
+        return refine_peaks(point, grid, state, aims, tolerance, rounds, peaks)
+
+    first = run(grid)
+    return ProfileRun(first if averaged is None else resolving_means(first, waveform, run, averaged), waveform, corners)
 
 
 def replay_from_start(point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array, rows: Array) -> Run:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -26,11 +26,10 @@ from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
+from robustdc.worst_case.sampled_delays import sampled_profiles, small_step
 from robustdc.worst_case.thresholds import hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
-#: Of a disturbance's range: a step small enough to be linear, and large enough to stand out from integration error.
-_STEP = 0.01
 _SETTLED, _DOUBLINGS = 1e-4, 6
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly.
 _RUNNERS_UP = 2
@@ -81,7 +80,7 @@ def _confirm(
         if failure and failure.waveform is not None:
             failure = _confirmed(found, failure, failure.waveform)
         elif not failure and compiled.structure.duration:
-            ranges = _run_finite(found, steered)
+            ranges = _run_finite(found, steered, compiled.spec.averaged)
         elif not failure:
             _run_worst(found, steered, sides, compiled.spec.names)
     except OperatingError as error:
@@ -104,8 +103,16 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
             found.refine_peak(side, profile, CRITICAL)
         if side in steered.candidates and not complete:
             found.refine_peak(side, steered.candidates[side].waveform, steered.candidates[side].origin)
+    if loop.cycle and responses and not (found.settings.economises or found.far_broken()):
+        for side, profile in sampled_profiles(found, responses[0][-1], _limited(found, sides)):
+            found.refine_peak(side, profile, CRITICAL)
     if sides and not (close or found.far_broken()) and found.settings.thresholds:
         _pass_thresholds(found)
+
+
+def _limited(found: Incumbents, sides: Iterable[Side]) -> list[Side]:
+    """Return the sides that a limit or the cost reads."""
+    return [side for side in sorted(sides) if np.isfinite(found.margins[side])]
 
 
 def _pass_thresholds(found: Incumbents) -> None:
@@ -120,11 +127,14 @@ def _pass_thresholds(found: Incumbents) -> None:
         run_past(found, critical_profile(hidden.point.items, lags, steps[:, row]))
 
 
-def _run_finite(found: Incumbents, steered: Record) -> Ranges:
+def _run_finite(found: Incumbents, steered: Record, averaged: Array) -> Ranges:
     """Run the approximation's worst histories to the end. Returns their means and end values, with no deviation."""
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
-    return ranges_with_runs(found.point, 0 * found.deviation, steered.runs.values(), exact=True)
+    if found.point.loop.cycle and not (found.point.loop.problem.initial or found.settings.economises):
+        for _, profile in sampled_profiles(found, found.until, _limited(found, steered.candidates)):
+            found.run(profile.until(found.until), CRITICAL)
+    return ranges_with_runs(found.point, 0 * found.deviation, steered.runs.values(), closely=averaged)
 
 
 def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failure:
@@ -141,11 +151,8 @@ def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failu
 def _step_responses(found: Incumbents) -> tuple[Array, Array]:
     """Return lags and the true loop's response to small steps, (lags, signals, disturbances), until it has settled."""
     point, responses = found.point, []
-    for channel, item in enumerate(point.items):
-        size = (_STEP + (1 - _STEP) * point.loop.affine) * max(
-            item.high - item.nominal, item.low - item.nominal, key=abs
-        )
-        level, duration = point.disturbances + size * np.eye(len(point.items))[channel], point.linear.horizon
+    for channel in range(len(point.items)):
+        (size, level), duration = small_step(point, channel), point.linear.horizon
         for remaining in reversed(range(_DOUBLINGS)):
             found.tried["step"] += 1
             try:

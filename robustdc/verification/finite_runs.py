@@ -49,7 +49,9 @@ def search_run(
         if work.steps or work.maximise:
             search.explore(thorough=bool(work.maximise))
         runs, closely = search.worst_runs(), bool(work.maximise or record.maximised) and not point.loop.delayed
-        ranges = ranges_with_runs(point, record.ranges.deviation, runs.values(), exact=closely)
+        ranges = ranges_with_runs(
+            point, record.ranges.deviation, runs.values(), closely=compiled.spec.averaged if closely else None
+        )
     except OperatingError as error:
         failure = search.found.failure(error)
         return record.with_candidates(search.found.candidates(), failure), search.found.tried

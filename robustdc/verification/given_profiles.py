@@ -38,7 +38,14 @@ def rerun_profiles(
     )
     try:
         run, waveform, corners = run_profiles(
-            point, rows, TIGHT, fineness=_FINENESS, rounds=_ROUNDS, peaks=_PEAKS, exact=True
+            point,
+            rows,
+            TIGHT,
+            fineness=_FINENESS,
+            rounds=_ROUNDS,
+            peaks=_PEAKS,
+            exact=True,
+            averaged=compiled.spec.averaged,
         )
         if compiled.problem.cyclic:
             check_attracting(point, waveform, run.states[-1], TIGHT)

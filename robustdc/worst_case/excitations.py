@@ -204,8 +204,8 @@ def admissible_version(items: list[Bounded], waveform: Waveform) -> Waveform:
 def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fineness: int) -> Iterator[Waveform]:
     """Yield test signals for a run of this length: constants, single switches, square waves and random switching.
 
-    Of the linearisation, only the shortest time scale and the resonances are used. Their number grows with
-    `fineness`, from one.
+    Of the linearisation, only the shortest time scale and the resonances are used. Some waves keep in step with holds
+    and samples. Their number grows with `fineness`, from one.
     """
     items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
     inside = inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
@@ -217,7 +217,11 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
         yield history(items, duration * np.array([share, 1 - share]), pair)
     shortest = min(max(point.quickest, duration / _MAX_HALF_PERIODS), duration / 16)
     ringing = np.pi / np.unique(point.modes.imag[point.modes.imag * duration > 6 * np.pi])[: 2 * fineness]
-    for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *ringing[ringing * _LONGEST_WAVE > duration]):
+    in_step = np.outer(
+        np.unique([*point.loop.periods, *(x.hold for x in items if x.hold)]), 1 + np.arange(fineness // 2)
+    )
+    special = np.append(ringing, in_step)
+    for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *special[special * _LONGEST_WAVE > duration]):
         count = math.ceil(duration / half)
         for pair in pairs[: len(pairs) // 2]:
             yield history(items, np.full(count, half), pair[np.arange(count) % 2]).until(duration)

@@ -19,7 +19,7 @@ from robustdc.evaluation.specification import Ranges, Specification
 from robustdc.model.problem import structure_of
 from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides, time_statistics
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.profiles import instants
+from robustdc.simulation.profiles import instants, instants_for_means
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations, pulses
@@ -61,7 +61,10 @@ class PeakSearch:
         """Run a history to the end, held at its last level if it is shorter."""
         whole = waveform.until(self._duration)
         run = self.found.run(
-            whole.split(instants(self._point, whole.times) if self._means else self._times).split(self._times), origin
+            whole.split(instants_for_means(self._point, whole.times) if self._means else self._times).split(
+                self._times
+            ),
+            origin,
         )
         self.tests.append((whole, time_statistics(run, whole.times), run.at(self._times)[:, self.found.rows]))
 

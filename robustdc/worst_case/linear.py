@@ -36,6 +36,21 @@ class PulseResponse:
     #: The disturbances as this model can follow them.
     items: list[Bounded]
 
+    def reach(self) -> Array:
+        """Return how far each signal can be driven down and up, shaped (2, signals)."""
+        pairs = zip(self.items, self.weights.transpose(2, 0, 1), strict=True)
+        nowhere = np.zeros((2, self.weights.shape[1]))
+        return sum((admissible.linear_reach(item, self.times, weights) for item, weights in pairs), nowhere)
+
+    def extreme(self, sign: float, column: int) -> Waveform:
+        """Return the history that drives one signal furthest in one direction."""
+        return Waveform.stack(self.channels(sign, column)).merged()
+
+    def channels(self, sign: float, column: int) -> list[Waveform]:
+        """Return that history for each disturbance."""
+        pairs = zip(self.items, sign * self.weights[:, column].T, strict=True)
+        return [admissible.extreme(item, self.times, weights) for item, weights in pairs]
+
 
 class LinearWorstCase:
     """The extremes of signals `rows` in the linearised loop, over every admissible history."""
@@ -47,7 +62,7 @@ class LinearWorstCase:
         self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
         #: One for each position of the end within a hold, or between two samples.
         self.responses = [*self._between_samples(), *self._responses(), *self._at_worst_ends()]
-        reaches = np.array([self._reach(response) for response in self.responses])
+        reaches = np.array([response.reach() for response in self.responses])
         self._phase = reaches.argmax(axis=0)
         lag = linear.horizon if linear.resolved else linear.lags[-2]
         swings = np.array([max(item.high - item.nominal, item.nominal - item.low) for item in self.items])
@@ -70,10 +85,7 @@ class LinearWorstCase:
     def profile(self, side: int, column: int) -> Waveform:
         """Return the history that drives one side of one signal furthest at its end."""
         response = self.response(side, column)
-        weights = SIGNS[side] * response.weights[:, column]
-        channels = [
-            admissible.extreme(item, response.times, w) for item, w in zip(response.items, weights.T, strict=True)
-        ]
+        channels = response.channels(SIGNS[side], column)
         if response.items is not self.items:
             channels = [
                 admissible.follow(item, channel.times, channel.start[:, 0]) if item.rate else channel
@@ -93,7 +105,7 @@ class LinearWorstCase:
         for times, weights in found:
             steps = np.cumsum(np.vstack([0 * weights[:1], weights[::-1]]), axis=0)
             ends = worst_ends(self.items, times[-1] - times[::-1], steps, self.point.linear.period, times[-1])
-            responses += [_on_admissible_grid(times, weights, self.items, end) for end in (times[-1], *ends)]
+            responses += [on_admissible_grid(times, weights, self.items, end) for end in (times[-1], *ends)]
         return responses
 
     def _at_worst_ends(self) -> list[PulseResponse]:
@@ -140,14 +152,8 @@ class LinearWorstCase:
         steps = self.point.linear.step_response((end - times)[::-1], self.rows)
         return PulseResponse(times, np.diff(steps, axis=0)[::-1], self._seen)
 
-    def _reach(self, response: PulseResponse) -> Array:
-        reach = np.zeros((2, len(self.rows)))
-        for channel, item in enumerate(response.items):
-            reach += admissible.linear_reach(item, response.times, response.weights[:, :, channel])
-        return reach
 
-
-def _on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: float) -> PulseResponse:
+def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: float) -> PulseResponse:
     """Return a pulse response, moved to end at `end`, on instants at which the disturbances can move.
 
     They are few enough for a rate limit's LP.
@@ -166,17 +172,12 @@ def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Wavefor
     hold = max(item.hold or 0.0 for item in items)
     ends = (math.ceil(lags[-1] / hold) + _PHASES) * hold if hold else lags[-1:]
     responses = [
-        _on_admissible_grid(lags[-1] - lags[::-1], np.diff(steps, axis=0)[::-1, None], items, end)
+        on_admissible_grid(lags[-1] - lags[::-1], np.diff(steps, axis=0)[::-1, None], items, end)
         for end in (*ends, *worst_ends(items, lags, steps[:, None]))
     ]
 
-    def reach(response: PulseResponse) -> float:
-        pairs = zip(items, response.weights.T, strict=True)
-        return sum(admissible.linear_reach(item, response.times, w.T)[HIGH, 0] for item, w in pairs)
-
-    best = max(responses, key=reach) if hold else responses[0]
-    channels = [admissible.extreme(item, best.times, w) for item, w in zip(items, best.weights[:, 0].T, strict=True)]
-    return Waveform.stack(channels).merged()
+    best = max(responses, key=lambda response: response.reach()[HIGH, 0]) if hold else responses[0]
+    return best.extreme(1.0, 0)
 
 
 def _held(item: Bounded, cycle: float) -> Bounded:

@@ -49,7 +49,8 @@ class Screen:
         own = sorted((s for s in self._sample if s.realisation == realisation), key=lambda s: -score(s))
         best = max((s for s in (*self.seen, *self.failed) if s.realisation == realisation), key=score)
         others = _hills(own, score)[1:_HILLS] if np.isfinite(score(best)) else []
-        return max((compass_search(score, start, self._density) for start in (best, *others)), key=score)
+        tops = [compass_search(score, start, self._density, ends=start is best) for start in (best, *others)]
+        return max(tops, key=score)
 
     def worse_than(self, known: Sequence[Scenario], *, every_side: bool = False) -> list[Scenario]:
         """Return scenarios that are worse than all `known` ones for the cost or a limit, or in which the loop fails."""
@@ -93,15 +94,21 @@ def _hills(ranked: list[Scenario], score: Callable[[Scenario], float]) -> list[S
 
 
 def compass_search(
-    score: Callable[[Scenario], float], start: Scenario, density: int, finest: float = 1e-3, tries: int = 60
+    score: Callable[[Scenario], float],
+    start: Scenario,
+    density: int,
+    finest: float = 1e-3,
+    tries: int = 60,
+    *,
+    ends: bool = True,
 ) -> Scenario:
-    """Maximise `score` over the intervals from the best of `density` points for each, trying their ends first.
+    """Maximise `score` over the intervals from the best of `density` points for each, trying their `ends` first.
 
     It takes steps down to `finest`, and about `tries` evaluations for each interval at most.
     """
     best, value, dimension = start, score(start), max(len(start.position), 1)
     step, budget = 0.5 * (density * dimension + 1) ** (-1 / dimension), tries * len(start.position)
-    for stride in (1.0, *np.geomspace(step, finest, max(2, round(np.log2(step / finest)) + 1))):
+    for stride in (*[1.0] * ends, *np.geomspace(step, finest, max(2, round(np.log2(step / finest)) + 1))):
         improved = True
         while improved and np.isfinite(value) and budget > 0:
             improved = False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from robustdc.evaluation.specification import Ranges, Specification
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import time_statistics
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.profiles import instants
+from robustdc.simulation.profiles import instants, instants_for_means
+from robustdc.simulation.quadrature import resolving_means
 from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.frank_wolfe import gridded
@@ -22,17 +24,24 @@ Statistics = Mapping[str, Array]
 _DIFFERENCE = 1e-6
 
 
-def statistics_of(point: OperatingPoint, waveform: Waveform, *, exact: bool = False) -> Statistics:
-    """Return every signal's mean and end value. An `exact` run is a closer one, with the true dead times."""
-    grid = waveform.split(instants(point, waveform.times, 3 if exact else 1))
-    return time_statistics(replay(point, grid, TIGHT) if exact else simulate(point, grid, WORKING), waveform.times)
+def statistics_of(point: OperatingPoint, waveform: Waveform, *, closely: Array | None = None) -> Statistics:
+    """Return every signal's mean and end value.
+
+    If rows are given to be read `closely`, the run has the true dead times, and their means are made to settle.
+    """
+    if closely is None:
+        run = simulate(point, waveform.split(instants_for_means(point, waveform.times)), WORKING)
+    else:
+        rerun = partial(replay, point, tolerance=TIGHT)
+        run = resolving_means(rerun(waveform.split(instants(point, waveform.times, 3))), waveform, rerun, closely)
+    return time_statistics(run, waveform.times)
 
 
 def ranges_with_runs(
-    point: OperatingPoint, deviation: Array, runs: Iterable[Waveform], *, exact: bool = False
+    point: OperatingPoint, deviation: Array, runs: Iterable[Waveform], *, closely: Array | None = None
 ) -> Ranges:
     """Return the ranges with these deviations, and with the means and end values of these runs."""
-    found = [statistics_of(point, waveform, exact=exact) for waveform in runs]
+    found = [statistics_of(point, waveform, closely=closely) for waveform in runs]
     statistics = {name: np.transpose([x[name] for x in found]) for name in ("mean", "end")} if found else None
     return Ranges.about(point, deviation, statistics)
 
