@@ -121,11 +121,13 @@ class Specification:
         #: For each of `scores` that depends on a whole run: the statistics and rows that it reads.
         self.run_reads = {target: pairs for target, pairs in over_time.items() if pairs}
         #: The rows of the signals whose means those read.
-        self.averaged = np.unique([row for x in self.run_reads.values() for name, row in x if name == "mean"]).astype(
-            int
-        )
+        self.averaged = self.rows_read("mean")
         self._signs = np.array([SIGNS[limit.side] for limit in self.limits])
         self._bounds = np.array([limit.bound for limit in self.limits])
+
+    def rows_read(self, statistic: str) -> Array:
+        """Return the rows of the signals whose "mean" or "end" the cost or a constraint reads."""
+        return np.unique([row for x in self.run_reads.values() for name, row in x if name == statistic]).astype(int)
 
     def ends(self, ranges: Ranges) -> Array:
         """Return the lowest and highest value of each watched signal, shaped (2, columns)."""

@@ -17,7 +17,7 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
-from robustdc.simulation.extremes import HIGH, Side
+from robustdc.simulation.extremes import HIGH, SIGNS, Side
 from robustdc.simulation.functions import Traced
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
@@ -61,6 +61,10 @@ def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenar
     point, rows = compiled.operating_point(design, scenario), compiled.spec.rows
     deviation = LinearWorstCase(point, rows).deviation if point.items else np.zeros((2, len(rows)))
     still = dict.fromkeys(("mean", "end"), point.nominal) if compiled.structure.duration else None
+    if still and compiled.structure.finite_horizon and point.items and len(ended := compiled.spec.rows_read("end")):
+        ends = np.tile(point.nominal, (2, 1))
+        ends[:, ended] += np.array(SIGNS)[:, None] * LinearWorstCase(point, ended).deviation
+        still = {"mean": np.tile(point.nominal, (2, 1)).T, "end": ends.T}
     return Ranges.about(point, deviation, still)
 
 

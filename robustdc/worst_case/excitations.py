@@ -204,8 +204,8 @@ def admissible_version(items: list[Bounded], waveform: Waveform) -> Waveform:
 def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fineness: int) -> Iterator[Waveform]:
     """Yield test signals for a run of this length: constants, single switches, square waves and random switching.
 
-    Of the linearisation, only the shortest time scale and the resonances are used. Some waves keep in step with holds
-    and samples. Their number grows with `fineness`, from one.
+    Of the linearisation, only the shortest time scale and the resonances are used. Some waves keep in step with holds,
+    samples and dead times. Their number grows with `fineness`, from one.
     """
     items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
     inside = inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
@@ -220,7 +220,8 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     in_step = np.outer(
         np.unique([*point.loop.periods, *(x.hold for x in items if x.hold)]), 1 + np.arange(fineness // 2)
     )
-    special = np.append(ringing, in_step)
+    delays = np.append(0, point.delay_loop.times[: 2 * fineness]) if point.loop.delayed else np.zeros(1)
+    special = np.concatenate([ringing, in_step.ravel(), np.unique(np.subtract.outer(delays, delays))])
     for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *special[special * _LONGEST_WAVE > duration]):
         count = math.ceil(duration / half)
         for pair in pairs[: len(pairs) // 2]:

@@ -31,11 +31,13 @@ from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
 from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
+from robustdc.worst_case.within_cycles import within_cycles
 
 #: Local maxima for each side, which end at its peak; and for each score that reads a whole run, by its index.
 Histories = Mapping[Side | int, Sequence[Waveform]]
 #: How long to go on driving a threshold, in units of the time that it takes to reach it.
 _LINGERING = np.array([1.15, 2.0])
+_FEW_CYCLES = 4  # of a sampled loop: an ascent resolves that many itself
 _CLIMB, _TEST = "gradient climb", "test signal"
 
 
@@ -91,7 +93,8 @@ class PeakSearch:
                 )
                 if thorough:
                     best = maximum_principle(self._point, best, attempt, jumps)
-                    self._keep(side, polish(self._point, best, attempt, settings.polishing))
+                    best = polish(self._point, best, attempt, settings.polishing)
+                    self._keep(side, within_cycles(self._point, best, attempt, _FEW_CYCLES))
         self.found.refine(side)
 
     def ascend(self, side: Side, start: Waveform, steps: int) -> FinalDeviation:
@@ -215,7 +218,8 @@ class FiniteHorizonSearch:
         screened = [maximum_principle(self._point, x, score, settings.approximations * thorough) for x in ascents]
         screened.sort(key=lambda x: -x.value)
         best = max((frank_wolfe(self._point, x, score, settings.steps) for x in screened[:2]), key=lambda x: x.value)
-        best = polish(self._point, best, score, settings.polishing) if thorough else best
+        if thorough:
+            best = within_cycles(self._point, polish(self._point, best, score, settings.polishing), score, _FEW_CYCLES)
         self.peaks.test(best.waveform, _CLIMB)
 
     def _score(self, target: int, deviation: Array) -> RunScore:

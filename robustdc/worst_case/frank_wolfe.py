@@ -95,7 +95,7 @@ def frank_wolfe(
     least = max(settings.least_gain, 10 * settings.ascent_tolerance)
     for step in range(steps):
         (current, weights), value = best.gradient(), best.value
-        times, weights = _with_crossings(current.times, weights, [item.hold is None for item in items])
+        times, weights = with_crossings(current.times, weights, [item.hold is None for item in items])
         # Switching in the distant past costs as much to simulate as any other, and gains nothing.
         forgotten = np.cumsum(np.abs(weights) @ [item.high - item.low for item in items]) < least / 10 * abs(value)
         weights[forgotten & (not cyclic)] = 0
@@ -162,7 +162,7 @@ def full_switches(waveform: Waveform, items: Sequence[Bounded]) -> Array:
     return np.asarray(waveform.times[1:-1][(above[1:] != above[:-1]).any(axis=1)])
 
 
-def _with_crossings(times: Array, weights: Array, free: list[bool]) -> tuple[Array, Array]:
+def with_crossings(times: Array, weights: Array, free: list[bool]) -> tuple[Array, Array]:
     """Split cells where the gradient of a free disturbance changes sign, and share out their weights."""
     finer = distinct(np.append(times, admissible.crossings(times, weights[:, free])))
     middles, centres = (times[:-1] + times[1:]) / 2, (finer[:-1] + finer[1:]) / 2

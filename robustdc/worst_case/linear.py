@@ -60,8 +60,8 @@ class LinearWorstCase:
         self.items = point.items
         # Over whole cycles, a sampled loop's linearisation knows only histories that are held over its cycle.
         self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
-        #: One for each position of the end within a hold, or between two samples.
-        self.responses = [*self._between_samples(), *self._responses(), *self._at_worst_ends()]
+        #: One for each position of the end within a hold, or between two samples. The last ends with a hold.
+        self.responses = [*self._between_samples(), *self._at_worst_ends(), *self._responses()]
         reaches = np.array([response.reach() for response in self.responses])
         self._phase = reaches.argmax(axis=0)
         lag = linear.horizon if linear.resolved else linear.lags[-2]

@@ -26,7 +26,9 @@ from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.pulses import search_pulses
 from robustdc.worst_case.switching_times import waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds
+from robustdc.worst_case.within_cycles import within_cycles
 
+_MANY_CYCLES = 100
 CRITICAL, _BEAM = "linear critical profile", "beam through the reachable states"
 
 
@@ -111,6 +113,7 @@ class LocalSearch:
                 self.replay([side] * (not found.ranked(side)))
                 found.refine(side, ascending=True)
                 lengthen(found, side)
+                self._move_within_cycles(side)
             return
         cycles = self._excited
         if settings.economises:
@@ -136,6 +139,19 @@ class LocalSearch:
                 lengthen(found, side, to_beat)
             if found.deviation[side] > settings.contender * to_beat:
                 found.refine(side)
+                self._move_within_cycles(side)
+
+    def _move_within_cycles(self, side: Side) -> None:
+        """Improve a sampled loop's worst history between the samples, further back than its grid has looked."""
+        found, point = self.found, self._point
+        if not (point.between_samples and np.isfinite(found.margins[side])) or found.far_broken(side):
+            return
+        if (best := found.ranked(side)[0]).cycle or found.settings.economises:
+            return
+        attempt = partial(FinalDeviation, point, *found.aim(side))
+        last = within_cycles(point, first := attempt(found.with_lead_in(best.waveform)), attempt, _MANY_CYCLES)
+        if last.value > (1 + found.settings.horizon_gain) * first.value:
+            found.keep(side, Candidate(last.value, last.waveform, "moves between the samples"))
 
     def _ascend(self, side: Side, to_beat: float) -> None:
         """Ascend from the linear critical profile, from the best other starts, and from held levels."""

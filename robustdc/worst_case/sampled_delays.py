@@ -16,7 +16,7 @@ from robustdc._values import Array
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import WORKING
+from robustdc.simulation.runs import WORKING, Run, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import on_admissible_grid
@@ -25,8 +25,8 @@ from robustdc.worst_case.linear import on_admissible_grid
 _STEP = 0.01
 _GLIMPSE = 2e-3  # of the shortest period: to either side of the instant that a sampler reads
 _EVEN, _PHASES, _ENDS, _END_CYCLES = 4, 16, 16, 12
-#: The most dead times that all the steps may last together, and the most cycles of a profile.
-_WINDOWS, _CYCLES = 40_000, 1000
+#: The most dead times that all the steps are run exactly for together, and the most cycles of a profile.
+_WINDOWS, _CYCLES = 10_000, 1000
 
 
 def small_step(point: OperatingPoint, channel: int) -> tuple[float, Array]:
@@ -37,13 +37,14 @@ def small_step(point: OperatingPoint, channel: int) -> tuple[float, Array]:
 
 
 def sampled_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> Iterator[tuple[Side, Waveform]]:
-    """Yield a critical profile for each side, from steps that are followed for `horizon`; none if that is too dear."""
+    """Yield a critical profile for each side, from steps that are followed for `horizon`."""
     point, cycle = found.point, found.point.linear.period
-    horizon = min(horizon, _CYCLES * cycle)
-    phases = _phases(point)
-    if not sides or len(phases) * len(point.items) * horizon > _WINDOWS * point.delay_loop.times.min():
+    horizon, phases = min(horizon, _CYCLES * cycle), _phases(point)
+    if not sides:
         return
-    steps = [[_step(found, channel, phase, horizon) for channel in range(len(point.items))] for phase in phases]
+    affordable = _WINDOWS * point.delay_loop.times.min() / len(phases) / len(point.items)
+    exactly = math.ceil(max(affordable, 2 * point.delay_loop.times.sum()) / cycle + 2) * cycle
+    steps = [[_step(found, channel, x, exactly, horizon) for channel in range(len(point.items))] for x in phases]
     cycles = min(round((found.unit or np.inf) / cycle, 0), _END_CYCLES)
     last = min((math.ceil(horizon / cycle) + cycles) * cycle, found.until)
     ends = last - (np.arange(cycles * _ENDS) / _ENDS + 1e-6) * cycle
@@ -69,12 +70,20 @@ def _phases(point: OperatingPoint) -> Array:
     return np.sort(np.where(shares[firsts] > 0, wanted[firsts] % cycle, 0.0))
 
 
-def _step(found: Incumbents, channel: int, phase: float, horizon: float) -> tuple[Array, Array]:
-    """Return the lags, and the signals per unit of a step at this instant of the cycle."""
+def _step(found: Incumbents, channel: int, phase: float, exactly: float, horizon: float) -> tuple[Array, Array]:
+    """Return the lags, and the signals per unit of a step at this instant of the cycle.
+
+    After the time `exactly` the approximation takes over, since the step's own edge has long left the pipes.
+    """
     point, (size, level) = found.point, small_step(found.point, channel)
     found.tried["step"] += 1
     waveform = Waveform.steps(np.array([0, horizon]), level[None])
-    times, values = replay(point, waveform.delayed(phase, point.disturbances) if phase else waveform, WORKING).table()
+    waveform = waveform.delayed(phase, point.disturbances) if phase else waveform
+    run = replay(point, waveform.until(min(exactly, waveform.duration)), WORKING)
+    if exactly < horizon:
+        rest = Waveform.steps(np.array([exactly, horizon]), level[None])
+        run = Run.joined([run, simulate(point, rest, WORKING, run.states[-1])])
+    times, values = run.table()
     return times - phase, (values - point.nominal)[:, found.rows] / (size or 1.0)
 
 

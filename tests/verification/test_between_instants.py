@@ -103,3 +103,38 @@ def test_a_ripple_that_a_sampler_aliases_is_a_hill_lower_than_an_end_of_its_rang
         cost=lambda s: 1.0,
     )
     assert rdc.verify(problem).status == "violated"
+
+
+def in_ratio(feed, high, lag=None, **more):
+    """A slow tank, from which a sampled feedforward takes the feed as it was metered."""
+
+    def rates(v):
+        return {"y": (v.feed + v.u - v.y) / 300, **({"meter": (v.feed - v.meter) / lag} if lag else {})}
+
+    ratio = rdc.Controller(lambda v: {"u": -(v.meter if lag else v.feed)}, {"u": 0.0}, period=1)
+    return problem_of(rates, "y meter" if lag else "y", high, {"feed": feed}, controllers=[ratio], **more)
+
+
+def misread(lag):
+    """The most by which a feed's mean over a period can pass what a meter with this lag shows at its end."""
+    before = lag * np.log(1 / lag)  # the time before the sample from which the meter weighs the feed more
+    return 2 * (1 - np.exp(-before / lag) - before)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("feed", "lag", "truth"),
+    [
+        (SWING, 0.1, misread(0.1)),
+        (rdc.Bounded(-1, 1, hold=0.25), None, 1.5),  # low for the hold that is read, and high for three
+        (rdc.Bounded(-1, 1, rate=1), None, 0.25),  # a triangle that rises by a half
+    ],
+    ids=["meter", "hold", "rate"],
+)
+def test_a_feed_that_misleads_a_ratio_controller_for_thousands_of_samples(feed, lag, truth):
+    check_breaks(in_ratio(feed, 0.99 * truth, lag), 1.01 * truth)
+
+
+def test_it_does_so_in_each_period_of_a_batch():
+    truth = misread(0.2) * (1 - np.exp(-60 / 300))
+    assert rdc.verify(in_ratio(SWING, None, 0.2, duration=60)).signals["y"].worst_found[1] > 0.99 * truth

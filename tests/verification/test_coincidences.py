@@ -99,3 +99,20 @@ def test_scale_gathers_only_at_a_flow_at_which_the_loop_is_slow():
             {"d": SWING, "flow": rdc.Bounded(0, 1, nominal=0.6)},
         )
     )
+
+
+@pytest.mark.slow
+def test_a_resonance_that_only_an_end_value_shows():
+    def rates(y, w, x, s, d, slosh=3.0):
+        return w, x - slosh**2 * y - 0.04 * slosh * w, s, 9 * (d - x) - 0.12 * s
+
+    truth = peak_of(rates, np.zeros(4), square_wave(np.pi / 3, 19))  # a later start moves that peak to the end
+    problem = problem_of(
+        lambda v: dict(zip("ywxs", rates(v.y, v.w, v.x, v.s, v.d, v.slosh), strict=True)),
+        "y w x s",
+        None,
+        uncertain={"slosh": rdc.Interval(0.8, 5)},
+        duration=40,
+        constraints={"at the end": rdc.Constraint(lambda s: s.y.end, high=0.99 * truth)},
+    )
+    assert rdc.verify(problem.replace(limits={"x": (None, 100)})).status == "violated"
