@@ -23,10 +23,10 @@ from robustdc.verification.scenario_search import incumbents_at
 from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, UnsettledError
+from robustdc.worst_case.exact_steps import exact_profiles, small_step
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
-from robustdc.worst_case.sampled_delays import sampled_profiles, small_step
 from robustdc.worst_case.thresholds import hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
@@ -40,8 +40,12 @@ def with_true_delays(
     design: Mapping[str, float],
     records: Mapping[Scenario, Record],
     failures: Sequence[tuple[Scenario, Failure]],
+    edges: Sequence[Scenario],
 ) -> tuple[dict[Scenario, Record], list[tuple[Scenario, Failure]], Counter[str]]:
-    """Return records and failures from exact runs alone, in the scenarios that looked worst, and what was tried."""
+    """Return records and failures from exact runs alone, and what was tried.
+
+    They are made in the scenarios that looked worst, and at the `edges` that the approximation cannot see.
+    """
     spec, sides = compiled.spec, defaultdict[Scenario, frozenset[Side]](frozenset)
     scores = {scenario: spec.scores(record.ranges) for scenario, record in records.items()}
     for target, realisation in itertools.product(range(len(spec.reads)), range(len(compiled.uncertainty.weights))):
@@ -49,6 +53,8 @@ def with_true_delays(
         apart = [s for s in ranked[1:] if np.abs(np.subtract(s.position, ranked[0].position)).max(initial=0) > 0.1]
         for scenario in [*ranked[:1], *apart][: _RUNNERS_UP if target <= len(spec.limits) else 1]:
             sides[scenario] |= spec.reads[target]
+    for scenario in (s for s in edges if s in records):
+        sides[scenario] |= frozenset().union(*spec.reads[: 1 + len(spec.limits)])
     # The frequency test of stability does not cover a sampled loop, so there the step responses must settle everywhere.
     others = (
         [s for s in compiled.uncertainty.sample(1, 0) if s in records]
@@ -104,7 +110,7 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
         if side in steered.candidates and not complete:
             found.refine_peak(side, steered.candidates[side].waveform, steered.candidates[side].origin)
     if loop.cycle and responses and not (found.settings.economises or found.far_broken()):
-        for side, profile in sampled_profiles(found, responses[0][-1], _limited(found, sides)):
+        for side, profile in exact_profiles(found, responses[0][-1], _limited(found, sides)):
             found.refine_peak(side, profile, CRITICAL)
     if sides and not (close or found.far_broken()) and found.settings.thresholds:
         _pass_thresholds(found)
@@ -131,8 +137,8 @@ def _run_finite(found: Incumbents, steered: Record, averaged: Array) -> Ranges:
     """Run the approximation's worst histories to the end. Returns their means and end values, with no deviation."""
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
-    if found.point.loop.cycle and not (found.point.loop.problem.initial or found.settings.economises):
-        for _, profile in sampled_profiles(found, found.until, _limited(found, steered.candidates)):
+    if not (found.point.loop.cycle and found.settings.economises):
+        for _, profile in exact_profiles(found, found.until, _limited(found, steered.candidates)):
             found.run(profile.until(found.until), CRITICAL)
     return ranges_with_runs(found.point, 0 * found.deviation, steered.runs.values(), closely=averaged)
 

@@ -21,6 +21,7 @@ from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.elite import EliteSet
 
 _log = logging.getLogger(__name__)
+_FEW = 4  # realisations: each of so few gets the pulses and the beam too
 _Sides = Mapping[Scenario, frozenset[Side]]
 
 
@@ -31,19 +32,21 @@ def falsify(
     found, elites = Records(compiled, design, seed), {s: elite for s, elite in hints.items() if elite}
     try:
         _Alternation(found, elites).run(list(hints), may_settle=True)
+        screens.add_sampling_edges(found)
     except FarBroken:
         if (evidence := _evidence(found)).broken:
             _log.info("A limit is broken so far that a longer search cannot change the verdict.")
             return evidence
         found.stop_if_far_broken(False)  # only the approximation of a dead time broke it
         _Alternation(found, elites).run(list(hints), may_settle=False)
+        screens.add_sampling_edges(found)
     return _evidence(found)
 
 
 def _evidence(found: Records) -> Evidence:
     compiled, records, failures, tried = found.compiled, dict(found), found.failures, found.tried
     if compiled.loop.delayed and compiled.structure.kind is Kind.BOUNDED and compiled.problem.disturbances and records:
-        records, failures, more = with_true_delays(compiled, found.design, records, failures)
+        records, failures, more = with_true_delays(compiled, found.design, records, failures, found.edges)
         tried = tried + more
     notes = [f"{x[:-1]}{compiled.uncertainty.describe(s)}." for s, record in found.items() for x in record.notes]
     return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1])
@@ -114,6 +117,9 @@ class _Alternation:
         others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
         others = list(dict.fromkeys([*self._near_thresholds, *others]))[: records.settings.contenders]
         work = dict.fromkeys(others if records.compiled.loop.kinks.arguments else (), Work(scout=True))
+        if records.compiled.loop.kinks.arguments and 1 < len(records.compiled.uncertainty.weights) <= _FEW:
+            leaders_of_each = [records.leader(*pair) for pair in records.targets() if pair[0] and not records.failures]
+            work |= dict.fromkeys(leaders_of_each, Work(scout=True, beam=True))
         work |= dict.fromkeys(leaders, Work(scout=True, beam=True))
         fresh = {s: x for s, x in work.items() if (s, x.beam) not in self._scouted and not records.failures}
         self._scouted.update((s, beam) for s, x in fresh.items() for beam in (False, x.beam))

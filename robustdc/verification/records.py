@@ -43,6 +43,8 @@ class Records(dict[Scenario, Record]):
         self.exact_screen = compiled.loop.linear and not (compiled.loop.cycle or structure.duration)
         #: The levels at which some steady value peaks, in any scenario.
         self.peaks: list[Array] = []
+        #: The scenarios in which a dead time is just above, or just below, a whole number of samples.
+        self.edges: list[Scenario] = []
         #: Where each side has been searched in full, whether or not it came out worst there.
         self.searched: dict[Scenario, frozenset[Side]] = {}
         self.failures: list[tuple[Scenario, Failure]] = []

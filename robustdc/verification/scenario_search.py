@@ -31,6 +31,8 @@ from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import SearchSettings
 from robustdc.worst_case.thresholds import Thresholds, driven, hidden_signals
 
+_BESIDE = 0.003  # of a sampling period
+
 
 @dataclass(frozen=True, eq=False)
 class Work:
@@ -100,6 +102,22 @@ def towards_thresholds(
             best = compass_search(score, start, hidden.settings.simulated, tries=4)
             found += [best] * (score(best) > max(hidden.settings.promising, hidden.settings.beaten * score(start)))
     return found
+
+
+def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
+    """Return scenarios to either side of each whole number of samples in a dead time, nearest to `near` first."""
+    shares, edges = np.linspace(0, 1, 5), list[tuple[float, Scenario]]()
+    for axis, own in enumerate(near.position):
+
+        def moved(share: float, axis: int = axis) -> Scenario:
+            return dataclasses.replace(near, position=(*near.position[:axis], share, *near.position[axis + 1 :]))
+
+        delays = [compiled.operating_point(design, moved(x)).delay_loop.times for x in shares.tolist()]
+        for counts in np.transpose(delays) / min(compiled.loop.periods):
+            whole, order = np.arange(np.ceil(counts.min()), counts.max()), counts.argsort()
+            found = np.interp(np.add.outer(whole, [_BESIDE, -_BESIDE]).ravel(), counts[order], shares[order])
+            edges += [(abs(x - own), moved(x)) for x in found.tolist() if np.ptp(counts) > _BESIDE]
+    return list(dict.fromkeys(scenario for _, scenario in sorted(edges, key=lambda edge: edge[0])))
 
 
 def show_instability(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Failure:

@@ -12,6 +12,7 @@ from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.model.structure import Kind
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
 from robustdc.verification.records import Records
@@ -19,6 +20,7 @@ from robustdc.verification.scenario_search import (
     Work,
     least_stable,
     linear_ranges,
+    sampling_edges,
     threshold_excess,
     towards_thresholds,
 )
@@ -127,3 +129,14 @@ def closest_to_instability(records: Records) -> list[Scenario]:
             {scenario: dataclasses.replace(Work() if scenario in records else records.first_look, level=level)}
         )
     return [scenario for scenario, _ in found]
+
+
+def add_sampling_edges(records: Records) -> None:
+    """Look where an uncertain dead time passes a whole number of samples, since the true response jumps there."""
+    compiled, loop, limits = records.compiled, records.compiled.loop, range(1, 1 + len(records.compiled.spec.limits))
+    if not (loop.delayed and loop.cycle and compiled.structure.kind is Kind.BOUNDED) or records.failures:
+        return
+    leaders = list(dict.fromkeys(records.leader(target, None) for target in limits))
+    found = compiled.map(sampling_edges, [(records.design, leader) for leader in leaders])
+    records.edges = [s for some in found if isinstance(some, list) for s in some][: 2 * records.settings.peaks]
+    records.search({s: records.first_look for s in records.edges if s not in records})

@@ -18,6 +18,7 @@ from robustdc.model.disturbances import Bounded
 from robustdc.simulation.waveform import Waveform, distinct, on_multiples
 
 ALL_HOLDS = 1500  # up to this many holds, a grid has every one
+_RATED_HOLDS = 4000  # the latest that it has for a rate limit, which allows only one small step in each cell
 
 
 def with_holds(times: Array, items: list[Bounded]) -> Array:
@@ -28,6 +29,8 @@ def with_holds(times: Array, items: list[Bounded]) -> Array:
             instants.append(times)
         else:
             counts = np.arange(end / item.hold) if end / item.hold <= ALL_HOLDS else np.round(times / item.hold)
+            if item.rate:
+                counts = np.append(counts, np.arange(max(end // item.hold - _RATED_HOLDS, 0), end / item.hold))
             instants.append(counts[counts * item.hold < end] * item.hold)
     return distinct(np.concatenate(instants))
 
@@ -40,6 +43,17 @@ def common_unit(items: Sequence[Bounded], period: float) -> float | None:
     counts = np.arange(1, 1001)[:, None] * units.max() / units
     fits = np.flatnonzero((np.abs(counts - counts.round()) <= 1e-13 * counts).all(axis=1))
     return float((1 + fits[0]) * units.max()) if len(fits) else None
+
+
+def ramp_time(items: Sequence[Bounded]) -> float:
+    """Return the time in which every disturbance can get from its nominal value to either end of its range."""
+    return max((max(x.high - _rest(x), _rest(x) - x.low) / x.rate for x in items if x.rate), default=0.0)
+
+
+def staircase(item: Bounded, ramps: Waveform) -> Waveform:
+    """Return a history that keeps to the rate limit, read at each of the disturbance's holds."""
+    times = np.append(np.arange(0, ramps.duration * (1 - 1e-9) / (hold := item.hold or np.inf)) * hold, ramps.duration)
+    return Waveform.steps(times, np.interp(times[:-1], ramps.times, np.append(ramps.start[0], ramps.end))[:, None])
 
 
 def in_step(duration: float, unit: float) -> float:
@@ -101,15 +115,28 @@ def follow(item: Bounded, times: Array, targets: Array) -> Waveform:
         wish = Waveform.steps(grid, wish.on(grid).start)
     if item.rate is None:
         return wish
+    if item.hold is not None:
+        return _in_small_steps(wish, _rest(item), item.hold, item.rate * item.hold)
     level, instants, levels = _rest(item), [], []
     for start, end, target in zip(wish.times[:-1], wish.times[1:], wish.start[:, 0], strict=True):
-        room = item.rate * (item.hold or end - start)
-        reached = float(np.clip(target, level - room, level + room))
-        arrival = start if item.hold else min(start + abs(reached - level) / item.rate, end)
+        reached = float(np.clip(target, level - item.rate * (end - start), level + item.rate * (end - start)))
+        arrival = min(start + abs(reached - level) / item.rate, end)
         instants += [start, arrival, end]
-        levels += [level, reached if arrival > start or item.hold else level, reached]
+        levels += [level, reached if arrival > start else level, reached]
         level = reached
     return Waveform.from_table(np.array(instants), np.array(levels)[:, None])
+
+
+def _in_small_steps(wish: Waveform, level: float, hold: float, step: float) -> Waveform:
+    """Return the history that moves towards `wish` by at most `step` at each hold. A cell may span many holds."""
+    instants, levels = [], []
+    for start, end, target in zip(wish.times[:-1], wish.times[1:], wish.start[:, 0], strict=True):
+        room = math.ceil((end - start) / hold - 1e-6)
+        counts = np.arange(max(min(room, math.ceil(abs(target - level) / step)), 1))
+        instants.append((round(start / hold) + counts) * hold)
+        levels.append(np.clip(target, level - step * (counts + 1), level + step * (counts + 1)))
+        level = levels[-1][-1]
+    return Waveform.steps(np.concatenate([*instants, wish.times[-1:]]), np.concatenate(levels)[:, None])
 
 
 def _rest(item: Bounded) -> float:

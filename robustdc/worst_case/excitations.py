@@ -221,7 +221,9 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
         np.unique([*point.loop.periods, *(x.hold for x in items if x.hold)]), 1 + np.arange(fineness // 2)
     )
     delays = np.append(0, point.delay_loop.times[: 2 * fineness]) if point.loop.delayed else np.zeros(1)
-    special = np.concatenate([ringing, in_step.ravel(), np.unique(np.subtract.outer(delays, delays))])
+    echoes = np.outer(np.subtract.outer(delays, delays), 1 / np.arange(1, 13 if fineness > 1 else 3))
+    echoes = np.unique(echoes[echoes >= max(shortest, min(x.hold or 0 for x in items))])[-8 * fineness :]
+    special = np.concatenate([ringing, in_step.ravel(), echoes])
     for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *special[special * _LONGEST_WAVE > duration]):
         count = math.ceil(duration / half)
         for pair in pairs[: len(pairs) // 2]:

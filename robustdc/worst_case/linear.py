@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,6 +61,10 @@ class LinearWorstCase:
         self.items = point.items
         # Over whole cycles, a sampled loop's linearisation knows only histories that are held over its cycle.
         self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
+        #: How long the history lasts: a ramp may take far longer than the loop remembers.
+        self._length = linear.horizon + admissible.ramp_time(self.items)
+        if any(map(self._fine_stairs, self._seen)):
+            self._seen = [dataclasses.replace(x, hold=None) if self._fine_stairs(x) else x for x in self._seen]
         #: One for each position of the end within a hold, or between two samples. The last ends with a hold.
         self.responses = [*self._between_samples(), *self._at_worst_ends(), *self._responses()]
         reaches = np.array([response.reach() for response in self.responses])
@@ -87,11 +92,12 @@ class LinearWorstCase:
         response = self.response(side, column)
         channels = response.channels(SIGNS[side], column)
         if response.items is not self.items:
-            channels = [
-                admissible.follow(item, channel.times, channel.start[:, 0]) if item.rate else channel
-                for item, channel in zip(self.items, channels, strict=True)
-            ]
+            channels = [_as_allowed(*x) for x in zip(self.items, response.items, channels, strict=True)]
         return Waveform.stack(channels).merged()
+
+    def _fine_stairs(self, item: Bounded) -> bool:
+        """Say whether a disturbance with a rate limit has too many holds for a grid, and is seen as a ramp."""
+        return bool(item.rate and item.hold and self._length > admissible.ALL_HOLDS * item.hold)
 
     def _between_samples(self) -> list[PulseResponse]:
         if (between := self.point.between_samples) is None:
@@ -101,11 +107,12 @@ class LinearWorstCase:
         if held and settings_for(loop).economises and not loop.linear:  # a dear loop's global search does this work
             return []
         found = between.pulse_response(self.rows, np.array([item.high - item.low for item in self.items]))
-        responses = []
+        responses, unit = [], admissible.common_unit(self.items, loop.cycle) or loop.cycle
+        lead = math.ceil(admissible.ramp_time(self.items) / unit) * unit
         for times, weights in found:
             steps = np.cumsum(np.vstack([0 * weights[:1], weights[::-1]]), axis=0)
             ends = worst_ends(self.items, times[-1] - times[::-1], steps, self.point.linear.period, times[-1])
-            responses += [on_admissible_grid(times, weights, self.items, end) for end in (times[-1], *ends)]
+            responses += [on_admissible_grid(times, weights, self.items, lead + end) for end in (times[-1], *ends)]
         return responses
 
     def _at_worst_ends(self) -> list[PulseResponse]:
@@ -113,17 +120,18 @@ class LinearWorstCase:
         linear, holds = self.point.linear, {item.hold for item in self._seen if item.hold}
         if len(holds) < 2 and max(holds, default=0.0) <= (linear.period or 2 * linear.quickest):
             return []
-        steps = linear.step_response(linear.lags, self.rows)
-        return [self._ending_at(end) for end in worst_ends(self._seen, linear.lags, steps, linear.period)]
+        lags = distinct(np.append(linear.lags, self._length))
+        ends = worst_ends(self._seen, lags, linear.step_response(lags, self.rows), linear.period)
+        return [self._ending_at(end) for end in ends]
 
     def _responses(self) -> list[PulseResponse]:
         linear = self.point.linear
         holds = {item.hold or 0.0 for item in self._seen}
         hold = max(holds, default=0.0)
         if not hold:
-            return [self._ending_at(linear.horizon)]
+            return [self._ending_at(admissible.in_step(self._length, linear.period))]
         phases = _PHASES if hold > 0.2 * linear.quickest and not linear.period else np.ones(1)
-        count = math.ceil(linear.horizon / hold)
+        count = math.ceil(self._length / hold)
         if len(holds) > 1:
             return [self._ending_at(end) for end in (count + phases) * hold]
         # With one hold, the phases differ only in the length of the last cell, and share the rest of the work.
@@ -143,7 +151,8 @@ class LinearWorstCase:
         """The loop's graded lags, with those at which an impulse response changes sign."""
         linear = self.point.linear
         if linear.period:
-            return linear.lags
+            ramps = not all(item.hold for item in self._seen)
+            return np.unique(np.round(linear.lags / linear.period)) * linear.period if ramps else linear.lags
         weights = np.diff(linear.step_response(linear.lags, self.rows), axis=0)
         return distinct(np.append(linear.lags, admissible.crossings(linear.lags, weights.reshape(len(weights), -1))))
 
@@ -170,6 +179,8 @@ def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: 
 def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Waveform:
     """Return the history that takes a linear signal highest, given its step responses, shaped (lags, disturbances)."""
     hold = max(item.hold or 0.0 for item in items)
+    if ramp := admissible.ramp_time(items):
+        lags, steps = np.append(lags, lags[-1] + ramp), np.vstack([steps, steps[-1:]])
     ends = (math.ceil(lags[-1] / hold) + _PHASES) * hold if hold else lags[-1:]
     responses = [
         on_admissible_grid(lags[-1] - lags[::-1], np.diff(steps, axis=0)[::-1, None], items, end)
@@ -178,6 +189,15 @@ def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Wavefor
 
     best = max(responses, key=lambda response: response.reach()[HIGH, 0]) if hold else responses[0]
     return best.extreme(1.0, 0)
+
+
+def _as_allowed(item: Bounded, seen: Bounded, channel: Waveform) -> Waveform:
+    """Return an admissible history for one that was found with the disturbance `seen` otherwise than it is."""
+    if not item.rate or seen.hold == item.hold:
+        return channel
+    if seen.hold:
+        return admissible.follow(item, channel.times, channel.start[:, 0])
+    return admissible.staircase(item, channel)
 
 
 def _held(item: Bounded, cycle: float) -> Bounded:

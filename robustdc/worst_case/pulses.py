@@ -70,7 +70,7 @@ class _Trains:
         self._found, self._length, self._rng, self._tried = found, length, rng, list[tuple[Array, Array, Array]]()
         hold = min(item.hold or 0 for item in found.point.items)
         #: The shortest and the longest.
-        self.periods = max(8 * found.point.quickest, 2 * hold, length / _MOST_CYCLES), length / _FEWEST_CYCLES
+        self.periods = max(3 * found.point.quickest, 2 * hold, length / _MOST_CYCLES), length / _FEWEST_CYCLES
 
     def maximise(self, sides: Sequence[Side]) -> Iterator[Array]:
         """Improve and yield the best shape of each side on which it builds up over many cycles."""

@@ -138,3 +138,24 @@ def test_a_feed_that_misleads_a_ratio_controller_for_thousands_of_samples(feed, 
 def test_it_does_so_in_each_period_of_a_batch():
     truth = misread(0.2) * (1 - np.exp(-60 / 300))
     assert rdc.verify(in_ratio(SWING, None, 0.2, duration=60)).signals["y"].worst_found[1] > 0.99 * truth
+
+
+@pytest.mark.slow
+def test_a_dead_time_that_is_just_over_a_whole_number_of_samples():
+    """A step that arrives just after a sample goes uncorrected for a whole period."""
+    truth = 2 * (1 - np.exp(-1 / 2))
+    problem = problem_of(
+        lambda v: {"y": (v.arrived + v.u - v.y) / 2},
+        "y",
+        0.99 * truth,
+        {"d": rdc.Bounded(-1, 1, hold=4)},
+        delays={"arrived": rdc.Delay("d", "pipe")},
+        controllers=[rdc.Controller(lambda v: {"u": -v.arrived}, {"u": 0.0}, period=1)],
+        uncertain={"pipe": rdc.Interval(1.6, 2.7)},
+    )
+    check_breaks(problem, 1.001 * truth)
+
+
+@pytest.mark.slow
+def test_a_late_analyser_is_misled_during_a_start_up_too():
+    check_breaks(analysed(1, 3.4, SWING, 0.98 * 1.8, duration=30, initial={"y": -0.5}), 1.8)

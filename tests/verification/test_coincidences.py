@@ -116,3 +116,16 @@ def test_a_resonance_that_only_an_end_value_shows():
         constraints={"at the end": rdc.Constraint(lambda s: s.y.end, high=0.99 * truth)},
     )
     assert rdc.verify(problem.replace(limits={"x": (None, 100)})).status == "violated"
+
+
+@pytest.mark.slow
+def test_the_echoes_of_a_long_recycle_add_up_at_the_end_of_a_run():
+    problem = problem_of(
+        lambda v: {"y": (v.d + v.u + 0.8 * v.back - v.y) / 0.1},
+        "y",
+        3.1,  # by SciPy, 16 switches reach 3.123
+        delays={"back": rdc.Delay("y", 10)},
+        controllers=[rdc.PI("y", "u", setpoint=0, gain=0.3, reset=0.2)],
+        duration=45,
+    )
+    check_breaks(problem, 3.2)

@@ -1,7 +1,7 @@
-"""Critical profiles of a sampled loop with its true dead times.
+"""Critical profiles from steps that are run with the true dead times.
 
-What such a loop makes of a step depends on where in its cycle the step comes, and changes abruptly where the step
-reaches a sampler just in time. Padé's approximation smears that instant, so the steps are run with the exact delays.
+What a sampled loop makes of a step depends on where in its cycle the step comes, and changes abruptly where the step
+reaches a sampler just in time. Padé's approximation smears that instant, as it does the echoes of a long pipe.
 """
 
 from __future__ import annotations
@@ -13,11 +13,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.errors import SimulationError
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import WORKING, Run, simulate
-from robustdc.simulation.waveform import Waveform
+from robustdc.simulation.waveform import Waveform, distinct
+from robustdc.worst_case.admissible import in_step, ramp_time
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import on_admissible_grid
 
@@ -27,6 +29,7 @@ _GLIMPSE = 2e-3  # of the shortest period: to either side of the instant that a 
 _EVEN, _PHASES, _ENDS, _END_CYCLES = 4, 16, 16, 12
 #: The most dead times that all the steps are run exactly for together, and the most cycles of a profile.
 _WINDOWS, _CYCLES = 10_000, 1000
+_Table = tuple[Array, Array]
 
 
 def small_step(point: OperatingPoint, channel: int) -> tuple[float, Array]:
@@ -36,18 +39,25 @@ def small_step(point: OperatingPoint, channel: int) -> tuple[float, Array]:
     return size, point.disturbances + size * np.eye(len(point.items))[channel]
 
 
-def sampled_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> Iterator[tuple[Side, Waveform]]:
+def exact_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> Iterator[tuple[Side, Waveform]]:
     """Yield a critical profile for each side, from steps that are followed for `horizon`."""
-    point, cycle = found.point, found.point.linear.period
-    horizon, phases = min(horizon, _CYCLES * cycle), _phases(point)
+    point, cycle, channels = found.point, found.point.linear.period, range(len(found.point.items))
     if not sides:
         return
-    affordable = _WINDOWS * point.delay_loop.times.min() / len(phases) / len(point.items)
-    exactly = math.ceil(max(affordable, 2 * point.delay_loop.times.sum()) / cycle + 2) * cycle
-    steps = [[_step(found, channel, x, exactly, horizon) for channel in range(len(point.items))] for x in phases]
-    cycles = min(round((found.unit or np.inf) / cycle, 0), _END_CYCLES)
-    last = min((math.ceil(horizon / cycle) + cycles) * cycle, found.until)
-    ends = last - (np.arange(cycles * _ENDS) / _ENDS + 1e-6) * cycle
+    horizon, phases = (min(horizon, _CYCLES * cycle), _phases(point)) if cycle else (horizon, np.zeros(1))
+    affordable = _WINDOWS * point.delay_loop.times.min() / len(phases) / len(channels)
+    exactly = in_step(max(affordable, 2 * point.delay_loop.times.sum()) + 2 * cycle, cycle)
+    try:
+        moves = point.loop.problem.initial
+        still = _response(point, point.disturbances, 0.0, exactly, horizon + cycle) if moves else None
+        steps = [[_step(found, channel, x, exactly, horizon, still) for channel in channels] for x in phases]
+    except SimulationError:  # such a step need not be admissible, so its failure shows nothing
+        return
+    # The ends cover the time after which holds and samples repeat.
+    stride = cycle or max(item.hold or 0 for item in point.items)
+    count = min(round((found.unit or np.inf) / stride, 0), _END_CYCLES) if stride else 0
+    last = min(in_step(horizon + ramp_time(point.items), stride) + count * stride, found.until)
+    ends = last - (np.arange(max(count * _ENDS, 1)) / _ENDS + 1e-6) * stride
     free = [dataclasses.replace(item, rate=None) for item in point.items]
     responses = [on_admissible_grid(*_weights(phases, cycle, steps, end), free, end) for end in ends[ends > 0]]
     reaches = np.array([response.reach() for response in responses])
@@ -70,26 +80,35 @@ def _phases(point: OperatingPoint) -> Array:
     return np.sort(np.where(shares[firsts] > 0, wanted[firsts] % cycle, 0.0))
 
 
-def _step(found: Incumbents, channel: int, phase: float, exactly: float, horizon: float) -> tuple[Array, Array]:
-    """Return the lags, and the signals per unit of a step at this instant of the cycle.
-
-    After the time `exactly` the approximation takes over, since the step's own edge has long left the pipes.
-    """
+def _step(
+    found: Incumbents, channel: int, phase: float, exactly: float, horizon: float, still: _Table | None
+) -> _Table:
+    """Return the lags, and the signals per unit of a step at this instant of the cycle, less their run with none."""
     point, (size, level) = found.point, small_step(found.point, channel)
     found.tried["step"] += 1
+    times, values = _response(point, level, phase, exactly, horizon)
+    usual = np.transpose([np.interp(times, still[0], x) for x in still[1].T]) if still else point.nominal
+    return times - phase, (values - usual)[:, found.rows] / (size or 1.0)
+
+
+def _response(point: OperatingPoint, level: Array, phase: float, exactly: float, horizon: float) -> _Table:
+    """Run a step. After the time `exactly` the approximation takes over, since its edge has long left the pipes."""
     waveform = Waveform.steps(np.array([0, horizon]), level[None])
     waveform = waveform.delayed(phase, point.disturbances) if phase else waveform
     run = replay(point, waveform.until(min(exactly, waveform.duration)), WORKING)
     if exactly < horizon:
-        rest = Waveform.steps(np.array([exactly, horizon]), level[None])
+        rest = Waveform.steps(np.linspace(exactly, horizon, _CYCLES), np.tile(level, (_CYCLES - 1, 1)))
         run = Run.joined([run, simulate(point, rest, WORKING, run.states[-1])])
-    times, values = run.table()
-    return times - phase, (values - point.nominal)[:, found.rows] / (size or 1.0)
+    return run.table()
 
 
-def _weights(phases: Array, cycle: float, steps: list[list[tuple[Array, Array]]], end: float) -> tuple[Array, Array]:
+def _weights(phases: Array, cycle: float, steps: list[list[_Table]], end: float) -> tuple[Array, Array]:
     """Return a grid up to `end`, and the pulse response on it, shaped (cells, signals, disturbances)."""
-    starts = np.add.outer(np.arange(math.ceil(end / cycle)) * cycle, phases)
+    if cycle:
+        starts = np.add.outer(np.arange(math.ceil(end / cycle)) * cycle, phases)
+    else:
+        lags = np.concatenate([lags for lags, _ in steps[0]])
+        starts = distinct(np.append(0, end - lags[lags < end]))[:, None]
     left = np.array(
         [
             [[np.interp(end - at, lags, signal) for signal in values.T] for lags, values in channels]
