@@ -135,6 +135,7 @@ def test_a_feed_that_misleads_a_ratio_controller_for_thousands_of_samples(feed, 
     check_breaks(in_ratio(feed, 0.99 * truth, lag), 1.01 * truth)
 
 
+@pytest.mark.slow
 def test_it_does_so_in_each_period_of_a_batch():
     truth = misread(0.2) * (1 - np.exp(-60 / 300))
     assert rdc.verify(in_ratio(SWING, None, 0.2, duration=60)).signals["y"].worst_found[1] > 0.99 * truth

@@ -65,7 +65,7 @@ def test_a_limit_outside_the_truth_is_nearly_always_verified():
     assert len(refused) <= (1 - trial.VERIFIED_SHARE) * len(finite), refused
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 1, 2])
 @pytest.mark.parametrize("kind", generated.KINDS)
 def test_an_admissible_history_attains_the_truth(kind, seed):
     check_attained(make(kind, seed))

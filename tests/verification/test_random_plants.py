@@ -98,7 +98,7 @@ def design_and_attack(seed):
     assert reached >= 0.9 * np.abs(result.signals["y"].worst_found).max()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_no_verified_design_falls(seed):
     design_and_attack(seed)
 

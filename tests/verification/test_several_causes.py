@@ -250,6 +250,7 @@ def test_a_trip_that_latches_changes_what_other_loads_do():
     check_breaks(problem_of(rates, "x dx s z y", 0.98 * 2 / np.e, dict.fromkeys("dab", SWING)))
 
 
+@pytest.mark.slow
 def test_a_batch_is_seeded_early_and_then_left_cold():
     def rates(y, x, r, t, n, d):
         return 0.03 * over(t) + 0.1 * n * over(-t - 0.5), r, 25 * (d - x) - r, d - t, 20 * over(x - 5) * (1 - n)
