@@ -95,6 +95,32 @@ def simulate(
     return Run.joined(parts)
 
 
+def simulate_each(
+    point: OperatingPoint, times: Array, levels: Array, tolerance: float, states: Array
+) -> tuple[Array, Array, Array]:
+    """Run from each of `states` along straight lines through its `levels`, shaped (runs, times, disturbances).
+
+    Returns the instants, and the states and the signals at the end of each segment, shaped (runs, segments, ...). A
+    run that breaks down is NaN throughout. Short runs cost several times less so than one by one.
+    """
+    loop, frame, (count, _, m) = point.loop, point.frame(tolerance), levels.shape
+    side_by_side = levels.swapaxes(0, 1).reshape(len(times), -1)
+    fine, wide = segments_of(loop, Waveform(times, side_by_side[:-1], side_by_side[1:]))
+    start, end = (x.reshape(len(wide), count, m).swapaxes(0, 1) for x in (fine.start, fine.end))
+    shared = np.broadcast_to(wide, (count, *wide.shape))
+    segments = np.concatenate([shared[..., :1], start, end, shared[..., 1 + 2 * count * m :]], axis=2)
+    loop.simulations += count
+    ends = np.array([integrate(loop, own, frame, z, times[0]).ends for own, z in zip(segments, states, strict=True)])
+    sound = (np.abs(ends - point.state) < RUNAWAY * point.scale).all(axis=(1, 2))
+    signals = np.full((count, len(wide), len(point.nominal)), np.nan)
+    if sound.any():
+        read = loop.read(np.concatenate(ends[sound]), np.concatenate(end[sound]), point.parameters)
+        signals[sound] = read.reshape(-1, *signals.shape[1:])
+    broken = ~np.isfinite(signals).all(axis=(1, 2))
+    ends[broken], signals[broken] = np.nan, np.nan
+    return fine.times, ends, signals
+
+
 def read_run(point: OperatingPoint, waveform: Waveform, starts: Array, ends: Array) -> Run:
     """Return the run with these states at the starts and ends of the waveform's segments, as far as it is sound."""
     done = _sound(point, ends)

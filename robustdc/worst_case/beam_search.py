@@ -8,16 +8,17 @@ from the states that lie furthest out in random directions, and every signal is 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from robustdc._values import Array
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import LOOSE, DivergenceError, simulate
-from robustdc.simulation.waveform import Waveform
+from robustdc.simulation.runs import LOOSE, simulate_each
 from robustdc.worst_case import excitations
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.switching import SwitchingSequence
@@ -28,18 +29,30 @@ _RANK = 8  # the principal directions of the states in which the edge is sought
 _REMEMBERED = 6  # generations
 
 
-@dataclass(frozen=True, eq=False)
-class _Dwell:
-    """A run towards the levels `target`, after the dwells `before`: rows of a duration and its levels, latest first."""
+class _Move(NamedTuple):
+    """From a state and its levels, reached by the dwells `before`, towards the levels `target`.
+
+    Dwells are rows of a duration and its levels, the latest first.
+    """
 
     before: Array
+    state: Array
+    levels: Array
     target: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Dwell:
+    """A move as it was run, with the instants, levels and states at which the next may begin."""
+
+    move: _Move
     times: Array
     levels: Array
     states: Array
 
-    def until(self, index: int) -> Array:
-        return np.concatenate([[[self.times[index], *self.target]], self.before])
+    def left(self, index: int, target: Array) -> _Move:
+        before = np.concatenate([[[self.times[index], *self.move.target]], self.move.before])
+        return _Move(before, self.states[index], self.levels[index], target)
 
 
 def beam_search(
@@ -68,8 +81,7 @@ def beam_search(
         own = [np.sort(dwells[:-1, 0])[-2] for sequence in known for dwells in sequence.dwells if len(dwells) > 2]
         longest = max(_longest_dwell(point, rows), 2 * max(own, default=0.0) * (rng.random() < 0.5))
     beam = _Beam(point, rows, rng, longest, inside=6 * wide, until=until)
-    for corner in beam.targets:
-        beam.dwell(None, 0, corner)
+    beam.run([beam.from_rest(corner) for corner in beam.targets])
     for sequence in known:
         beam.follow(sequence)
     for _ in range(depth):
@@ -97,16 +109,23 @@ class _Beam:
         self._taken: set[tuple[int, int, int]] = set()
         self.best: dict[Side, LocalMaximum] = {}
 
+    def from_rest(self, target: Array) -> _Move:
+        """Return a move from the steady state."""
+        levels = (self._point.disturbances - self._low) / self._span
+        return _Move(np.empty((0, 1 + len(target))), self._point.state, levels, target)
+
     def follow(self, sequence: SwitchingSequence) -> None:
         """Add the states that a sequence passes through."""
         lags = np.unique(np.concatenate([[0], *(np.cumsum(rows[:, 0]) for rows in sequence.dwells)]))
-        last = None
+        last: list[_Dwell] = []
         for duration, levels in zip(
             np.diff(lags)[::-1], sequence.levels((lags[1:] + lags[:-1]) / 2)[::-1], strict=True
         ):
             duration = round(duration / self._unit) * self._unit if self._unit else duration
-            if duration > self._stride / 4 and (last := self.dwell(last, -1, levels, duration)) is None:
-                return
+            if duration > self._stride / 4:
+                last = self.run([last[0].left(-1, levels) if last else self.from_rest(levels)], duration)
+                if not last:
+                    return
 
     def grow(self, width: int) -> None:
         """Add dwells from states on the edge of the latest generations."""
@@ -120,48 +139,53 @@ class _Beam:
             states = states @ np.linalg.qr(states.T @ self._rng.normal(size=(len(states), 3 * _RANK)))[0]
         values, vectors = np.linalg.eigh(states[::3].T @ states[::3])
         spread = np.sqrt(np.maximum(values[-_RANK:], 1e-9 * values[-1]) + 1e-300)
-        whitened = states @ (vectors[:, -_RANK:] / spread)
-        reach = self._rng.normal(size=(4 * width, len(spread))) @ whitened.T
-        added = 0
-        for index in reach.argmax(axis=1):
-            number, instant = divmod(int(index), _EXITS)
-            others = np.flatnonzero((np.abs(self.targets - dwells[number].target) > 0.1).any(axis=1))
-            corner = int(self._rng.choice(others)) if len(others) else 0
-            if added < width and (first + number, instant, corner) not in self._taken:
-                self._taken.add((first + number, instant, corner))
-                self.dwell(dwells[number], instant, self.targets[corner])
-                added += 1
+        whitened = (states @ (vectors[:, -_RANK:] / spread)).astype(np.float32)
+        reach = self._rng.standard_normal((4 * width, len(spread)), np.float32) @ whitened.T
+        numbers, instants = np.divmod(reach.argmax(axis=1), _EXITS)
+        present = np.array([dwells[number].move.target for number in numbers])
+        others = (np.abs(self.targets - present[:, None]) > 0.1).any(axis=2)
+        corners = (others * self._rng.random(others.shape)).argmax(axis=1)
+        choices = dict.fromkeys(zip((first + numbers).tolist(), instants.tolist(), corners.tolist(), strict=True))
+        fresh = [choice for choice in choices if choice not in self._taken][:width]
+        self._taken.update(fresh)
+        self.run([self._dwells[number].left(instant, self.targets[corner]) for number, instant, corner in fresh])
 
-    def dwell(self, parent: _Dwell | None, index: int, target: Array, duration: float | None = None) -> _Dwell | None:
-        """Run one dwell from exit `index` of `parent`, and note what it does to every side."""
-        point, before = self._point, parent.until(index) if parent else np.empty((0, 1 + len(target)))
-        if (left := self._until - before[:, 0].sum()) < 1e-3 * self._stride:
-            return None
-        exits = min(duration or _EXITS * self._stride, left) * np.arange(1, _EXITS + 1) / _EXITS
+    def run(self, moves: list[_Move], duration: float | None = None) -> list[_Dwell]:
+        """Add and return the dwells of these moves, but for those that come too late."""
+        by_length, first = defaultdict(list), len(self._dwells)
+        for move in moves:
+            if (left := self._until - move.before[:, 0].sum()) >= 1e-3 * self._stride:
+                by_length[min(duration or _EXITS * self._stride, left)].append(move)
+        for length, alike in by_length.items():
+            self._run_for(length, alike)
+        return self._dwells[first:]
+
+    def _run_for(self, length: float, moves: list[_Move]) -> None:
+        """Run moves of one length together, and note what they do to every side."""
+        point, exits = self._point, length * np.arange(1, _EXITS + 1) / _EXITS
         times = np.concatenate([[0], self._early[self._early < exits[0] / 1.5], exits])
-        start = parent.levels[index] if parent else (point.disturbances - self._low) / self._span
+        start, target = np.array([(move.levels, move.target) for move in moves]).swapaxes(0, 1)[:, :, None]
         travel = np.maximum(times, 1e-300)[:, None] * self._speeds
         levels = np.where(np.abs(target - start) <= travel, target, start + np.clip(target - start, -travel, travel))
-        values = self._low + self._span * levels
-        try:
-            run = simulate(
-                point, Waveform(times, values[:-1], values[1:]), LOOSE, parent.states[index] if parent else None
-            )
-        except DivergenceError:  # it counts only if the whole history, run from the steady state, breaks down too
-            SequenceRun(point, _schedule(np.vstack([[times[-1], *target], before])), 0, 1.0)
-            return None
-        moved = run.end[:, self._rows] - point.nominal[self._rows]
+        firsts = np.array([move.state for move in moves])
+        instants, states, signals = simulate_each(point, times, self._low + self._span * levels, LOOSE, firsts)
+        ends = np.searchsorted(instants, exits * (1 - 1e-9)) - 1
+        for move, own, path in zip(moves, levels[:, -_EXITS:], states[:, ends], strict=True):
+            if np.isnan(path[0, 0]):  # it counts only if the whole history, run from the steady state, breaks down too
+                SequenceRun(point, _schedule(move, length), 0, 1.0)
+            else:
+                self._dwells.append(_Dwell(move, exits, own, path))
+        moved = (signals[..., self._rows] - point.nominal[self._rows]).reshape(-1, len(self._rows))
         for side, sign in enumerate(SIGNS):
-            for column, value in enumerate((sign * moved).max(axis=0).tolist()):
-                if (side, column) not in self.best or value > self.best[side, column].deviation:
-                    latest = [run.times[1 + np.argmax(sign * moved[:, column])], *target]
-                    self.best[side, column] = LocalMaximum(_schedule(np.vstack([latest, before])), value)
-        ends = np.searchsorted(run.times, exits * (1 - 1e-9)) - 1
-        self._dwells.append(_Dwell(before, target, exits, levels[-_EXITS:], run.states[ends]))
-        return self._dwells[-1]
+            signed = np.fmax(sign * moved, -np.inf)
+            for column, index in enumerate(signed.argmax(axis=0).tolist()):
+                known, (number, cell) = self.best.get((side, column)), divmod(index, len(instants) - 1)
+                if (value := signed.item(index, column)) > (known.deviation if known else -np.inf):
+                    self.best[side, column] = LocalMaximum(_schedule(moves[number], instants[1 + cell]), value)
 
 
-def _schedule(dwells: Array) -> SwitchingSequence:
+def _schedule(move: _Move, duration: float) -> SwitchingSequence:
+    dwells = np.vstack([[duration, *move.target], move.before])
     return SwitchingSequence(tuple(dwells[:, [0, channel]] for channel in range(1, dwells.shape[1])))
 
 

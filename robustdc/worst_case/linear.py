@@ -66,7 +66,7 @@ class LinearWorstCase:
         if any(map(self._fine_stairs, self._seen)):
             self._seen = [dataclasses.replace(x, hold=None) if self._fine_stairs(x) else x for x in self._seen]
         #: One for each position of the end within a hold, or between two samples. The last ends with a hold.
-        self.responses = [*self._between_samples(), *self._at_worst_ends(), *self._responses()]
+        self.responses = [*self._between_samples(), *self._responses()]
         reaches = np.array([response.reach() for response in self.responses])
         self._phase = reaches.argmax(axis=0)
         lag = linear.horizon if linear.resolved else linear.lags[-2]
@@ -115,15 +115,6 @@ class LinearWorstCase:
             responses += [on_admissible_grid(times, weights, self.items, lead + end) for end in (times[-1], *ends)]
         return responses
 
-    def _at_worst_ends(self) -> list[PulseResponse]:
-        """Return responses for holds that differ, or that are too long for a few even phases to resolve."""
-        linear, holds = self.point.linear, {item.hold for item in self._seen if item.hold}
-        if len(holds) < 2 and max(holds, default=0.0) <= (linear.period or 2 * linear.quickest):
-            return []
-        lags = distinct(np.append(linear.lags, self._length))
-        ends = worst_ends(self._seen, lags, linear.step_response(lags, self.rows), linear.period)
-        return [self._ending_at(end) for end in ends]
-
     def _responses(self) -> list[PulseResponse]:
         linear = self.point.linear
         holds = {item.hold or 0.0 for item in self._seen}
@@ -131,10 +122,11 @@ class LinearWorstCase:
         if not hold:
             return [self._ending_at(admissible.in_step(self._length, linear.period))]
         phases = _PHASES if hold > 0.2 * linear.quickest and not linear.period else np.ones(1)
-        count = math.ceil(self._length / hold)
+        count, ends = math.ceil(self._length / hold), self._worst_ends(holds - {0.0})
         if len(holds) > 1:
-            return [self._ending_at(end) for end in (count + phases) * hold]
+            return [self._ending_at(end) for end in (*ends, *((count + phases) * hold))]
         # With one hold, the phases differ only in the length of the last cell, and share the rest of the work.
+        phases = np.append(ends / hold - np.floor(ends / hold - 1e-11), phases)
         if count <= admissible.ALL_HOLDS:
             starts = np.arange(count + 1) * hold
         else:
@@ -145,6 +137,14 @@ class LinearWorstCase:
             PulseResponse(np.append(starts, (count + x) * hold), weights[:, i], self._seen)
             for i, x in enumerate(phases)
         ]
+
+    def _worst_ends(self, holds: set[float]) -> Array:
+        """Return instants for holds that differ, or that are too long for a few even phases to resolve."""
+        linear = self.point.linear
+        if len(holds) < 2 and max(holds) <= (linear.period or 2 * linear.quickest):
+            return np.zeros(0)
+        lags = distinct(np.append(linear.lags, self._length))
+        return worst_ends(self._seen, lags, linear.step_response(lags, self.rows), linear.period)
 
     @cached_property
     def _lags(self) -> Array:

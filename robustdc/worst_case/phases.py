@@ -43,11 +43,16 @@ def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float
 
 
 def _reaches(item: Bounded, hold: float, phases: Array, lags: Array, steps: Array) -> Array:
-    """Return the range over which one disturbance drives each signal, at these times after a move."""
-    count = min(math.ceil(lags[-1] / hold) + 1, max(_VALUES // len(phases), 2))
-    passed = _read(lags, steps, np.add.outer(np.arange(count) * hold, phases))
-    weights = np.diff(passed, axis=0, prepend=0.0, append=steps[-1] + 0 * passed[:1])
-    return np.asarray(np.abs(weights).sum(axis=0) * (item.high - item.low))
+    """Return the range over which one disturbance drives each signal, at these times after a move.
+
+    Where the lags lie further apart than a hold, it can follow the whole response, whatever its phase.
+    """
+    quick = lags[1:][np.diff(lags) < hold].max(initial=0)
+    count = min(math.ceil(quick / hold) + 1, max(_VALUES // len(phases), 2))
+    instants = np.add.outer(np.arange(count) * hold, phases)
+    travelled = np.abs(np.diff(steps, axis=0, prepend=steps[:1])).cumsum(axis=0)
+    recent = np.abs(np.diff(_read(lags, steps, instants), axis=0, prepend=0.0)).sum(axis=0)
+    return np.asarray((recent + travelled[-1] - _read(lags, travelled, instants[-1])) * (item.high - item.low))
 
 
 def _read(times: Array, values: Array, at: Array) -> Array:

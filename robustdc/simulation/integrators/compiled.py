@@ -24,6 +24,8 @@ _OPTIMISED = 40_000
 _EITHER_FACTORS, _FILLED = range(30, 201), 0.2
 #: Up to this much work in a step, further steps and a finer tape cost little, and the compiler's own time counts.
 _CHEAP_STEP = 60_000
+#: Up to this many states, unrolled loops gain more than the compiler's optimisation does, and are quicker to build.
+_UNROLLED = 8
 _IN_LOCALS = {"avoid_stack": False}  # intermediate values, and not in the work vector
 _POINTER, _COUNT, _NUMBER = ctypes.c_void_p, ctypes.c_longlong, ctypes.c_double
 
@@ -152,7 +154,8 @@ def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tu
         generator.add(functions[-1])
     sizes = {"N": n, "M": m, "P": count, "SIGNALS": signals.function.numel_out(0), "WIDTH": row.numel()}
     sizes |= {"ENTRIES": slopes.nnz(), "CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
-    sizes |= {"SPARSE": int(sparse), "POINTERS": max(max(x.sz_arg(), x.sz_res()) for x in functions)}
+    sizes |= {"SPARSE": int(sparse), "UNROLL": int(n <= _UNROLLED)}
+    sizes |= {"POINTERS": max(max(x.sz_arg(), x.sz_res()) for x in functions)}
     sizes |= {"INDICES": max(x.sz_iw() for x in functions), "WORK": max(x.sz_w() for x in functions)}
     header = [f"#define {name} {size}" for name, size in sizes.items()] + [
         f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
@@ -162,7 +165,7 @@ def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tu
         Source("model.c", generator.dump(), int(max(x.n_instructions() for x in functions) <= _OPTIMISED)),
         Source("model.h", "\n".join([*header, ""])),
         _shipped("sparse.h" if sparse else "dense.h"),
-        _shipped("rodas5p.c", 2 if cheap else 3),
+        _shipped("rodas5p.c", 1 if n <= _UNROLLED else 2 if cheap else 3),
     )
 
 

@@ -40,5 +40,5 @@ static void solve(const Factors *lu, double *x) {
         x[k] = value;
         subtract(x, lu->column[k], value, k + 1, N);
     }
-    for (int k = N - 1; k >= 0; k--) subtract(x, lu->column[k], x[k] *= lu->column[k][k], 0, k);
+    UNROLLED for (int k = N - 1; k >= 0; k--) subtract(x, lu->column[k], x[k] *= lu->column[k][k], 0, k);
 }

@@ -5,8 +5,8 @@
 
    model.h gives N states in the ORDER in which they are held here, M disturbances, P parameters, SIGNALS, the WIDTH of
    a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether its factors are SPARSE, whether a
-   step is CHEAP, the TAPED_PARTS of such a step, and the POINTERS, INDICES and WORK that the model's functions need.
-   Nothing here is static and writable, so threads may share the library. */
+   step is CHEAP, the TAPED_PARTS of such a step, whether to UNROLL the loops over the states, and the POINTERS, INDICES
+   and WORK that the model's functions need. Nothing here is static and writable, so threads may share it. */
 
 #include <math.h>
 #include <string.h>
@@ -25,7 +25,12 @@
 #define JOINED (TAPED_PARTS / 3) /* the parts beyond three serve only to locate a clip */
 #define RUNAWAY 1e13
 #define SAMPLED (WIDTH > 1 + 2 * M)
-#define EACH(i) for (int i = 0; i < N; i++)
+#if UNROLL
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
+#endif
+#define EACH(i) UNROLLED for (int i = 0; i < N; i++)
 
 typedef long long Index;
 typedef int Generated(const double **, double **, Index *, double *, int);
@@ -82,7 +87,7 @@ static const double POLE = 0.278053841136452;
 static const double PHI[5] = {0.278053841136452, -0.2539944435619, 2.2583089107, -1.66506274078, 0.3826944325055};
 
 typedef struct {
-    double steady[N], scale[N];
+    double steady[N], scale[N], shrink[N]; /* the last is the inverse of the scale */
     const double *p;
 } Frame;
 
@@ -92,6 +97,7 @@ typedef struct {
 
 static void unpack(const double *packed, Frame *frame) {
     EACH(i) frame->steady[i] = packed[ORDER[i]], frame->scale[i] = packed[N + ORDER[i]];
+    EACH(i) frame->shrink[i] = 1 / frame->scale[i];
     frame->p = packed + 2 * N;
 }
 
@@ -115,21 +121,19 @@ static void scaled(Generated *function, const Frame *frame, const double *x, con
 
 static void rate(const Frame *frame, const double *x, const double *d, double *result) {
     scaled(flow, frame, x, d, result);
-    EACH(i) result[i] /= frame->scale[i];
+    EACH(i) result[i] *= frame->shrink[i];
 }
 
 static void jacobian(const Frame *frame, const double *x, const double *d, double *entries) {
-    double shrink[N];
     scaled(slopes, frame, x, d, entries);
-    EACH(i) shrink[i] = 1 / frame->scale[i];
     for (int e = 0; e < ENTRIES; e++) {
-        entries[e] *= shrink[ROW[e]] * (COLUMN[e] < N ? frame->scale[COLUMN[e]] : 1);
+        entries[e] *= frame->shrink[ROW[e]] * (COLUMN[e] < N ? frame->scale[COLUMN[e]] : 1);
         if (!isfinite(entries[e])) entries[e] = 0; /* at the root of zero, from where short steps do without it */
     }
 }
 
 static inline void subtract(double *restrict target, const double *restrict source, double factor, int from, int to) {
-    for (int i = from; i < to; i++) target[i] -= factor * source[i];
+    UNROLLED for (int i = from; i < to; i++) target[i] -= factor * source[i];
 }
 
 #if SPARSE
@@ -163,7 +167,7 @@ static double attempt(const Frame *frame, Step *step, Factors *lu, const double 
         for (int j = 0; j < s; j++) subtract(step->to, k[j], -A[s][j], 0, N);
         for (int c = 0; c < M; c++) now[c] = d[c] + NODE[s] * h * speed[c];
         rate(frame, step->to, now, k[s]);
-        for (int j = 0; j < s; j++) subtract(k[s], k[j], -C[s][j] / h, 0, N);
+        for (int j = 0; j < s; j++) subtract(k[s], k[j], -C[s][j] * (1 / h), 0, N);
         subtract(k[s], drift, -h * DRIFT[s], 0, N);
         solve(lu, k[s]);
     }
@@ -236,8 +240,8 @@ static void read_inside(const Frame *frame, const Step *step, const double *d, c
 /* Raise each of the tops to the highest that its signal gets inside a step, which begins at `time`. */
 static void watch(const Frame *frame, const Step *step, const double *d, const double *speed, double length,
                   double time, double *tops, Index count) {
-    double values[5][SIGNALS], there[SIGNALS], z[N];
-    for (int k = 0; k < 5; k++) read_inside(frame, step, d, speed, length, k / 4., z, values[k]);
+    double values[6][SIGNALS], z[6][N]; /* five even instants, and one between them */
+    for (int k = 0; k < 5; k++) read_inside(frame, step, d, speed, length, k / 4., z[k], values[k]);
     for (double *top = tops; top < tops + count * TOP_WIDTH; top += TOP_WIDTH) {
         int row = top[0], best = 0;
         for (int k = 1; k < 5; k++)
@@ -248,10 +252,11 @@ static void watch(const Frame *frame, const Step *step, const double *d, const d
         double shares[2] = {best / 4., bend < 0 ? (k - slope / bend) / 4 : -1}; /* then the top of the parabola */
         for (int pick = 0; pick < 2; pick++) {
             if (!(shares[pick] >= 0 && shares[pick] <= 1 && value - pick * bend > top[2])) continue;
-            read_inside(frame, step, d, speed, length, shares[pick], z, there);
-            if (!(top[1] * there[row] > top[2])) continue;
-            top[2] = top[1] * there[row], top[3] = time + shares[pick] * length;
-            memcpy(top + 4, z, sizeof z);
+            if (pick) read_inside(frame, step, d, speed, length, shares[pick], z[5], values[5]);
+            int at = pick ? 5 : best;
+            if (!(top[1] * values[at][row] > top[2])) continue;
+            top[2] = top[1] * values[at][row], top[3] = time + shares[pick] * length;
+            memcpy(top + 4, z[at], sizeof z[at]);
         }
     }
 }
