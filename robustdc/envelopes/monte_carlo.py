@@ -21,6 +21,8 @@ from robustdc.model.uncertain import draw_count
 #: A quantile needs this many runs beyond it to be trusted.
 TAIL_RUNS = 10
 _DECIDING_RUNS = 6
+#: The share beyond a quantile may be off by this many times the tolerance on its level.
+_SHARE_ERROR = 20
 _COST_RUNS, _MOMENT_RUNS = 16, 64
 
 
@@ -128,8 +130,14 @@ class MonteCarloEnvelope(Envelope[Anchor]):
             supported = bool(compiled.problem.chance.sigmas) or min(beyond, default=TAIL_RUNS) >= TAIL_RUNS
             now = np.append(reach[places], sum(Sample.joined(held).cost(self.risk).values()))
             yardsticks = np.append(spreads[places], abs(now[-1]))
-            if supported and before is not None and (np.abs(now - before) <= self.tolerance * yardsticks).all():
-                return size, ""
+            if supported and before is not None:
+                settled = np.abs(now - before) <= self.tolerance * yardsticks
+                # Where rare draws make a quantile jump, its level never settles. The share beyond it does.
+                passed = [populations[i].beyond(x).mean() for i, x in zip(places, before, strict=False)]
+                errors = np.abs(passed / draws.tails(compiled)[places] - 1)
+                settled[:-1] |= (errors <= _SHARE_ERROR * self.tolerance) & (not compiled.problem.chance.sigmas)
+                if settled.all():
+                    return size, ""
             before = now
         if supported:
             return size, " The statistics had not settled at that cap."

@@ -22,7 +22,8 @@ from robustdc.simulation.runs import ROUGH, WORKING, Run
 
 _BATCH = 64
 #: If the usual instants miss a mean by this share of its spread in a batch's first run, all are read more closely.
-_MEAN_ERROR = 1e-3
+#: The second serves where only the cost reads means, since its own sampling error is larger.
+_MEAN_ERROR, _COST_ERROR = 1e-3, 2e-2
 _MAX_NUMBERS = 50_000_000
 
 
@@ -156,7 +157,7 @@ def run_draws(
         for (design, scenario, draws, near, spare), firsts in zip(orders, cuts, strict=True)
         for first in firsts
     ]
-    results, samples = iter(compiled.map(_batch, jobs)), list[Sample | OperatingError]()
+    results, samples = iter(compiled.map(run_batch, jobs)), list[Sample | OperatingError]()
     for firsts in cuts:
         batches = [next(results) for _ in firsts]
         errors = [item for item in batches if isinstance(item, OperatingError)]
@@ -164,7 +165,7 @@ def run_draws(
     return samples
 
 
-def _batch(
+def run_batch(
     compiled: CompiledProblem,
     design: Mapping[str, float],
     scenario: Scenario,
@@ -173,6 +174,7 @@ def _batch(
     spare: int,
     close: bool,
 ) -> Sample:
+    """Return the sample of a few draws, or raise an error if more than `spare` of their runs fail."""
     spec, over_time = compiled.spec, compiled.problem.chance.share == "time"
     rows, count, point = spec.rows, len(draws), None
     levels = np.full((count, len(SHARES) if over_time else 2, len(rows)), np.nan)
@@ -209,6 +211,5 @@ def _needless(compiled: CompiledProblem, point: OperatingPoint, draw: Array, res
     """Say whether the usual instants give the means of a `resolved` run too, and that run has moved the signals."""
     run, _, corners = drawn_run(compiled, point, draw, close=True)
     spread = np.diff(resolved.times) @ np.abs(resolved.end - means) / resolved.times[-1]
-    return bool(
-        (np.abs(time_statistics(run, corners)["mean"] - means) < _MEAN_ERROR * spread)[compiled.spec.averaged].all()
-    )
+    allowed = spread * (_MEAN_ERROR if compiled.spec.run_reads.keys() - {0} else _COST_ERROR)
+    return bool((np.abs(time_statistics(run, corners)["mean"] - means) < allowed)[compiled.spec.averaged].all())

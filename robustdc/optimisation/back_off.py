@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ from robustdc.solvers.descent import restore
 from robustdc.solvers.program import Point, jacobian
 from robustdc.verification.evidence import Evidence, Record
 from robustdc.worst_case.candidate import Candidate, Failure
-from robustdc.worst_case.cuts import Cut, HistoryCut, LevelCut
+from robustdc.worst_case.cuts import Cut, DrawsCut, HistoryCut, LevelCut
 from robustdc.worst_case.finite_horizon import Histories, histories_of
 from robustdc.worst_case.runaway import RunawayCut, has_room
 from robustdc.worst_case.settings import SearchSettings
@@ -47,9 +47,6 @@ _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
 _WORTH_RELEASING = 0.015
 #: A worst case this many times the envelope's is no neighbouring maximum, but most likely a runaway.
 _JUMP = 8
-#: A jump in a statistic says nothing of how far to back off, so its deviation is widened by this factor, if it is at
-#: least this share of the limit's scale.
-_RARE_FACTOR, _FELT = 1.5, 1e-3
 
 
 def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
@@ -75,7 +72,8 @@ def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
         old, record, failure = scenarios[scenario], evidence.records[scenario], failures.get(scenario)
         own = None if isinstance(answer, OperatingError) else answer.ranges
         if scenario in evidence.aims:
-            scenarios[scenario] = _to_aims(compiled, old, own, evidence.aims[scenario]) if own else old
+            aims, deciding = evidence.aims[scenario], evidence.deciding[scenario]
+            scenarios[scenario] = _to_aims(compiled, old, own, aims, deciding) if own else old
             continue
         cuts = _cuts(solution, scenario, old, own, record, failure, done)
         scenarios[scenario] = dataclasses.replace(old, cuts=cuts)
@@ -276,21 +274,28 @@ def _missed(compiled: CompiledProblem, predicted: Ranges, found: Ranges) -> Arra
     return np.asarray(error + 0.1 * np.maximum(signs * error, 0) * signs)
 
 
-def _to_aims(compiled: CompiledProblem, old: BackOff, own: Ranges, aims: Array) -> BackOff:
-    """Return the back-off that brings each statistic out to the level that the fresh draws ask for."""
-    spec = compiled.spec
+def _to_aims(
+    compiled: CompiledProblem, old: BackOff, own: Ranges, aims: Array, deciding: Mapping[int, DrawsCut]
+) -> BackOff:
+    """Return the back-off that brings each statistic out to the level that the fresh draws ask for.
+
+    A quantile gets a cut. Where rare draws make it jump, as when a valve shuts, no factor would follow the design.
+    """
+    spec, cuts = compiled.spec, list(old.cuts)
     offset, bias = old.offset + np.zeros_like(own.deviation), old.bias + np.zeros(len(aims))
-    factor, values, scales = old.factor + np.zeros_like(offset), spec.assess(old.apply(own)).values, spec.scales(own)
+    factor, scales = old.factor + np.zeros_like(offset), spec.scales(own)
+    values = spec.assess(old.apply(own, old.cuts)).values
     for index, limit in enumerate(spec.limits):
         sign = SIGNS[limit.side]
         # Runs that fail give no measure of the shortfall.
         shortfall = max(aims[index] - sign * values[index], 0) if np.isfinite(aims[index]) else 0.1 * scales[index]
         if limit.column is None:
             bias[index] += sign * shortfall
+        elif index in deciding:
+            near = aims[index] > sign * limit.bound - (1 - SearchSettings.tight) * scales[index]
+            cuts += [deciding[index]] * bool(shortfall and near)
         elif shortfall < _JUMP * own.deviation[limit.side, limit.column]:  # it shrinks as the design calms the signal
             factor[limit.side, limit.column] += shortfall / own.deviation[limit.side, limit.column]
-        elif own.deviation[limit.side, limit.column] > _FELT * scales[index]:  # a rare draw, such as a valve that shuts
-            factor[limit.side, limit.column] *= _RARE_FACTOR
         else:
             offset[limit.side, limit.column] += shortfall
-    return BackOff(factor, offset, bias)
+    return BackOff(factor, offset, bias, cuts=tuple(cuts))

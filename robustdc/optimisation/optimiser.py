@@ -24,6 +24,7 @@ from robustdc.optimisation.steady_state import Beginning, begin
 from robustdc.optimisation.subproblem import BackOff, ScenarioSet, Solution, Subproblem
 from robustdc.solvers.program import Point, Solver
 from robustdc.solvers.pse import PSESolver
+from robustdc.worst_case.cuts import DrawsCut
 
 #: Designs tried when the loop does not work at the start.
 SPARE_STARTS = 40
@@ -62,10 +63,10 @@ class Optimiser:
     def resolve(self, scenarios: ScenarioSet, earlier: Solution, stage: str) -> Solution:
         """Solve over other scenarios, from an earlier answer.
 
-        A cut may show that answer to be far off, so then the start is the best of the designs that were visited.
+        A counterexample may show that answer to be far off, so then the start is the best design that was visited.
         """
         solver, x = self._resumed(self.beginning.solver, scenarios), earlier.point.x
-        if any(back_off.cuts for back_off in scenarios.values()):
+        if any(not isinstance(cut, DrawsCut) for back_off in scenarios.values() for cut in back_off.cuts):
             path = np.unique([self.beginning.x, *self.progress.path], axis=0)
             path = path[np.argsort(np.abs(path - x).max(axis=1))]
             spread = np.append(np.linspace(0, len(path) - 1, _REVISITED), np.geomspace(1, len(path), _REVISITED) - 1)

@@ -22,7 +22,7 @@ from robustdc.simulation.extremes import SIGNS
 from robustdc.simulation.waveform import Waveform
 from robustdc.solvers.program import Point
 from robustdc.solvers.sensitivity import Change, linearise
-from robustdc.worst_case.cuts import Cut, LevelCut
+from robustdc.worst_case.cuts import Cut, DrawsCut, LevelCut
 
 #: In the unit box: a decision this close to an end is on it. It must be closer still if the end holds nothing back.
 _NEAR_AN_END, _ON_AN_END = 2e-3, 1e-5
@@ -176,6 +176,8 @@ def _carried(evaluation: Evaluation[Any], rest: Array, factors: Array) -> Evalua
         return np.asarray(rest + factors * (levels - rest))
 
     def carried(cut: Cut) -> Cut:
+        if isinstance(cut, DrawsCut):
+            return cut
         if isinstance(cut, LevelCut):
             return dataclasses.replace(cut, level=moved(cut.level))
         old = cut.waveform

@@ -18,7 +18,7 @@ from robustdc.evaluation.margins import NUMERICAL
 from robustdc.evaluation.scenarios import Scenario, located
 from robustdc.evaluation.specification import Ranges
 from robustdc.solvers.program import Ending, Point, Program, Solver, Trial
-from robustdc.worst_case.cuts import Cut, HistoryCut, measure_cuts
+from robustdc.worst_case.cuts import Cut, DeviationCut, measure_cuts
 
 _log = logging.getLogger(__name__)
 _CUT_SCALE = 0.1  # of a damping ratio, and of a multiple of the disturbances' ranges
@@ -40,7 +40,7 @@ class BackOff:
     def apply(self, ranges: Ranges, cuts: Sequence[Cut] = ()) -> Ranges:
         """Return the widened ranges, given what the cuts reach at their design."""
         deviation = ranges.deviation * self.factor + NUMERICAL * self.factor * np.abs(ranges.deviation) + self.offset
-        for cut in (cut for cut in cuts if isinstance(cut, HistoryCut)):
+        for cut in (cut for cut in cuts if isinstance(cut, DeviationCut)):
             deviation[cut.side] = max(deviation[cut.side], cut.factor * cut.value)
         return dataclasses.replace(ranges, deviation=deviation, bias=self.bias)
 
@@ -138,7 +138,9 @@ class Subproblem(Program):
             return OperatingError(f"{what} is not finite (NaN or infinity).")
         if compiled.problem.combine != "worst":
             costs = np.array([sum(compiled.combined_parts(list(self.scenarios), assessments).values())])
-        short = [cut.least - cut.value for item in evaluations for cut in item.cuts if not isinstance(cut, HistoryCut)]
+        short = [
+            cut.least - cut.value for item in evaluations for cut in item.cuts if not isinstance(cut, DeviationCut)
+        ]
         return Point(x, costs, np.append(excess / self.scales, np.divide(short, _CUT_SCALE)), evaluations)
 
 

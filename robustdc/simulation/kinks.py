@@ -48,17 +48,18 @@ class Kinks:
                 self._bases[base.element_hash()] = base
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
 
-    def progress(self, z: Array, d: Array, p: Array) -> tuple[Traced, Array] | None:
+    def progress(self, z: Array, d: Array, p: Array, *, static: bool = False) -> tuple[Traced, Array] | None:
         """Return signals that rise from zero at this point to one at a kink, or at several that act together.
 
         They are followed by the bases of high powers, either way, which the mask returned marks. None if there is none.
+        Those that read no state are left out, unless the `static` ones are asked for.
         """
         rest = self.arguments(z, d, p) if self.arguments else np.zeros(0)
         shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-100}
         groups = sorted((x for x in self._groups if x <= shares.keys()), key=lambda x: -len(x))[:_MOST]
         lesser = [functools.reduce(_lesser, (shares[i] for i in sorted(group))) for group in groups]
         towards, bases = (
-            [x for x in group if ca.depends_on(x, self._symbols[0])]
+            [x for x in group if ca.depends_on(x, ca.vertcat(*self._symbols[: 1 + 2 * static]))]
             for group in ([*lesser, *shares.values()], list(self._bases.values())[:_MOST])
         )
         signals = [*towards, *bases, *(-x for x in bases)]

@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from robustdc._values import Array
 from robustdc.errors import OperatingError, SimulationError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
-from robustdc.evaluation.specification import Ranges
+from robustdc.evaluation.specification import Ranges, Specification
 from robustdc.simulation.delay_runs import replay
-from robustdc.simulation.extremes import HIGH, SIGNS, Side
+from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
 from robustdc.simulation.runs import TIGHT, DivergenceError
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.verification.evidence import Record
@@ -81,17 +82,17 @@ def _confirm(
 ) -> tuple[Record, Counter[str]]:
     point, failure = compiled.operating_point(design, scenario), steered.failure
     found = incumbents_at(compiled, point, exact=True)
-    ranges = dataclasses.replace(steered.ranges, deviation=0 * steered.ranges.deviation)
+    ranges, runs = dataclasses.replace(steered.ranges, deviation=0 * steered.ranges.deviation), steered.runs
     try:
         if failure and failure.waveform is not None:
             failure = _confirmed(found, failure, failure.waveform)
         elif not failure and compiled.structure.duration:
-            ranges = _run_finite(found, steered, compiled.spec.averaged)
+            ranges, runs = _run_finite(found, steered, compiled.spec)
         elif not failure:
             _run_worst(found, steered, sides, compiled.spec.names)
     except OperatingError as error:
         failure = found.failure(error)
-    record = Record(ranges, {}, elite=steered.elite, runs=steered.runs)
+    record = Record(ranges, {}, elite=steered.elite, runs=runs)
     tried = Counter({"run with the true dead time": found.tried.total()})
     return record.with_candidates(found.candidates(), failure), tried
 
@@ -133,14 +134,26 @@ def _pass_thresholds(found: Incumbents) -> None:
         run_past(found, critical_profile(hidden.point.items, lags, steps[:, row]))
 
 
-def _run_finite(found: Incumbents, steered: Record, averaged: Array) -> Ranges:
-    """Run the approximation's worst histories to the end. Returns their means and end values, with no deviation."""
+def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tuple[Ranges, dict[int, Waveform]]:
+    """Run the approximation's worst histories, and the true loop's critical profiles, to the end.
+
+    Returns their means and end values, with no deviation, and the worst for each score that reads those.
+    """
+    point, runs, ended = found.point, list(steered.runs.values()), spec.rows_read("end")
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
-    if not (found.point.loop.cycle and found.settings.economises):
+    if not (point.loop.cycle and found.settings.economises):
         for _, profile in exact_profiles(found, found.until, _limited(found, steered.candidates)):
             found.run(profile.until(found.until), CRITICAL)
-    return ranges_with_runs(found.point, 0 * found.deviation, steered.runs.values(), closely=averaged)
+        at_end = Incumbents(point, ended, np.zeros((2, len(ended))), exact=True, until=found.until)
+        runs += [x.until(found.until) for _, x in exact_profiles(at_end, found.until, all_sides(len(ended)))]
+    ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
+
+    def score(target: int, index: int) -> float:
+        own = {name: ranges.statistics[name][:, index] for name in ("mean", "end")}
+        return float(spec.scores(Ranges.about(point, found.deviation, own))[target])
+
+    return ranges, {x: runs[max(range(len(runs)), key=partial(score, x))] for x in steered.runs}
 
 
 def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failure:

@@ -16,6 +16,7 @@ from robustdc.results import Coverage, Status
 from robustdc.simulation.extremes import Side
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.candidate import Candidate, Failure
+from robustdc.worst_case.cuts import DrawsCut
 from robustdc.worst_case.elite import EliteSet
 
 
@@ -66,6 +67,8 @@ class Evidence:
     #: For a random problem: what the draws showed, and the signed level that a back-off should hold inside each limit.
     coverage: Sequence[Coverage] = ()
     aims: Mapping[Scenario, Array] = field(default_factory=dict)
+    #: The draws that decide those levels, by the index of the limit, where they are quantiles of a signal.
+    deciding: Mapping[Scenario, Mapping[int, DrawsCut]] = field(default_factory=dict)
 
     @property
     def conclusive_failures(self) -> list[tuple[Scenario, Failure]]:

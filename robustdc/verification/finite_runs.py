@@ -45,7 +45,7 @@ def search_run(
         search.found.keep(side, candidate)
     try:
         for waveform in (*record.runs.values(), *work.histories):
-            search.peaks.test(waveform, "history from other parameter values")
+            search.peaks.test(waveform, work.origin)
         if work.steps or work.maximise:
             search.explore(thorough=bool(work.maximise))
         runs, closely = search.worst_runs(), bool(work.maximise or record.maximised) and not point.loop.delayed

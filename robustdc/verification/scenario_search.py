@@ -7,8 +7,6 @@ import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
-from typing import cast
 
 import numpy as np
 
@@ -17,19 +15,18 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
-from robustdc.simulation.extremes import HIGH, SIGNS, Side
-from robustdc.simulation.functions import Traced
+from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
-from robustdc.worst_case import excitations, levels
+from robustdc.worst_case import levels
 from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import SearchSettings
-from robustdc.worst_case.thresholds import Thresholds, driven, hidden_signals
+from robustdc.worst_case.thresholds import Thresholds
 
 _BESIDE = 0.003  # of a sampling period
 
@@ -47,9 +44,11 @@ class Work:
     maximise: frozenset[Side] = frozenset()
     #: The ranges of the scenario that is worst so far, for each side that has to beat them.
     to_beat: Mapping[Side, Ranges] = field(default_factory=dict)
-    #: Whether to look behind thresholds and kicks for a higher maximum; and under pulses and along a beam too.
+    #: Whether to look behind thresholds and kicks for a higher maximum; and along a beam too.
     scout: bool = False
     beam: bool = False
+    #: The kind of search that the histories come from.
+    origin: str = "history from other parameter values"
 
 
 def incumbents_at(compiled: CompiledProblem, point: OperatingPoint, *, exact: bool = False) -> Incumbents:
@@ -73,35 +72,6 @@ def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenar
 def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Array:
     """Return how far the linearised loop passes each threshold, for a screen."""
     return Thresholds(compiled.operating_point(design, scenario)).excess
-
-
-def towards_thresholds(
-    compiled: CompiledProblem, design: Mapping[str, float], start: Scenario, seed: int
-) -> list[Scenario]:
-    """Drive the thresholds, and move the parameters under each history that falls short. Return where it comes near."""
-    point, found = compiled.operating_point(design, start), list[Scenario]()
-    if not (point.items and (signals := hidden_signals(incumbents_at(compiled, point)))):
-        return found
-    hidden, powers = signals
-    progress = cast("Traced", hidden.point.loop.signals)
-
-    def share(row: int, waveform: Waveform, scenario: Scenario) -> float:
-        try:
-            other = compiled.operating_point(design, scenario).observing(progress)
-            return float(Incumbents(other, hidden.rows, hidden.margins).run(waveform, "").end[:, row].max())
-        except OperatingError:
-            return np.inf
-
-    tests = [
-        *excitations.general_tests(point, rng := np.random.default_rng(seed)),
-        *excitations.square_waves(point, rng),
-    ]
-    for row, waveform in driven(hidden, powers, tests):
-        if not powers[row] and hidden.deviation[HIGH, row] < 1:
-            score = cache(partial(share, row, waveform))
-            best = compass_search(score, start, hidden.settings.simulated, tries=4)
-            found += [best] * (score(best) > max(hidden.settings.promising, hidden.settings.beaten * score(start)))
-    return found
 
 
 def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
@@ -156,7 +126,7 @@ def search_locally(
             return dataclasses.replace(record, ranges=ranges), found.tried
         search.replay(sorted(work.critical))
         for waveform in work.histories:
-            found.run(waveform, "history from other parameter values")
+            found.run(waveform, work.origin)
         if work.steps:
             search.step_to_corners()
             if points := search.survey.points:
@@ -172,7 +142,7 @@ def search_locally(
             search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side)))
             won |= {side} if found.deviation[side] >= to_beat else set()
         if work.scout:
-            search.scout(pulses=work.beam, beam=work.beam and not record.multimodal)
+            search.scout(beam=work.beam and not record.multimodal)
     except OperatingError as error:
         failure = found.failure(error)
     return dataclasses.replace(

@@ -22,7 +22,6 @@ from robustdc.verification.scenario_search import (
     linear_ranges,
     sampling_edges,
     threshold_excess,
-    towards_thresholds,
 )
 from robustdc.worst_case.parameters import Screen, compass_search
 from robustdc.worst_case.steady_peaks import steady_peaks
@@ -104,15 +103,6 @@ def nearest_to_thresholds(records: Records) -> list[Scenario]:
     # Among many parameters the sample holds few of the corners.
     tries = 4 * (uncertainty.dimension > 2)
     return [compass_search(partial(excess, index), start, settings.screened, tries=tries) for start, index in chosen]
-
-
-def past_thresholds(records: Records) -> list[Scenario]:
-    """Return scenarios in which the plant comes near a threshold that it does not reach in the nominal one."""
-    compiled, loop = records.compiled, records.compiled.loop
-    if not (compiled.uncertainty.dimension and records.settings.thresholds and loop.exact and loop.compiled):
-        return []
-    (found,) = compiled.map(towards_thresholds, [(records.design, compiled.uncertainty.nominal(), records.seed)])
-    return found if isinstance(found, list) else []
 
 
 def closest_to_instability(records: Records) -> list[Scenario]:

@@ -20,6 +20,9 @@ from robustdc.results import Coverage
 from robustdc.simulation.extremes import SIGNS
 from robustdc.verification.evidence import Evidence, Record
 from robustdc.worst_case.candidate import Candidate, Failure, peak_of
+from robustdc.worst_case.cuts import DrawsCut
+
+_DECIDING_RUNS = 12
 
 
 def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed: int) -> Evidence:
@@ -31,6 +34,7 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
     draws.check_count(compiled, count, "the draws of Chance")
     rng = np.random.default_rng([seed, *np.array([1.0, *design.values()], dtype=float).view(np.uint32).tolist()])
     records, failures, broken, notes, coverage, aims, tried = {}, [], {}, [], [], {}, Counter[str]()
+    deciding: dict[Scenario, dict[int, DrawsCut]] = {}
     for scenario in compiled.uncertainty.initial():
         try:
             point = compiled.operating_point(design, scenario)
@@ -60,12 +64,13 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
                 failures.append(
                     (scenario, Failure(f"{doubt} Back off further, or give Chance more draws.", None, False))
                 )
+        deciding[scenario] = _deciding(compiled, values, populations, aims[scenario])
         reach = draws.statistics(compiled, populations)
         reach = np.where(np.isfinite(reach), reach, [x.levels[np.isfinite(x.levels)].max() for x in populations])
         ranges = draws.as_ranges(compiled, point.parameters, point.nominal, reach, sample.cost())
         records[scenario] = _with_witnesses(compiled, design, scenario, values, populations, Record(ranges, {}))
     notes.append(f"Limits are on {compiled.problem.chance}; `worst found` is that statistic on the fresh draws.")
-    return Evidence(records, failures, broken, tried, notes, coverage, aims)
+    return Evidence(records, failures, broken, tried, notes, coverage, aims, deciding)
 
 
 def _judge(
@@ -94,6 +99,19 @@ def _judge(
         aim = population.quantile(tail / widening**CONFIDENCE)
     where = compiled.uncertainty.describe(scenario)
     return Coverage(str(limit) + where, kind, asked, estimate, interval, count), holds, fails, aim
+
+
+def _deciding(
+    compiled: CompiledProblem, values: Array, populations: list[Population], aims: Array
+) -> dict[int, DrawsCut]:
+    """Return for each limit on a signal the few draws whose runs lie at the level that a back-off aims for."""
+    cuts = {}
+    for index, (limit, place) in enumerate(zip(compiled.spec.limits, draws.places(compiled), strict=True)):
+        if limit.column is not None and np.isfinite(aims[index]) and not compiled.problem.chance.sigmas:
+            runs, shares = populations[place].around(aims[index], _DECIDING_RUNS)
+            if np.isfinite(shift := aims[index] - populations[place].read(runs, shares).mean()):
+                cuts[index] = DrawsCut((limit.side, limit.column), values[runs], shares, float(shift))
+    return cuts
 
 
 def _reason(found: Coverage, outcome: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import SteadyStateError
+from robustdc.evaluation import monte_carlo
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.simulation.extremes import SIGNS, Side, with_looks
@@ -81,7 +82,32 @@ class LevelCut:
         )
 
 
-Cut = HistoryCut | LevelCut | RunawayCut
+@dataclass(frozen=True, eq=False)
+class DrawsCut:
+    """Random draws that decided a quantile of one side, each read at its share of time.
+
+    They stand for that quantile at other designs, after a `shift` that made their mean equal to it.
+    """
+
+    side: Side
+    draws: Array
+    shares: Array
+    shift: float = 0.0
+    value: float = 0.0
+    factor = 1.0
+
+    def at(self, compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario, near: Array) -> DrawsCut:
+        """Return the cut measured at another design."""
+        point, (side, column) = compiled.operating_point(design, scenario, near), self.side
+        sample = monte_carlo.run_batch(compiled, design, scenario, self.draws, point.state, 0, False)
+        population = sample.populations(compiled)[side * len(compiled.spec.rows) + column]
+        level = population.read(np.arange(len(self.draws)), self.shares).mean() + self.shift
+        return dataclasses.replace(self, value=float(level - SIGNS[side] * point.nominal[compiled.spec.rows[column]]))
+
+
+Cut = HistoryCut | DrawsCut | LevelCut | RunawayCut
+#: The cuts whose value is a deviation. The others have one that must reach their `least`.
+DeviationCut = HistoryCut | DrawsCut
 
 
 def measure_cuts(
@@ -94,4 +120,9 @@ def measure_cuts(
 ) -> tuple[Cut, ...]:
     """Return the cuts of one scenario at a design."""
     point = compiled.operating_point(design, scenario, near)
-    return tuple(cut.at(point, compiled.spec.rows, improving=improving) for cut in cuts)
+    return tuple(
+        cut.at(compiled, design, scenario, near)
+        if isinstance(cut, DrawsCut)
+        else cut.at(point, compiled.spec.rows, improving=improving)
+        for cut in cuts
+    )

@@ -198,7 +198,7 @@ class PeriodicForcing:
         """Return periods that are short beside the loop's memory, and whether each resonates with a mode."""
         point, ratio = self._point, self._found.settings.period_ratio
         longest = excitations.memory(point) / 6
-        shortest = max(point.quickest, 2 * min(item.hold or 0 for item in point.items))
+        shortest = max(excitations.quickest(point), 2 * min(item.hold or 0 for item in point.items))
         shortest = max(shortest, min(0.05 * (x.high - x.low) / x.rate if x.rate else 0 for x in point.items))
         count = math.ceil(math.log(max(longest / shortest, 1), ratio))
         ringing = np.unique(point.modes[excitations.least_damped(point, point.modes, 2.0)].imag)

@@ -23,6 +23,7 @@ HELD_CORNERS = 64
 #: Beyond the few least damped modes, those are driven that are damped less than this, up to so many in all.
 _FEW_MODES, _LIGHT, _MOST_MODES = 3, 0.2, 12
 _MAX_HALF_PERIODS, _LONGEST_WAVE = 400, 4000
+_QUICKER = 100  # the most that a step may shorten the time scales by
 _SWEEP, _SWEEP_RATIO = 20, 1.25  # the longest period of the square waves over the shortest, and over the next
 
 
@@ -55,6 +56,18 @@ def memory(point: OperatingPoint) -> float:
     items = point.items
     slowest = max((item.hold or 0) + ((item.high - item.low) / item.rate if item.rate else 0) for item in items)
     return float(point.linear.horizon + slowest)
+
+
+def quickest(point: OperatingPoint) -> float:
+    """Return the shortest time constant, at rest or just after a step to a corner, which may speed a state up."""
+    if point.loop.affine or settings_for(point.loop).economises:
+        return point.quickest
+    steps = (
+        point.loop.flow.linearise(point.state, level, point.parameters, point.sizes)[1][:, : len(point.state)]
+        for level in corners(point.items, np.random.default_rng(0))
+    )
+    fastest = max(np.abs(np.diag(np.nan_to_num(slopes, posinf=0, neginf=0))).max() for slopes in steps)
+    return float(1 / np.clip(fastest, 1 / point.quickest, _QUICKER / point.quickest))
 
 
 def long_steps(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:

@@ -22,7 +22,7 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants, instants_for_means
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
-from robustdc.worst_case import excitations, pulses
+from robustdc.worst_case import excitations
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
@@ -167,9 +167,6 @@ class FiniteHorizonSearch:
             if not settings.economises:
                 self._drive_thresholds(tests)
                 self._search_without_end()
-                sides = self._sides or all_sides(len(self.found.rows))
-                for waveform in pulses.search_pulses(self.found, self._duration, sides, self._rng):
-                    self.peaks.test(waveform, pulses.ORIGIN)
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
         for target in self._spec.run_reads:

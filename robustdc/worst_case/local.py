@@ -23,9 +23,8 @@ from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
-from robustdc.worst_case.pulses import search_pulses
 from robustdc.worst_case.switching_times import waveform_of
-from robustdc.worst_case.thresholds import Thresholds, drive_thresholds
+from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, probed_profiles, run_past
 from robustdc.worst_case.within_cycles import within_cycles
 
 _MANY_CYCLES = 100
@@ -70,17 +69,16 @@ class LocalSearch:
             for level in (*self._peaks, *levels.unreached(self.found, self.survey, steps)):
                 levels.visit(self.found, level, corners)
 
-    def scout(self, *, pulses: bool, beam: bool) -> None:
-        """Look for a maximum that gave no sign: behind a threshold or a kick, under `pulses`, or along a `beam`."""
+    def scout(self, *, beam: bool) -> None:
+        """Look for a maximum that gave no sign: behind a threshold or a kick, or along a `beam`."""
         found, settings, point, rng = self.found, self.found.settings, self._point, np.random.default_rng(self._seed)
         bars, cheap = settings.beaten * found.deviation + 1e-3 * found.margins, point.loop.exact and point.loop.compiled
         if cheap:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             drive_thresholds(found, excitations.general_tests(point, rng))
             self._try_inner_levels()
-        if pulses:
-            limited = [side for side in found.candidates() if np.isfinite(found.margins[side])]
-            search_pulses(found, excitations.memory(point), limited, rng)
+        for waveform in probed_profiles(point, rng):
+            run_past(found, waveform)
         if beam:
             found.tried[_BEAM] += 1
             depth = settings.scout_depth if cheap else settings.scout_depth // 5

@@ -69,6 +69,8 @@ class SearchSettings:
     prominence: float = 0.005
     #: The kinks and steep functions whose arguments are driven to their extremes.
     thresholds: int = 8
+    #: The states at which an untraced model is called in search of them.
+    probes: int = 600
     #: An oscillation is followed for at most this many periods, to see whether it saturates.
     most_periods: int = 30_000
 
@@ -81,8 +83,24 @@ class SearchSettings:
     rectified: float = 0.02
     #: A cycle is kept up until its slowest transient has fallen to this share.
     transient: float = 3e-4
-    #: The random trains of pulses for each disturbance, up to three. Improving one takes four times as many runs.
+
+    # Evolutionary search
+    #: The random trains of pulses for each disturbance and interval, up to three. A third of them serve a smooth loop
+    #: whose damping ratio is above `ringing`.
     pulse_trains: int = 36
+    ringing: float = 0.3
+    #: The pairs of the best trains that are then bred, for each random one.
+    offspring: int = 3
+    #: A threshold is an aim once a train has gone this share of the way there. A state is, once each disturbance has
+    #: moved it this many times as far as a sinusoid does in the linearisation; a square wave alone gives 4 / π.
+    stirred: float = 0.05
+    surprising: float = 1.5
+    #: A climb ends after this many changes without a gain, and as many more for each disturbance and interval; or once
+    #: it has run this many segments, which falls with the work.
+    patience: int = 14
+    climbed_segments: int = 150_000
+    #: The most climbs for one limit from random trains: two, or one in each realisation.
+    climbs: int = 5
 
     # Signs of several local maxima, each of which calls for the global search
     #: The critical profile reaches less than this share of its linear deviation.
@@ -173,9 +191,11 @@ class SearchSettings:
             forgotten=looser * full.forgotten,
             sequence_gain=looser * full.sequence_gain,
             longest_run=int(min(full.longest_run, 2e9 / work) / looser**1.5),
+            climbed_segments=int(full.climbed_segments / (1 + work / 5000)),
             levels_per_ray=2 + round(2 * effort),
             steady_states=int(min(full.steady_states, 4e6 / work)),
             thresholds=int(effort * full.thresholds),
+            probes=int(effort * full.probes),
             level_starts=int(effort * full.level_starts),
             period_ratio=full.period_ratio * looser**0.2,
             thorough=dataclasses.replace(full.thorough, wide_beams=int(effort)),

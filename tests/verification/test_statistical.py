@@ -105,7 +105,7 @@ def test_a_back_off_shrinks_with_the_spread_that_it_corrects():
         return Ranges.about(compiled.operating_point({"size": 1.0}, scenario), np.array([[deviation], [deviation]]))
 
     scenario = next(iter(compiled.uncertainty.initial()))
-    widened = back_off._to_aims(compiled, BackOff(), ranges(1.0), np.array([1.5]))
+    widened = back_off._to_aims(compiled, BackOff(), ranges(1.0), np.array([1.5]), {})
     assert [widened.apply(ranges(x)).deviation[1, 0] for x in (1, 1 / 1.5)] == pytest.approx([1.5, 1], rel=1e-3)
-    unseen = back_off._to_aims(compiled, BackOff(), ranges(0.0), np.array([1.5]))
+    unseen = back_off._to_aims(compiled, BackOff(), ranges(0.0), np.array([1.5]), {})
     assert unseen.apply(ranges(0.0)).deviation[1, 0] == pytest.approx(1.5)
