@@ -356,12 +356,25 @@ def integrate(
     pauses: Sequence[int] = (),
 ) -> Path:
     """Integrate in pieces, running between them the sampled blocks that the integrator cannot run. Fills `taped`."""
-    integrator, m, tops = loop.integrator, (segments.shape[1] - 1 - len(loop.periods)) // 2, list[Tops]()
-    flags, due = segments[:, 1 + 2 * m :], {}
-    if not all(integrator.fused):
-        cuts = np.flatnonzero(flags[:, ~integrator.fused].any(axis=1))
-        due = dict(zip(cuts.tolist(), flags[cuts].tolist(), strict=True))
-        flags[cuts] = 0
+    integrator, tops = loop.integrator, list[Tops]()
+
+    def advance(piece: slice, z: Array, clock: float, jumped: list[tuple[int, Array]]) -> tuple[Array, Array]:
+        if watched is not None and loop.watches:
+            starts, ends, seen = integrator.watch(z, segments[piece], frame, watched)
+            tops.extend([Tops(seen.times + clock, seen.states, seen.values)] if seen else [])
+        elif taped is None:
+            starts, ends = integrator.advance(z, segments[piece], frame)
+        else:
+            starts, ends, tape = integrator.record(z, segments[piece], frame)
+            taped.append(_Piece(piece, jumped, tape))
+        return starts, ends
+
+    if loop.compiled and all(integrator.fused) and not pauses:
+        return Path(*advance(slice(0, len(segments)), z, began, []), "", tops)
+    m = (segments.shape[1] - 1 - len(loop.periods)) // 2
+    flags = segments[:, 1 + 2 * m :]
+    cuts = np.flatnonzero(flags[:, ~integrator.fused].any(axis=1))
+    due, flags[cuts] = dict(zip(cuts.tolist(), flags[cuts].tolist(), strict=True)), 0
     starts, ends = np.full((2, len(segments), len(z)), np.nan)
     clock = began + segments[:, 0].cumsum() - segments[:, 0]
     with np.errstate(all="ignore"):
@@ -373,14 +386,7 @@ def integrate(
                     z = loop.jumps[index](z, segments[first, 1 : 1 + m], frame.parameters)
                 except SimulationError as error:  # a law that calls a solver has found no move
                     return Path(starts, ends, f"at t = {clock[first]:.6g}, {error}", tops)
-            if watched is not None and loop.watches:
-                starts[piece], ends[piece], seen = integrator.watch(z, segments[piece], frame, watched)
-                tops += [Tops(seen.times + clock[first], seen.states, seen.values)] if seen else []
-            elif taped is None:
-                starts[piece], ends[piece] = integrator.advance(z, segments[piece], frame)
-            else:
-                starts[piece], ends[piece], tape = integrator.record(z, segments[piece], frame)
-                taped.append(_Piece(piece, jumped, tape))
+            starts[piece], ends[piece] = advance(piece, z, clock[first], jumped)
             z = ends[last - 1]
             if not math.isfinite(z.sum()):
                 break

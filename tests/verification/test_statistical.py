@@ -44,7 +44,7 @@ def test_the_analytic_back_off_for_a_share_of_runs():
 @pytest.mark.slow
 def test_mean_plus_sigmas_on_a_constraint():
     ends = {"end": rdc.Constraint(lambda s: s.x.end, high=1)}
-    result = rdc.design(gaussian(rdc.Chance(sigmas=2, draws=400), limits={}, constraints=ends))
+    result = rdc.design(gaussian(rdc.Chance(sigmas=2, draws=1600), limits={}, constraints=ends))
     assert result.verified and result.published.cost == pytest.approx(2 * RISE, rel=0.03)
     assert 2 * RISE <= result.cost < 2.6 * RISE
 
