@@ -61,8 +61,8 @@ class _Evolution:
         sample = np.array([population.add_random(self._leaders, period).values for period in periods])
         leads, stones = list[Lead](), list[Trial]()
         for aim in self._stepping_stones(sample):
-            stones.append(population.climbed(aim, population.starts(aim)[0]))
-            best = population.kept_up(stones[-1], aim)
+            best = population.kept_up(top := population.climbed(aim, population.starts(aim)[0]), aim)
+            stones += [best if best.length > population.memory else top] * bool(best.values[aim] > settings.promising)
             gained = best.values[aim] > max(settings.promising, settings.beaten * sample[:, aim].max())
             if aim in trials.thresholds and gained and self._is_new(best.scenario):
                 leads.append(Lead(best.scenario, trials.history(best), None))
@@ -118,13 +118,13 @@ class _Evolution:
         return max((population.kept_up(x, aim) for x in (top, start)), key=lambda trial: trial.values[aim])
 
     def _builds_up(self, trial: Trial, aim: int) -> bool:
-        """Say whether an aim goes on rising. In a smooth loop it must far pass the first cycles and the mean level."""
+        """Say whether an aim goes on rising. In a smooth loop it must also far pass the mean level's."""
         if not (trial.train and self._population.rises(trial, aim)):
             return False
         if self._trials.nominal.loop.nonsmooth:
             return True
         held = self._trials.run(trial.scenario, trial.train.averaged(), trial.length).values[aim]
-        return bool(trial.values[aim] > self._settings.far_from_linear * max(held, trial.early[aim], 0))
+        return bool(trial.values[aim] > self._settings.far_from_linear * max(held, 0))
 
     def _is_new(self, scenario: Scenario) -> bool:
         near = (x for x in self._leaders if x.realisation == scenario.realisation)

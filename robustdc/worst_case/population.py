@@ -32,16 +32,17 @@ class Population:
         point, structure, uncertainty = trials.nominal, compiled.structure, compiled.uncertainty
         #: Whether the profiles are given, so that only the parameters are free.
         self.given, self._finite = structure.kind is Kind.PROFILE, bool(structure.duration)
-        self._length = structure.duration or excitations.memory(point)
+        #: For how long a train is kept up at first.
+        self.memory = structure.duration or excitations.memory(point)
         self._longest = _MOST_SAMPLES * min(point.loop.periods, default=np.inf)
         quickest = (
-            self._length
+            self.memory
             if self.given
             else max(excitations.quickest(point) / 2, 2 * min(x.hold or 0 for x in point.items))
         )
-        shortest = max(quickest, self._length / _MOST_CYCLES)
+        shortest = max(quickest, self.memory / _MOST_CYCLES)
         #: The shortest and the longest period of a random train.
-        self.periods = shortest, max(shortest, min(self._length, self._longest) / _FEWEST_CYCLES)
+        self.periods = shortest, max(shortest, min(self.memory, self._longest) / _FEWEST_CYCLES)
         self.realisations, self._intervals = len(uncertainty.weights), uncertainty.dimension
         #: The number of intervals and of disturbances that are free.
         self.freedom = self._intervals + len(point.items) * (not self.given)
@@ -84,9 +85,9 @@ class Population:
         return sorted(starts[: 4 * self._settings.climbs], key=lambda trial: -self.kept_up(trial, aim).values[aim])
 
     def rises(self, trial: Trial, aim: int) -> bool:
-        """Say whether an aim goes on rising after two cycles."""
+        """Say whether an aim goes on rising clearly after two cycles."""
         gain = trial.values[aim] - trial.early[aim]
-        return bool(trial.train and gain > (self._settings.beaten - 1) * abs(trial.early[aim]))
+        return bool(trial.train and gain > (self._settings.far_from_linear - 1) * abs(trial.early[aim]))
 
     def climbed(self, aim: int, *starts: Trial) -> Trial:
         """Try random changes, of any size, to the best few trials. Unlike a compass search, that climbs a staircase."""
@@ -115,7 +116,7 @@ class Population:
         if trial.train is None:
             return trial
         most, last = min(_MOST_CYCLES * trial.train.period, self._longest), trial
-        for length in self._length * _LONGER ** np.arange(1 + _EXTENSIONS * (not self._finite)):
+        for length in self.memory * _LONGER ** np.arange(1 + _EXTENSIONS * (not self._finite)):
             if (length := min(length, most)) > last.length:
                 if (trial, length) not in self._kept_up:
                     self._kept_up[trial, length] = self.trials.run(trial.scenario, trial.train, length)
@@ -135,10 +136,10 @@ class Population:
         """Return the parent with its parameters or its train changed, or with a part of the donor's."""
         rng, scenario, train, count = self._rng, parent.scenario, parent.train, self._intervals
         size, borrows = 10 ** rng.uniform(-2.2, -0.4), rng.random() < 0.15
-        if train and rng.random() >= count / (self.freedom + 1):
+        if parent.train and train and rng.random() >= count / (self.freedom + 1):
             point = self.trials.point(scenario)
             train = train.crossed(donor.train, rng) if borrows and donor.train else train.changed(point, size, rng)
-            return scenario, train.within(parent.length / (2 * _ENOUGH_CYCLES), self._length)
+            return scenario, train.within(min(parent.length / _ENOUGH_CYCLES, parent.train.period) / 2, self.memory)
         moved = (rng.random(count) < 1 / (1 + count)) | (np.arange(count) == rng.integers(count))
         steps = size * rng.normal(size=count) if rng.random() < 0.8 else rng.choice([-1.0, 1.0], count)
         position = np.where(moved, donor.scenario.position if borrows else scenario.position + steps, scenario.position)
@@ -149,9 +150,9 @@ class Population:
 
     def _add(self, scenario: Scenario, train: Train | None, length: float = 0.0) -> Trial:
         """Make a trial. Without a `length`, it gets the longest of a few that holds no more than enough cycles."""
-        train = train and train.within(self.periods[0], self._length)
+        train = train and train.within(self.periods[0], self.memory)
         if not length:
-            length = min(self._length, self._longest)
+            length = min(self.memory, self._longest)
             while train and length > _ENOUGH_CYCLES * train.period:
                 length /= _SHORTER
         self._tried.append(trial := self.trials.run(scenario, train, length))
