@@ -15,6 +15,7 @@ from robustdc.simulation.functions import Traced
 
 _COMPARISONS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE}
 _STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_EXP}
+_STAIRS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
 _HIGH_POWER = 4
 _MOST = 12  # groups, and bases of powers
 _ROUNDED = 0.1  # the corner of the lesser of two shares
@@ -35,7 +36,7 @@ class Kinks:
         for node, operands in _bottom_up([x for f in functions for x in f.function(*self._symbols).nonzeros()]):
             key, below = node.element_hash(), [gates[x.element_hash()] for x in operands]
             gates[key] = frozenset(sorted(frozenset().union(*below))[:3])
-            if arguments := _arguments_of(node, operands):
+            if arguments := _arguments_of(node, operands, self._symbols[0]):
                 gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
                 self._found += arguments
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
@@ -46,13 +47,15 @@ class Kinks:
             base, power = powers[key] = _as_power(node, operands, [powers[x.element_hash()] for x in operands])
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
+            elif operands and node.op() in _STAIRS:
+                self._bases[operands[0].element_hash()] = operands[0]
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
 
     def progress(self, z: Array, d: Array, p: Array, *, static: bool = False) -> tuple[Traced, Array] | None:
         """Return signals that rise from zero at this point to one at a kink, or at several that act together.
 
-        They are followed by the bases of high powers, either way, which the mask returned marks. None if there is none.
-        Those that read no state are left out, unless the `static` ones are asked for.
+        They are followed by what a high power or a staircase reads, either way, which the mask returned marks. None if
+        there is none. Those that read no state are left out, unless the `static` ones are asked for.
         """
         rest = self.arguments(z, d, p) if self.arguments else np.zeros(0)
         shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-100}
@@ -68,12 +71,18 @@ class Kinks:
         )
 
 
-def _arguments_of(node: Any, operands: list[Any]) -> list[Any]:
-    """Return what passes zero where this node has a kink. The root of a square plus a little is a rounded `abs`."""
+def _arguments_of(node: Any, operands: list[Any], states: Any) -> list[Any]:
+    """Return what passes zero where this node has a kink.
+
+    The root of a square plus a little is a rounded `abs`, and `x / (K + x)` a rounded step.
+    """
     if operands and node.op() in _COMPARISONS | _STEEP:
         return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
     if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
         return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
+    if node.is_op(ca.OP_DIV) and operands[1].is_op(ca.OP_ADD):
+        moving = [x for x in map(operands[1].dep, (0, 1)) if ca.depends_on(x, states)]
+        return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
 
 

@@ -122,7 +122,8 @@ class _Alternation:
         leaders = [records.leader(target, None) for target in limits]
         others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
         others = list(dict.fromkeys([*self._near_thresholds, *others]))[: records.settings.contenders]
-        work = dict.fromkeys(others if records.compiled.loop.kinks.arguments else (), Work(scout=True))
+        may_bend = records.compiled.loop.kinks.arguments or not records.compiled.loop.exact
+        work = dict.fromkeys(others if may_bend else (), Work(scout=True))
         if records.compiled.loop.kinks.arguments and 1 < len(records.compiled.uncertainty.weights) <= _FEW:
             leaders_of_each = [records.leader(*pair) for pair in records.targets() if pair[0] and not records.failures]
             work |= dict.fromkeys(leaders_of_each, Work(scout=True, beam=True))

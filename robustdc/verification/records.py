@@ -41,8 +41,8 @@ class Records(dict[Scenario, Record]):
         self.first_look = Work(every, steps=True)
         #: Whether the screen on the linearisation already ranks the scenarios rightly.
         self.exact_screen = compiled.loop.linear and not (compiled.loop.cycle or structure.duration)
-        #: The levels at which some steady value peaks, in any scenario.
-        self.peaks: list[Array] = []
+        #: The levels at which some steady value peaks, in any scenario of each realisation.
+        self.peaks: dict[int, list[Array]] = {}
         #: The scenarios in which a dead time is just above, or just below, a whole number of samples.
         self.edges: list[Scenario] = []
         #: Where each side has been searched in full, whether or not it came out worst there.
@@ -60,7 +60,7 @@ class Records(dict[Scenario, Record]):
         elif structure.finite_horizon:
             results = compiled.map(search_run, [(design, s, self.get(s), x, self.seed) for s, x in work.items()])
         else:
-            jobs = [(design, s, self.get(s), x, self.peaks, self.seed) for s, x in work.items()]
+            jobs = [(design, s, self.get(s), x, self.peaks.get(s.realisation, []), self.seed) for s, x in work.items()]
             results = compiled.map(search_locally, jobs)
         for (scenario, done), result in zip(work.items(), results, strict=True):
             if isinstance(result, OperatingError):

@@ -59,16 +59,19 @@ def _screen(records: Records, task: Callable[..., Ranges], how: str, density: in
 
 
 def steady_state_peaks(records: Records) -> list[Scenario]:
-    """Screen the steady states in the likeliest realisations. Keep the peaks' levels; return their scenarios."""
+    """Screen the steady states in each realisation. Keep the peaks' levels; return their scenarios."""
     compiled, settings, position = records.compiled, records.settings, records.compiled.uncertainty.nominal().position
     likeliest = [Scenario(index, position) for index in np.argsort(-compiled.uncertainty.weights).tolist()]
-    jobs = [(records.design, scenario, records.seed) for scenario in likeliest[: settings.contenders]]
+    jobs = [
+        (records.design, scenario, records.seed)
+        for scenario in likeliest[: settings.contenders if settings.economises else None]
+    ]
     results = compiled.map(steady_peaks, jobs)
-    peaks = [peak for found in results if isinstance(found, list) for peak in found]
-    levels = {tuple(peak.level.tolist()): peak.level for peak in peaks}
+    records.peaks, peaks = {}, [peak for found in results if isinstance(found, list) for peak in found]
     ranges = [(x.low, x.high) for x in compiled.problem.disturbances.values()]
-    inside = [x for key, x in levels.items() if any(a < v < b for v, (a, b) in zip(key, ranges, strict=True))]
-    records.peaks = inside[: 2 * settings.peaks]
+    for peak in peaks:
+        if any(low < level < high for level, (low, high) in zip(peak.level, ranges, strict=True)):
+            records.peaks.setdefault(peak.scenario.realisation, []).append(peak.level)
     records.tried["screen of the steady states"] = len(jobs)
     failed = [
         scenario for scenario, found in zip(likeliest, results, strict=False) if isinstance(found, OperatingError)

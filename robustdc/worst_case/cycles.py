@@ -25,6 +25,7 @@ from robustdc.simulation.runs import ROUGH, DivergenceError, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.candidate import Candidate
+from robustdc.worst_case.frank_wolfe import full_switches
 from robustdc.worst_case.horizon import still_rising
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.levels import at_level, continued
@@ -33,7 +34,7 @@ from robustdc.worst_case.orbits import Orbit, fitted, optimise_cycle
 _SCAN_ACCURACY = 1e-3
 #: Up to this many states every cycle's Floquet multipliers are worked out; beyond it, only those at resonances.
 _FEW_STATES = 8
-_SEVERAL, _TAIL_CYCLES = 10, 200
+_SEVERAL, _TAIL_CYCLES, _LAST_SWITCHES = 10, 200, 16
 _UNLIKE = 12  # pairs of disturbances, and edges of their box
 ORIGIN = "periodic forcing"
 
@@ -56,11 +57,18 @@ class PeriodicForcing:
     """Scans square waves between opposite corners when it is made, and sustains those that find no stable orbit.
 
     Between a corner and each of the `peaks`, which are levels inside the range, it scans only the resonances. `memory`
-    is the loop's at the level at which it is longest.
+    is the loop's at the level at which it is longest, and `profiles` are the thresholds' critical ones.
     """
 
-    def __init__(self, found: Incumbents, rng: np.random.Generator, peaks: Sequence[Array], memory: float) -> None:
-        self._memory = memory
+    def __init__(
+        self,
+        found: Incumbents,
+        rng: np.random.Generator,
+        peaks: Sequence[Array],
+        memory: float,
+        profiles: Sequence[Waveform],
+    ) -> None:
+        self._memory, self._towards_thresholds = memory, profiles[: found.settings.peaks]
         self._found, self._point, self._scanned = found, found.point, list[_Scanned]()
         if self._point.loop.affine:
             return
@@ -315,11 +323,15 @@ class PeriodicForcing:
             return True
 
     def _stepped(self, cycle: Waveform, state: Array) -> Incumbents:
-        """Return what long steps to the corners reach from a state at the start of a cycle."""
+        """Return what long steps, and the thresholds' critical profiles, reach from a state at the start of a cycle."""
         found, dwell = self._found, np.array([excitations.memory(self._point)])
         tail = Incumbents(self._point.moved_to(state, cycle.end[-1]), found.rows, found.margins)
         for level in excitations.corners(self._point.items, np.random.default_rng(0)):
             tail.run(excitations.history(tail.point.items, dwell, level[None]), "long step")
+        for profile in self._towards_thresholds:
+            switches = full_switches(profile, self._point.items)  # only the last few, since the slow state decays
+            late = profile.between(switches[-_LAST_SWITCHES:][0] if len(switches) else 0.0, profile.duration)
+            tail.run(excitations.admissible_version(tail.point.items, late.until(1.2 * late.duration)), "long step")
         return tail
 
     def _after(self, cycle: Waveform, state: Array, count: int, side: Side) -> Candidate:

@@ -9,8 +9,9 @@ linearisation says. What takes one aim furthest lends its parts to the others.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,9 +21,12 @@ from robustdc.evaluation.margins import RESOLUTION
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.population import Population
+from robustdc.worst_case.settings import SearchSettings
 from robustdc.worst_case.trials import BreakdownError, Trial, Trials
 
 ORIGIN = "train of pulses"
+_GENERATIONS = 2
+_SLOWER = 8  # a climb may slow a cycle by this factor
 _APART = 0.03  # of an interval: a scenario that is nearer to a leader is that one again
 
 
@@ -54,40 +58,61 @@ class _Evolution:
         self._eventful = bool(point.loop.kinks.arguments) or point.linear.damping < self._settings.ringing
 
     def leads(self, known: Array) -> list[Lead]:
-        """Sample, climb to the stepping stones, breed from the best, and last climb towards each target."""
+        """Sample; climb to the stepping stones and breed from the best, twice; and last climb towards each target."""
         population, trials, settings = self._population, self._trials, self._settings
-        count = settings.pulse_trains * min(population.freedom + population.realisations - 1, 4)
-        periods = np.geomspace(*population.periods, count if self._eventful else count // 3).tolist()
+        count = settings.pulse_trains * min(population.freedom + population.realisations, 4)
+        periods = np.geomspace(*population.periods, count if self._eventful else count // 4).tolist()
         sample = np.array([population.add_random(self._leaders, period).values for period in periods])
-        leads, stones = list[Lead](), list[Trial]()
-        for aim in self._stepping_stones(sample):
-            best = population.kept_up(top := population.climbed(aim, population.starts(aim)[0]), aim)
-            stones += [best if best.length > population.memory else top] * bool(best.values[aim] > settings.promising)
-            gained = best.values[aim] > max(settings.promising, settings.beaten * sample[:, aim].max())
-            if aim in trials.thresholds and gained and self._is_new(best.scenario):
-                leads.append(Lead(best.scenario, trials.history(best), None))
-        if not population.given and (stones or (self._eventful and population.freedom > 1)):
-            population.add_offspring(stones, settings.offspring * periods)
+        leads, stones, aims = list[Lead](), dict[Trial, int](), self._rare_thresholds(sample)
+        climbed: set[int] = set()
+        for generation in range(_GENERATIONS):
+            aims = [aim for aim in (*aims, *self._surprising_states()) if aim not in climbed]
+            climbed.update(aims)
+            for aim in aims:
+                best = population.kept_up(top := self._towards_stone(aim), aim)
+                if best.values[aim] > settings.promising:
+                    stones[best if best.length > population.memory else top] = aim
+                gained = best.values[aim] > max(settings.promising, settings.beaten * sample[:, aim].max())
+                if aim in trials.thresholds and gained and self._is_new(best.scenario):
+                    leads.append(Lead(best.scenario, trials.history(best), None))
+            several = self._eventful and population.freedom > 1 and not generation
+            if not population.given and ((aims and stones) or several):
+                population.add_offspring(list(stones), settings.offspring * periods)
         for aim, target in enumerate(trials.targets):
-            tops = [self._top(aim, start, known[aim]) for start in self._open_starts(aim, known[aim], stones)]
-            for best in sorted(tops, key=lambda top: -top.values[aim])[:1]:
+            if found := self._towards_target(aim, known[aim], stones):
                 # An ascent adds to a train, so one that does nearly as much elsewhere may be the worse case.
-                slack = (1 - settings.contender) * self._is_new(best.scenario) - RESOLUTION
-                if best.values[aim] > known[aim] - slack * abs(known[aim]) + 1e-9 * abs(trials.origin[aim]):
-                    leads.append(Lead(best.scenario, trials.history(best), target))
+                slack = (1 - settings.contender) * self._is_new(found.scenario) - RESOLUTION
+                if found.values[aim] > known[aim] - slack * abs(known[aim]) + 1e-9 * abs(trials.origin[aim]):
+                    leads.append(Lead(found.scenario, trials.history(found), target))
         return leads
 
-    def _stepping_stones(self, sample: Array) -> list[int]:
-        """Return the thresholds that the sample seldom reaches, and the states that it moves surprisingly far."""
-        trials, settings, highest, usual = self._trials, self._settings, sample.max(axis=0), np.median(sample, axis=0)
-        rare = [x for x in trials.thresholds if usual[x] < settings.contender and highest[x] > settings.stirred]
-        bar = settings.surprising * (2 - self._eventful) * len(trials.nominal.items)
-        surprising = [x for x in trials.states if highest[x] > bar and self._population.freedom > 1]
-        rare.sort(key=lambda aim: abs(math.log(highest[aim])))
-        surprising.sort(key=lambda aim: -highest[aim])
-        return [*_unlike(rare, sample)[: settings.peaks], *_unlike(surprising, sample)[: settings.peaks // 2]]
+    def _rare_thresholds(self, sample: Array) -> list[int]:
+        """Return the thresholds that a random sample stirs and seldom reaches, the nearest first."""
+        settings, highest, usual = self._settings, sample.max(axis=0), np.median(sample, axis=0)
+        rare = [x for x in self._trials.thresholds if usual[x] < settings.contender and highest[x] > settings.stirred]
+        return _unlike(sorted(rare, key=lambda aim: abs(math.log(highest[aim]))), sample)[: settings.peaks]
 
-    def _open_starts(self, aim: int, known: float, stones: Sequence[Trial]) -> list[Trial]:
+    def _surprising_states(self) -> list[int]:
+        """Return the states that have moved furthest beyond what the linearisation says, or held levels do."""
+        if not (self._eventful or self._population.freedom > 1):
+            return []
+        values, settings = self._population.values, self._settings
+        linear = (2 - self._eventful) * len(self._trials.nominal.items)
+        held = values[self._population.held].max(axis=0, initial=0) if self._eventful else np.inf
+        expected = np.minimum(linear, 2 * held + 1e-4)
+        ratios = values.max(axis=0) / expected
+        surprising = sorted(
+            (x for x in self._trials.states if ratios[x] > settings.surprising), key=lambda x: -ratios[x]
+        )
+        return _unlike(surprising, values)[: settings.peaks // 2]
+
+    def _towards_stone(self, aim: int) -> Trial:
+        """Return the top of a few climbs, since each resonance is a hill of its own."""
+        population = self._population
+        tops = [population.climbed(aim, [start]) for start in population.starts(aim)[: self._settings.starts]]
+        return max(tops, key=lambda top: population.kept_up(top, aim).values[aim])
+
+    def _open_starts(self, aim: int, known: float, stones: Iterable[Trial]) -> list[Trial]:
         """Return the best trials for a target that no ascent would serve as well, and the stones that lead there."""
         population, settings, chosen = self._population, self._settings, list[Trial]()
         for start in dict.fromkeys([*population.starts(aim), *stones]):
@@ -95,40 +120,55 @@ class _Evolution:
             alike = sum(other.scenario.realisation == start.scenario.realisation for other in chosen)
             room = alike < 1 + (population.realisations == 1) and len(chosen) < settings.climbs
             beats = reached > known + RESOLUTION * abs(known)
-            wanted = start in stones or (room and (beats or self._builds_up(start, aim)))
-            if wanted and reached > settings.followed * known:
+            within_reach = reached > (settings.followed if self._eventful else settings.promising) * known
+            if within_reach and (start in stones or (room and (beats or self._builds_up(start, aim)))):
                 chosen.append(start)
             if chosen and 0 < settings.far_broken * self._trials.margins[aim] < max(reached, known):
                 break
         return chosen
 
-    def _top(self, aim: int, start: Trial, known: float) -> Trial:
-        """Climb from a start, and return the top, kept up.
+    def _towards_target(self, aim: int, known: float, stones: Mapping[Trial, int]) -> Trial | None:
+        """Climb from the open starts, and return the best, kept up.
 
-        Where it comes near both the known worst case and the limit, a loop with a switch gets fresh starts beside it.
+        Where cycling comes near both the known worst case and the limit, a loop with a switch gets fresh starts there.
         """
         population, settings, margin = self._population, self._settings, self._trials.margins[aim]
-        top, quiet = population.climbed(aim, start), 0
-        decisive = max(settings.contender * known, settings.tight * margin)
-        while self._trials.nominal.loop.nonsmooth and quiet < settings.quiet_rounds and population.rises(top, aim):
-            if not (known < margin and decisive < population.kept_up(top, aim).values[aim] < margin):
-                break
-            other = population.restarted(aim, top)
+
+        def reach(trial: Trial) -> float:
+            return float(population.kept_up(trial, aim).values[aim])
+
+        starts = self._open_starts(aim, known, stones)
+        tops = [population.climbed(aim, [x], partial(_of_its_kind, x, stones.get(x))) for x in starts]
+        decisive, quiet = max(settings.contender * known, settings.tight * margin), 0
+        near = [x for x in tops if known < margin and self._trials.nominal.loop.nonsmooth and reach(x) > decisive]
+        cycling = (x for x in near if x.values[aim] > settings.beaten * self._at_its_mean(x, aim))
+        top = max(cycling, key=reach, default=None)
+        while top and quiet < settings.quiet_rounds and max(map(reach, tops)) < margin:
+            tops.append(other := population.restarted(aim, top))
             top, quiet = (other, 0) if other.values[aim] > (1 + RESOLUTION) * top.values[aim] else (top, quiet + 1)
-        return max((population.kept_up(x, aim) for x in (top, start)), key=lambda trial: trial.values[aim])
+        return population.kept_up(max([*tops, *starts], key=reach), aim) if starts else None
 
     def _builds_up(self, trial: Trial, aim: int) -> bool:
-        """Say whether an aim goes on rising. In a smooth loop it must also far pass the mean level's."""
-        if not (trial.train and self._population.rises(trial, aim)):
-            return False
-        if self._trials.nominal.loop.nonsmooth:
-            return True
-        held = self._trials.run(trial.scenario, trial.train.averaged(), trial.length).values[aim]
-        return bool(trial.values[aim] > self._settings.far_from_linear * max(held, 0))
+        """Say whether an aim goes on rising. In a smooth loop, its mean level and first cycles must not explain it."""
+        if not (rises := self._population.rises(trial, aim)) or self._trials.nominal.loop.nonsmooth:
+            return rises
+        explained = self._at_its_mean(trial, aim) + max(trial.early[aim], 0)
+        return bool(trial.values[aim] > self._settings.far_from_linear * explained)
+
+    def _at_its_mean(self, trial: Trial, aim: int) -> float:
+        held = self._trials.run(trial.scenario, trial.train and trial.train.averaged(), trial.length)
+        return float(max(held.values[aim], 0))
 
     def _is_new(self, scenario: Scenario) -> bool:
         near = (x for x in self._leaders if x.realisation == scenario.realisation)
         return all(np.abs(np.subtract(x.position, scenario.position)).max(initial=0) > _APART for x in near)
+
+
+def _of_its_kind(start: Trial, stone: int | None, trial: Trial) -> bool:
+    """Say whether a trial keeps to the stepping stone of its start, or else goes on cycling if that does."""
+    if stone is not None:
+        return bool(trial.values[stone] > SearchSettings.tight * start.values[stone])
+    return not (start.train and trial.train) or trial.train.swing <= _SLOWER * start.train.swing
 
 
 def _unlike(aims: Sequence[int], sample: Array) -> list[int]:

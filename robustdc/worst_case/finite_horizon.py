@@ -80,7 +80,13 @@ class PeakSearch:
             highest = np.pad(reached.max(axis=0), 1, constant_values=-np.inf)
             peaks = np.flatnonzero((highest[1:-1] > highest[:-2]) & (highest[1:-1] >= highest[2:]))
             picked = np.union1d(picked, peaks[np.argsort(-highest[peaks + 1])[:kept]])
-        starts = [self.tests[reached[:, index].argmax()][0].until(self._times[index]) for index in picked]
+        leaders = [self.tests[best][0] for best in reached.argmax(axis=0)]
+        starts = [leaders[index].until(self._times[index]) for index in picked]
+        if thorough and self._point.loop.compiled and self._point.loop.kinks.arguments and not settings.economises:
+            # A timer or a phase of the batch may open a brief chance, so each instant gets a step, and each middle.
+            ends = np.arange(1, 2 * len(self._times) + 1) * self._times[0] / 2
+            tried = (self.ascend(side, leaders[index // 2].until(end), 1) for index, end in enumerate(ends))
+            starts += [x.waveform for x in sorted(tried, key=lambda x: -x.value)[:2]]
         starts += [self.tests[index][0] for index in np.argsort(-reached[:, -1])[1:kept]]
         starts += [candidate.waveform for candidate in self.found.ranked(side)[:kept]]
         attempt, jumps = self._attempt(side), settings.approximations * thorough

@@ -201,12 +201,12 @@ class LocalSearch:
         for waveform in excitations.resonances(point, rng):
             found.run(waveform, "resonant square wave")
         thresholds = Thresholds(point)
-        for waveform in thresholds.profiles():
+        for waveform in (profiles := thresholds.profiles()):
             found.run(waveform, "critical profile of a threshold")
         for waveform in excitations.square_waves(point, rng):
             found.run(waveform, "square wave")
         for waveform in excitations.random_switching(point, rng, 5):
             found.run(waveform, "random switching")
-        cycles = PeriodicForcing(found, rng, self._peaks, self.survey.memory(point))
+        cycles = PeriodicForcing(found, rng, self._peaks, self.survey.memory(point), profiles)
         cycles.approach(thresholds.beyond_reach())
         return cycles

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
+from robustdc._values import Array
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.margins import RESOLUTION
 from robustdc.evaluation.scenarios import Scenario
@@ -43,56 +46,75 @@ class Population:
         shortest = max(quickest, self.memory / _MOST_CYCLES)
         #: The shortest and the longest period of a random train.
         self.periods = shortest, max(shortest, min(self.memory, self._longest) / _FEWEST_CYCLES)
-        self.realisations, self._intervals = len(uncertainty.weights), uncertainty.dimension
+        self.realisations, self.intervals = len(uncertainty.weights), uncertainty.dimension
         #: The number of intervals and of disturbances that are free.
-        self.freedom = self._intervals + len(point.items) * (not self.given)
+        self.freedom = self.intervals + len(point.items) * (not self.given)
         self._patience = self._settings.patience * (1 + min(self.freedom, 8))
         self._tried: list[Trial] = []
         self._kept_up: dict[tuple[Trial, float], Trial] = {}
 
+    @property
+    def values(self) -> Array:
+        """How far each trial took each aim."""
+        return np.array([trial.values for trial in self._tried])
+
+    @property
+    def held(self) -> list[bool]:
+        """Which trials have no disturbance that cycles."""
+        return [not trial.train or math.isinf(trial.train.swing) for trial in self._tried]
+
     def add_random(self, leaders: Sequence[Scenario], period: float) -> Trial:
-        """Run a random train of about this period, as often in a leading scenario as in any other."""
+        """Run a random train of about this period, in a leading scenario or in any other."""
         rng, scenario = self._rng, self._one_of(leaders)
-        if self.given or rng.random() < 0.5:
-            position = rng.uniform(-0.1, 1.1, self._intervals).clip(0, 1)
+        if self.given or rng.random() < 0.7:
+            position = rng.uniform(-0.1, 1.1, self.intervals).clip(0, 1)
             scenario = Scenario(int(rng.integers(self.realisations)), tuple(position.tolist()))
         return self._add(scenario, None if self.given else Train.random(self.trials.point(scenario), period, rng))
 
     def add_offspring(self, favourites: Sequence[Trial], periods: Sequence[float]) -> None:
-        """Run pairs of the best trains together, each in some disturbances, or their levels in turn at each period."""
+        """Run pairs of the best trains together, each in some disturbances, or in turn for about each period."""
         rng, donors = self._rng, self._donors()
         for period in periods:
             firsts = favourites if favourites and rng.random() < 0.6 else donors
             first, second = self._one_of(firsts), self._one_of(donors)
             if not (first.train and second.train) or first is second:
                 continue
-            if len(first.train.periods) > 1 and rng.random() < 0.6:
+            if len(first.train.cycles) > 1 and rng.random() < 0.6:
                 self._add(first.scenario, first.train.crossed(second.train, rng))
             else:
-                self._add(first.scenario, first.train.in_turn_with(second.train, period, rng))
+                one, other = (x.plain() if rng.random() < 0.4 else x for x in (first.train, second.train))
+                self._add(first.scenario, one.in_turn_with(other, period, rng))
 
     def starts(self, aim: int) -> list[Trial]:
-        """Return the best trial of each length, and in each realisation the best of those that go on rising.
+        """Return the best trial of each length, and the best that go on rising, one for each realisation and octave.
 
         They are ranked by what they reach when they are kept up.
         """
-        best: dict[tuple[float, int | None], Trial] = {}
-        for trial in sorted(self._tried, key=lambda trial: trial.values[aim]):
-            best[trial.length, None] = trial
-            if self.rises(trial, aim):
-                best[trial.length, trial.scenario.realisation] = trial
-        starts = sorted(dict.fromkeys(best.values()), key=lambda trial: -trial.values[aim] / trial.length)
-        return sorted(starts[: 4 * self._settings.climbs], key=lambda trial: -self.kept_up(trial, aim).values[aim])
+        best: dict[float, dict[tuple[int, float] | None, Trial]] = defaultdict(dict)
+        for trial in sorted(self._tried, key=lambda trial: -trial.values[aim]):
+            kinds = best[trial.length]
+            kinds.setdefault(None, trial)
+            if (
+                trial.train
+                and self.rises(trial, aim)
+                and len(kinds) <= min(1 + self.realisations, 2 * self._settings.climbs)
+            ):
+                kinds.setdefault((trial.scenario.realisation, round(math.log2(trial.train.swing))), trial)
+        starts = dict.fromkeys(trial for kinds in best.values() for trial in kinds.values())
+        return sorted(starts, key=lambda trial: -self.kept_up(trial, aim).values[aim])
 
     def rises(self, trial: Trial, aim: int) -> bool:
-        """Say whether an aim goes on rising clearly after two cycles."""
-        gain = trial.values[aim] - trial.early[aim]
-        return bool(trial.train and gain > (self._settings.far_from_linear - 1) * abs(trial.early[aim]))
+        """Say whether an aim goes on rising clearly after a train's first two cycles."""
+        gain, cycles = trial.values[aim] - trial.early[aim], trial.train and math.isfinite(trial.train.swing)
+        return bool(cycles and gain > (self._settings.far_from_linear - 1) * abs(trial.early[aim]))
 
-    def climbed(self, aim: int, *starts: Trial) -> Trial:
-        """Try random changes, of any size, to the best few trials. Unlike a compass search, that climbs a staircase."""
+    def climbed(self, aim: int, starts: Sequence[Trial], stays: Callable[[Trial], bool] = bool) -> Trial:
+        """Try random changes, of any size, to the best few trials. Unlike a compass search, that climbs a staircase.
+
+        A change counts only if the trial `stays` of its kind. Otherwise every climb would leap to the easiest top.
+        """
         rng, ranked, quiet = self._rng, sorted(starts, key=lambda trial: -trial.values[aim]), 0
-        if (whole := self.kept_up(ranked[0], aim)).train and whole.length < 2 * _ENOUGH_CYCLES * whole.train.period:
+        if (whole := self.kept_up(ranked[0], aim)).train and whole.length < 2 * _ENOUGH_CYCLES * whole.train.swing:
             ranked = [whole] if len(starts) == 1 else ranked
         affordable, donors = self.trials.segments + self._settings.climbed_segments, self._donors()
         patience = self._patience * min(len(starts), 2)
@@ -101,21 +123,22 @@ class Population:
                 break
             parent = ranked[int(len(ranked[:_PARENTS]) * rng.random() ** 3)]
             child = self._add(*self._varied(parent, self._one_of(donors)), parent.length)
-            best = ranked[0].values[aim]
-            quiet = 0 if child.values[aim] > best + RESOLUTION / 2 * abs(best) else quiet + 1
-            ranked = sorted([child, *ranked[:_PARENTS]], key=lambda trial: -trial.values[aim])
+            best, quiet = ranked[0].values[aim], quiet + 1
+            if stays(child):
+                quiet *= bool(child.values[aim] <= best + RESOLUTION / 2 * abs(best))
+                ranked = sorted([child, *ranked[:_PARENTS]], key=lambda trial: -trial.values[aim])
         return ranked[0]
 
     def restarted(self, aim: int, top: Trial) -> Trial:
         """Return the top of a climb from fresh starts beside an earlier one."""
         trains = [top.train and top.train.beside(self._rng) for _ in range(2 * self._patience)]
-        return self.climbed(aim, *(self._add(top.scenario, train, top.length) for train in trains))
+        return self.climbed(aim, [self._add(top.scenario, train, top.length) for train in trains])
 
     def kept_up(self, trial: Trial, aim: int) -> Trial:
         """Return the trial kept up for the loop's memory, and for longer while the aim still rises."""
         if trial.train is None:
             return trial
-        most, last = min(_MOST_CYCLES * trial.train.period, self._longest), trial
+        most, last = min(_MOST_CYCLES * trial.train.swing, self._longest), trial
         for length in self.memory * _LONGER ** np.arange(1 + _EXTENSIONS * (not self._finite)):
             if (length := min(length, most)) > last.length:
                 if (trial, length) not in self._kept_up:
@@ -130,16 +153,16 @@ class Population:
 
     def _donors(self) -> list[Trial]:
         """Return the trials that take some aim furthest."""
-        return [self._tried[index] for index in np.unique(np.argmax([trial.values for trial in self._tried], axis=0))]
+        return [self._tried[index] for index in np.unique(self.values.argmax(axis=0))]
 
     def _varied(self, parent: Trial, donor: Trial) -> tuple[Scenario, Train | None]:
         """Return the parent with its parameters or its train changed, or with a part of the donor's."""
-        rng, scenario, train, count = self._rng, parent.scenario, parent.train, self._intervals
+        rng, scenario, train, count = self._rng, parent.scenario, parent.train, self.intervals
         size, borrows = 10 ** rng.uniform(-2.2, -0.4), rng.random() < 0.15
-        if parent.train and train and rng.random() >= count / (self.freedom + 1):
-            point = self.trials.point(scenario)
+        if train and rng.random() >= count / (self.freedom + 1):
+            point, quickest = self.trials.point(scenario), min(parent.length / _ENOUGH_CYCLES, train.swing) / 2
             train = train.crossed(donor.train, rng) if borrows and donor.train else train.changed(point, size, rng)
-            return scenario, train.within(min(parent.length / _ENOUGH_CYCLES, parent.train.period) / 2, self.memory)
+            return scenario, train.within(quickest, self.memory)
         moved = (rng.random(count) < 1 / (1 + count)) | (np.arange(count) == rng.integers(count))
         steps = size * rng.normal(size=count) if rng.random() < 0.8 else rng.choice([-1.0, 1.0], count)
         position = np.where(moved, donor.scenario.position if borrows else scenario.position + steps, scenario.position)
@@ -153,7 +176,7 @@ class Population:
         train = train and train.within(self.periods[0], self.memory)
         if not length:
             length = min(self.memory, self._longest)
-            while train and length > _ENOUGH_CYCLES * train.period:
+            while train and length > _ENOUGH_CYCLES * train.swing:
                 length /= _SHORTER
         self._tried.append(trial := self.trials.run(scenario, train, length))
         return trial

@@ -85,8 +85,8 @@ class SearchSettings:
     transient: float = 3e-4
 
     # Evolutionary search
-    #: The random trains of pulses for each disturbance and interval, up to three. A third of them serve a smooth loop
-    #: whose damping ratio is above `ringing`.
+    #: The random trains of pulses for each disturbance, interval and realisation, up to four. A quarter of them serve
+    #: a smooth loop whose damping ratio is above `ringing`.
     pulse_trains: int = 36
     ringing: float = 0.3
     #: The pairs of the best trains that are then bred, for each random one.
@@ -97,7 +97,7 @@ class SearchSettings:
     surprising: float = 1.5
     #: A climb ends after this many changes without a gain, and as many more for each disturbance and interval; or once
     #: it has run this many segments, which falls with the work.
-    patience: int = 14
+    patience: int = 16
     climbed_segments: int = 150_000
     #: The most climbs for one limit from random trains: two, or one in each realisation.
     climbs: int = 5

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -168,14 +169,18 @@ def run_past(found: Incumbents, waveform: Waveform) -> Waveform:
     return longer
 
 
-def _run_tripped(found: Incumbents, waveform: Waveform) -> None:
-    """If a history leaves the loop changed, as a trip that latches does, step to every corner from there."""
-    point, memory = found.point, np.array([excitations.memory(found.point)])
-    rested = excitations.followed_by(point.items, waveform, memory, point.disturbances[None])
-    if (np.abs(found.run(rested, PASSING).states[-1] - point.state) > _CHANGED * point.scale).any():
-        corners = excitations.corners(point.items, np.random.default_rng(0))
+def _run_on(found: Incumbents, waveform: Waveform) -> None:
+    """Step to each corner from the end of a history. If it leaves the loop changed, as a trip does, try more there."""
+    point, memory, rng = found.point, np.array([excitations.memory(found.point)]), np.random.default_rng(0)
+    corners, then = excitations.corners(point.items, rng), partial(excitations.followed_by, point.items, waveform)
+    for corner in corners:
+        found.run(then(memory / 4, corner[None]), PASSING)
+    rested = found.run(then(memory, point.disturbances[None]), PASSING).states[-1]
+    if (np.abs(rested - point.state) > _CHANGED * point.scale).any():
         for pair in zip(corners, corners[::-1], strict=True):
-            found.run(excitations.followed_by(point.items, waveform, memory.repeat(2), np.array(pair)), PASSING)
+            found.run(then(memory.repeat(2), np.array(pair)), PASSING)
+        levels = excitations.inner_levels(point.items, rng)
+        found.run(then(memory.repeat(len(levels)) / 2, levels), PASSING)
 
 
 def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Waveform]:
@@ -184,8 +189,8 @@ def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Wavef
     try:
         for row, waveform in driven(*signals, tests) if (signals := hidden_signals(found)) else ():
             histories.append(run_past(found, waveform))
-            if signals and signals[0].deviation[HIGH, row] > 1:
-                _run_tripped(found, histories[-1])
+            if signals and (signals[0].deviation[HIGH, row] > 1 or signals[1][row]):
+                _run_on(found, waveform)
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
     return histories

@@ -104,7 +104,7 @@ class Trials:
         signals, states = run.end[:, spec.rows], (run.states - point.state) / self.nominal.scale
         sides = np.hstack([-signals, signals])[:, self._sides] - self.origin[: len(self._sides)]
         table = np.hstack([sides, self._towards_thresholds(point, run, waveform), -states, states])
-        ends = 1 + run.times[1:-1].searchsorted([2.01 * train.period if train else 0, length / 2], side="right")
+        ends = 1 + run.times[1:-1].searchsorted([2.01 * train.swing if train else 0, length / 2], side="right")
         values, early, halfway = (table[:end].max(axis=0) for end in (len(table), *ends))
         if self._whole_runs:
             deviation = deviations_of(point, spec.rows, np.array([signals.min(axis=0), signals.max(axis=0)]))

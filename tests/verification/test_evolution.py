@@ -154,3 +154,24 @@ def test_a_weir_in_a_model_that_cannot_be_traced():
 
     problem = problem_of(rates, "x dx z dz", 2.7, y=lambda v: float(rating(v.x + v.z)) - 0.1 * v.d)
     check_breaks(problem, 3.11)
+
+
+def test_a_film_forms_cures_and_flakes_off_at_three_levels_in_turn():
+    def rates(y, x, z, d):
+        cure, flake = 3 * x * np.exp(-(((d - 0.3) / 0.15) ** 2)), 10 * over(-d - 0.6) * z
+        return (flake + 0.14 * d - y) / 30, 7.5 * over(d - 0.6) * (1 - x - z) - cure - 0.1 * x, cure - flake - 0.1 * z
+
+    truth = peak_of(rates, np.zeros(3), [(0.45, 1), (0.4, 0.3), (0.25, -1)] * 170)
+    check_breaks(problem_of(lambda v: dict(zip("yxz", rates(v.y, v.x, v.z, v.d), strict=True)), "y x z", 0.98 * truth))
+
+
+@pytest.mark.slow
+def test_a_window_that_opens_only_in_the_least_likely_of_18_realisations():
+    def y(v):
+        window = 1 + ((v.a - 1.5 * v.g + 1) ** 2 + (v.b + 1.5 * v.h - 0.9) ** 2) / 0.12**2
+        return v.k * v.g * v.h / window**2 + 0.2 * (v.x - v.a) * (2 - v.k)
+
+    # At g = h = k = 1 the window peaks at a = 0.5 and b = -0.6, just after x was held at 1.
+    grades = {name: rdc.Weighted([0.4, 0.7, 1.0], [0.5, 0.4, 0.1]) for name in "gh"}
+    uncertain = {**grades, "k": rdc.Weighted([0.4, 1.0], [0.9, 0.1])}
+    check_breaks(problem_of(lambda v: {"x": v.b - v.x}, "x", 0.77, {"a": SWING, "b": SWING}, y, uncertain=uncertain))

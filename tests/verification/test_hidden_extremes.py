@@ -2,6 +2,7 @@
 
 import itertools
 
+import limited_plants
 import numpy as np
 import pytest
 from problems import oscillator_peak
@@ -240,3 +241,31 @@ def test_one_load_must_be_held_to_engage_what_the_other_then_heats():
 
     problem = problem_of(rates, "abc", lambda v: v.c, 2.2 * slip(0.25) - 0.6, loads="de")
     assert rdc.verify(problem).status == "violated"
+
+
+def test_a_stage_that_floor_adds_only_at_the_worst_slosh():
+    top = slosh_peak()
+    problem = problem_of(sloshing, "aubwc", lambda v: np.floor(0.5 + (v.a - v.b) / (1.9 * top)) - 0.1 * v.d, 1.05)
+    check_reaches(problem, 1.1)
+
+
+def test_oxygen_that_monod_uptake_exhausts_only_at_the_worst_slosh():
+    top = slosh_peak()
+
+    def rates(v):
+        return sloshing(v) | {"o": 300 * (1 - v.o - (0.55 + 0.5 * (v.a - v.b) / top) * v.o / (0.002 + v.o))}
+
+    # At the top the load is 1.05, so about 0.05 / 1.05 of it finds no oxygen.
+    states, y = {**dict.fromkeys("aubwc", 0.0), "o": 0.45}, lambda v: 20 * 0.002 / (0.002 + v.o) - 0.3 * v.d
+    limited_plants.check_breaks(limited_plants.problem_of(rates, states, 0.95, y=y))
+
+
+@pytest.mark.slow
+def test_a_timer_that_passes_the_slosh_on_only_for_a_moment():
+    top, start = slosh_peak(), dict.fromkeys("aubwct", 0.0)
+
+    def y(v):
+        return bell(v.t, 41.9, 0.15) * ((v.a - v.b) / top + 0.88 * v.c) - 0.88 * v.c
+
+    problem = problem_of(lambda v: sloshing(v) | {"t": 1 + 0 * v.d}, start, y, 0.97, initial=start, duration=60)
+    check_reaches(problem, 1)
