@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from collections.abc import Mapping
 
-import numpy as np
-
-from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.margins import RESOLUTION
 from robustdc.evaluation.scenarios import Scenario
@@ -19,11 +15,11 @@ from robustdc.verification.contest import contest, runners_up, spread
 from robustdc.verification.dead_time import with_true_delays
 from robustdc.verification.evidence import Evidence, broken_limits
 from robustdc.verification.global_rounds import search_globally
+from robustdc.verification.leads import follow_leads
 from robustdc.verification.records import FarBroken, Records
 from robustdc.verification.scenario_search import Work
 from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.elite import EliteSet
-from robustdc.worst_case.evolution import ORIGIN, evolve
 
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
@@ -133,35 +129,11 @@ class _Alternation:
         records.search(fresh)
         return not records.failures and leaders != [records.leader(target, None) for target in limits]
 
-    def _evolve(self) -> bool:
-        """Search parameters and trains of pulses together, once, and follow its leads. Say whether there were any."""
-        records, compiled, loop = self._records, self._records.compiled, self._records.compiled.loop
-        free = compiled.structure.kind is Kind.BOUNDED and not loop.linear
-        wanted = compiled.structure.moves and (free or compiled.uncertainty.dimension) and loop.exact and loop.compiled
-        if self._evolved or records.failures or not wanted:
-            return False
-        self._evolved, targets = True, range(len(records.reads))
-        leaders = [records.leader(target, None) for target in targets]
-        known = np.array([records.score(*pair) for pair in zip(leaders, targets, strict=True)])
-        (outcome,) = compiled.map(evolve, [(records.design, known, list(dict.fromkeys(leaders)), records.seed)])
-        if isinstance(outcome, OperatingError):
-            records.failures.append((compiled.uncertainty.nominal(), Failure(str(outcome), conclusive=False)))
-            return True
-        leads, records.tried[ORIGIN] = outcome
-        for lead in leads if not records.failures else ():
-            first = Work() if lead.scenario in records else records.first_look
-            sides = frozenset().union(*records.reads[: 1 + len(compiled.spec.limits)])
-            sides = sides if lead.target is None else records.reads[lead.target]
-            to_beat = dict.fromkeys(sides, records[leaders[lead.target]].ranges) if lead.target else {}
-            histories = [] if lead.waveform is None else [lead.waveform]
-            work = dataclasses.replace(first, histories=histories, maximise=sides, to_beat=to_beat, origin=ORIGIN)
-            records.search({lead.scenario: dataclasses.replace(work, scout=lead.target is None)})
-        return bool(leads)
-
     def _search_globally(self, scenarios: _Sides) -> bool:
         """Search globally in each of these scenarios that shows signs of many local maxima. Say whether any did."""
         records = self._records
-        changed = bool(scenarios) and not records.settings.economises and self._evolve()
+        changed = bool(scenarios) and not self._evolved and follow_leads(records)
+        self._evolved |= bool(scenarios)
         changed |= self._nonlinear and bool(scenarios) and not records.settings.economises and self._scout()
         open_ones = {s: records[s] for s in scenarios if not records.failures and not records[s].elite}
         open_ones = {s: record for s, record in open_ones.items() if record.multimodal or s in self._elites}

@@ -12,6 +12,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,16 +40,24 @@ class Lead:
     target: int | None
 
 
+class Outcome(NamedTuple):
+    """The leads, and the number of runs. A search that is not `complete` ended at the breakdown that is its lead."""
+
+    leads: list[Lead]
+    runs: int
+    complete: bool
+
+
 def evolve(
     compiled: CompiledProblem, design: Mapping[str, float], known: Array, leaders: Sequence[Scenario], seed: int
-) -> tuple[list[Lead], int]:
-    """Return leads, and the number of runs. `known` are the scores found so far, in the scenarios `leaders`."""
+) -> Outcome:
+    """Search for what beats the `known` scores, which were found in the scenarios `leaders`."""
     try:
         trials = Trials(compiled, design)
         search = _Evolution(Population(compiled, trials, np.random.default_rng(seed)), leaders)
-        return search.leads(known[trials.targets] - trials.origin), trials.runs
+        return Outcome(search.leads(known[trials.targets] - trials.origin), trials.runs, True)
     except BreakdownError as error:
-        return [Lead(error.scenario, error.waveform, None)], 1
+        return Outcome([Lead(error.scenario, error.waveform, None)], 1, False)
 
 
 class _Evolution:

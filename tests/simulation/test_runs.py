@@ -172,3 +172,16 @@ def test_other_kinds_of_plant(plant):
 def test_the_steady_state_is_found_from_poor_guesses():
     plant = rdc.Plant(lambda v: {"x": v.d + 1 - np.tanh(v.x - 40) * 2}, states={"x": 1.0})
     assert at_rest(lag(plant=plant)).state == pytest.approx([40 + math.atanh(0.5)])
+
+
+@pytest.mark.parametrize("period", [None, 0.3])
+def test_runs_that_are_made_together_are_those_made_one_by_one(period):
+    point, rng, times = at_rest(reactor(period=period)), np.random.default_rng(0), np.linspace(0, 2, 6)
+    levels, states = rng.uniform(0.7, 1.3, (3, 6, 1)), point.state * rng.uniform(0.9, 1.1, (3, 1))
+    states[1, 0] = -50  # from where a² runs away
+    instants, ends, signals = runs.simulate_each(point, times, levels, runs.WORKING, states)
+    assert np.isnan(ends[1]).all() and np.isnan(signals[1]).all()
+    for index in (0, 2):
+        alone = runs.simulate(point, Waveform.from_table(times, levels[index]), runs.WORKING, states[index])
+        assert instants == pytest.approx(alone.times)
+        assert ends[index] == pytest.approx(alone.states) and signals[index] == pytest.approx(alone.end)

@@ -7,6 +7,7 @@ from scipy import interpolate, signal
 
 import robustdc as rdc
 from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.worst_case import trials
 from robustdc.worst_case.pulses import Train
 
 
@@ -63,7 +64,7 @@ def test_two_loads_fret_only_if_each_rings_at_its_own_frequency():
     check_breaks(problem_of(rates, "x dx z dz y", 0.98 * truth, {"a": SWING, "b": SWING}))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_drag_drives_a_bracket_whose_frequency_may_be_twice_the_swings():
     def rates(v):
         return {**mode(v, "x", 1, 0.1, v.d), **mode(v, "z", v.w, 0.02, 0.004 * v.x**2)}
@@ -115,7 +116,7 @@ def test_a_side_reaction_of_a_finite_run_in_a_window_of_three_conditions():
     assert rdc.verify(problem).status == "violated"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_fines_gather_only_while_vibration_lasts_far_longer_than_the_loop_remembers():
     def rates(y, x, dx, m, d):
         energy = x**2 + dx**2
@@ -175,3 +176,44 @@ def test_a_window_that_opens_only_in_the_least_likely_of_18_realisations():
     grades = {name: rdc.Weighted([0.4, 0.7, 1.0], [0.5, 0.4, 0.1]) for name in "gh"}
     uncertain = {**grades, "k": rdc.Weighted([0.4, 1.0], [0.9, 0.1])}
     check_breaks(problem_of(lambda v: {"x": v.b - v.x}, "x", 0.77, {"a": SWING, "b": SWING}, y, uncertain=uncertain))
+
+
+@pytest.mark.slow
+def test_a_trip_that_latches_lets_scale_form_in_a_band_of_the_same_load():
+    def rates(y, x, dx, s, m, d):
+        latch = -4 * s * (s - 0.5) * (s - 1) + 30 * over(x - 5.5) * (1 - s)
+        scale = s * np.exp(-(((m + 0.45) / 0.12) ** 2))
+        return (scale + 0.45 * m - y) / 5, 4 * dx, 4 * (d - x - 0.2 * dx), latch, d - m
+
+    names = ["y", "x", "dx", "s", "m"]
+    truth = peak_of(rates, np.zeros(5), [*square_wave(np.pi / 4, 12), (50, -0.447)])
+
+    def named(v):
+        return dict(zip(names, rates(*(getattr(v, name) for name in names), v.d), strict=True))
+
+    check_breaks(problem_of(named, "y x dx s m", 0.98 * truth))
+
+
+@pytest.mark.slow
+def test_a_fan_with_hysteresis_starts_most_often_under_bursts():
+    def switch(v):
+        return dict.fromkeys(("fan", "was"), np.where(v.e > 30 - 22 * v.was, 1.0, 0.0))
+
+    def rates(v):
+        motor = {"n": (v.fan - v.n) / 0.3, "y": (30 * over(v.fan - v.n) + 0.4 * v.n - v.y) / 40}
+        return {**mode(v, "x", 3, 0.08, v.d), "e": (v.x**2 + v.dx**2 - v.e) / 0.3, **motor}
+
+    # By SciPy, three resonant cycles and then one in antiphase, over and over, reach 1.304. A steady wave gives 0.4.
+    fan = rdc.Controller(switch, {"fan": 0.0}, states={"was": 0.0}, period=0.25)
+    check_breaks(problem_of(rates, "x dx e n y", 0.97 * 1.304, controllers=[fan]))
+
+
+def test_a_search_that_rough_runs_keep_cutting_short_verifies_nothing(monkeypatch):
+    def breaks_down(self, scenario, train, length):
+        raise trials.BreakdownError(scenario, None)
+
+    problem = problem_of(lambda v: {"y": v.d - v.y - v.y**3}, "y", 2)
+    assert rdc.verify(problem).verified
+    monkeypatch.setattr(trials.Trials, "run", breaks_down)
+    result = rdc.verify(problem)
+    assert result.status == "stopped" and "evolutionary search could not be completed" in str(result)

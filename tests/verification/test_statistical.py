@@ -109,3 +109,12 @@ def test_a_back_off_shrinks_with_the_spread_that_it_corrects():
     assert [widened.apply(ranges(x)).deviation[1, 0] for x in (1, 1 / 1.5)] == pytest.approx([1.5, 1], rel=1e-3)
     unseen = back_off._to_aims(compiled, BackOff(), ranges(0.0), np.array([1.5]), {})
     assert unseen.apply(ranges(0.0)).deviation[1, 0] == pytest.approx(1.5)
+
+
+@pytest.mark.study
+def test_a_quantile_that_jumps_where_a_valve_runs_out_is_repaired_by_a_larger_valve():
+    """The load passes the valve's size in 5 % of the runs at 1.645, and the level then leaps."""
+    plant = rdc.Plant(lambda v: {"x": 1e3 * np.maximum(v.d - v.size, 0) + 0.01 * v.d - v.x}, {"x": 0.0})
+    result = rdc.design(gaussian(rdc.Chance(0.95, draws=1000), plant=plant))
+    assert result.verified and result.repairs
+    assert stats.norm.ppf(0.95) < result.decisions["size"] < stats.norm.ppf(0.985)
