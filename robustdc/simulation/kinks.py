@@ -51,6 +51,12 @@ class Kinks:
                 self._bases[operands[0].element_hash()] = operands[0]
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
 
+    def read_a_clock(self, flow: Traced) -> bool:
+        """Say whether some argument reads a state that runs on whatever the states are, as a timer does."""
+        rates, states = flow.function(*self._symbols), self._symbols[0]
+        clocks = [states[i] for i, x in enumerate(rates.elements()) if not (x.is_zero() or ca.depends_on(x, states))]
+        return bool(clocks and self._found) and ca.depends_on(ca.vertcat(*self._found), ca.vertcat(*clocks))
+
     def progress(self, z: Array, d: Array, p: Array, *, static: bool = False) -> tuple[Traced, Array] | None:
         """Return signals that rise from zero at this point to one at a kink, or at several that act together.
 
@@ -74,14 +80,16 @@ class Kinks:
 def _arguments_of(node: Any, operands: list[Any], states: Any) -> list[Any]:
     """Return what passes zero where this node has a kink.
 
-    The root of a square plus a little is a rounded `abs`, and `x / (K + x)` a rounded step.
+    The root of a square plus a little is a rounded `abs`, `x / (K + x)` a rounded step, and `1 / (K - x)` a pole.
     """
     if operands and node.op() in _COMPARISONS | _STEEP:
         return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
     if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
         return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
-    if node.is_op(ca.OP_DIV) and operands[1].is_op(ca.OP_ADD):
-        moving = [x for x in map(operands[1].dep, (0, 1)) if ca.depends_on(x, states)]
+    if (node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV)) and any(map(operands[-1].is_op, (ca.OP_ADD, ca.OP_SUB))):
+        moving = [x for x in map(operands[-1].dep, (0, 1)) if ca.depends_on(x, states)]
+        if len(moving) == 1 and operands[-1].is_op(ca.OP_SUB):
+            return operands[-1:]
         return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
 
@@ -110,4 +118,6 @@ def _as_power(node: Any, operands: list[Any], below: list[tuple[Any, float]]) ->
         return below[0][0], below[0][1] + below[1][1]
     if (node.is_op(ca.OP_POW) or node.is_op(ca.OP_CONSTPOW)) and operands[1].is_constant():
         return below[0][0], below[0][1] * abs(float(operands[1]))
+    if node.is_op(ca.OP_POW):  # an exponent that is not a number may be high
+        return below[0][0], _HIGH_POWER * below[0][1]
     return node, 1.0

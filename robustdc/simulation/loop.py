@@ -111,6 +111,12 @@ class ClosedLoop:
         sizes = map(len, (equations.guess, equations.nominal_disturbances, equations.first_parameters))
         return Kinks(traced, list(sizes))
 
+    @cached_property
+    def timed(self) -> bool:
+        """Whether a timer may set off something brief, of which the integrator's error would give no warning."""
+        finite = structure_of(self.problem).duration
+        return bool(finite) and isinstance(self.flow, Traced) and self.kinks.read_a_clock(self.flow)
+
     @property
     def traced(self) -> bool:
         """Whether any part of the loop runs as a trace."""

@@ -16,6 +16,7 @@ from robustdc._values import Array
 from robustdc.errors import SimulationError, SteadyStateError, UnstableError
 from robustdc.lmi.polytope import powers_of_two
 from robustdc.model.disturbances import Bounded
+from robustdc.model.problem import structure_of
 from robustdc.simulation.between_samples import BetweenSamples
 from robustdc.simulation.delay_loop import DelayLoop
 from robustdc.simulation.functions import Function, Traced
@@ -27,6 +28,8 @@ from robustdc.simulation.waveform import distinct, on_multiples
 
 #: A plant that turns by less than this many radians from one sample to the next runs nearly straight between them.
 _SLOW_PLANT = 0.5
+#: The fewest steps over the duration of a loop with a timer, at a tolerance of 1e-6.
+_TIMED_STEPS = 1000
 
 
 class OperatingPoint:
@@ -279,4 +282,6 @@ class OperatingPoint:
 
     def frame(self, tolerance: float) -> Frame:
         """Return what an integrator needs to know."""
-        return Frame(self.parameters, self.state, self.scale, self.sizes, self._fastest, tolerance)
+        steps = _TIMED_STEPS * (1e-6 / tolerance) ** 0.2
+        longest = structure_of(self.loop.problem).duration / steps if self.loop.timed else np.inf
+        return Frame(self.parameters, self.state, self.scale, self.sizes, self._fastest, tolerance, longest)

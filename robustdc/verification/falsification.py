@@ -23,6 +23,7 @@ from robustdc.worst_case.elite import EliteSet
 
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
+_DEAR = "Runs of this model are dear, so the search did not aim at its thresholds. Verify with several seeds."
 _Sides = Mapping[Scenario, frozenset[Side]]
 
 
@@ -50,7 +51,8 @@ def _evidence(found: Records) -> Evidence:
         records, failures, more = with_true_delays(compiled, found.design, records, failures, found.edges)
         tried = tried + more
     notes = [f"{x[:-1]}{compiled.uncertainty.describe(s)}." for s, record in found.items() for x in record.notes]
-    return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1])
+    dear = found.settings.economises and compiled.structure.kind is Kind.BOUNDED and compiled.loop.nonsmooth
+    return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1] + [_DEAR] * dear)
 
 
 class _Alternation:

@@ -21,7 +21,9 @@ _ATTEMPTS = 3
 def follow_leads(records: Records) -> bool:
     """Search parameters and trains of pulses together, where runs are cheap. Say whether that led anywhere."""
     compiled, loop, targets = records.compiled, records.compiled.loop, range(len(records.reads))
-    free = (compiled.structure.kind is Kind.BOUNDED and not loop.linear) or compiled.uncertainty.dimension
+    # The screen of a linear loop is exact, but too thin among more than two intervals.
+    bounded, intervals = compiled.structure.kind is Kind.BOUNDED, compiled.uncertainty.dimension
+    free = intervals > 2 if loop.linear else bounded or intervals
     if not (compiled.structure.moves and free and loop.exact and loop.compiled) or records.settings.economises:
         return False
     message = "its rough runs keep breaking down where close ones do not. Look for a root or a logarithm near zero."

@@ -7,6 +7,7 @@ over that cell.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -148,23 +149,66 @@ def _rate_limited(item: Bounded, weights: Array, moves: Array, cyclic: bool) -> 
     span, rest, count = item.high - item.low, _rest(item), len(weights)
     if not (span and weights.any()):
         return np.full(count, rest)
-    changes = (
-        scipy.sparse.eye_array(count)
-        - scipy.sparse.eye_array(count, k=-1)
-        - cyclic * scipy.sparse.eye_array(count, k=count - 1)
-    )
+    levels = _best_cycle(item, weights, moves) if cyclic else _best_path(item, weights.tolist(), moves.tolist())
+    level = origin = levels[-1] if cyclic else rest
+    homeward = moves.sum() - np.cumsum(moves) if cyclic else np.full(count, np.inf)
+    for index, (move, home) in enumerate(zip(moves.tolist(), homeward.tolist(), strict=True)):  # against rounding
+        low, high = max(level - move, origin - home, item.low), min(level + move, origin + home, item.high)
+        levels[index] = level = min(max(levels[index], low), high)
+    return np.array(levels)
+
+
+def _best_path(item: Bounded, weights: list[float], moves: list[float]) -> list[float]:
+    """Solve that linear programme from the nominal level, by dynamic programming.
+
+    The best sum so far is a concave function of the latest level. It is kept as straight pieces, from each end of the
+    reachable range to the top: each a length, and its slope less the sum of the weights.
+    """
+    rising, falling = deque[list[float]](), deque[list[float]]()
+    low = high = top = _rest(item)
+    total, flat, tops = 0.0, 0.0, []
+    for weight, move in zip(weights, moves, strict=True):
+        falling.append([2 * move, -total])
+        low, top, high, total = low - move, top - move, high + move, total + weight
+        for near, far, beyond in ((rising, falling, item.low - low), (falling, rising, high - item.high)):
+            _trim(near, far, beyond)
+        low, high = max(low, item.low), min(high, item.high)
+        top, flat = min(max(top, low), high), 0.0 if weight else flat + 2 * move
+        while falling and falling[-1][1] + total > 0:
+            rising.append(falling.pop())
+            top += rising[-1][0]
+        while rising and rising[-1][1] + total < 0:
+            falling.append(rising.pop())
+            top -= falling[-1][0]
+        tops.append((top, min(top + flat, high) if top > low else top))
+    levels, level, reach = [], tops[-1][0], np.inf
+    for (first, last), move in zip(reversed(tops), reversed(moves), strict=True):
+        level, reach = min(max(min(max(level, first), last), level - reach), level + reach), move
+        levels.append(level)
+    return levels[::-1]
+
+
+def _trim(near: deque[list[float]], far: deque[list[float]], length: float) -> None:
+    """Take a length off the outer end of the `near` pieces, and then off the inner end of the `far` ones."""
+    while length > 0 and (near or far):
+        piece = near[0] if near else far[-1]
+        if piece[0] > length:
+            piece[0] -= length
+            return
+        length -= (near.popleft() if near else far.pop())[0]
+
+
+def _best_cycle(item: Bounded, weights: Array, moves: Array) -> list[float]:
+    span, count = item.high - item.low, len(weights)
+    before = scipy.sparse.eye_array(count, k=-1) + scipy.sparse.eye_array(count, k=count - 1)
     result = scipy.optimize.milp(
         -weights / np.abs(weights).max(),
-        constraints=scipy.optimize.LinearConstraint(changes, -moves / span, moves / span),
-        bounds=scipy.optimize.Bounds((item.low - rest) / span, (item.high - rest) / span),
+        constraints=scipy.optimize.LinearConstraint(
+            scipy.sparse.eye_array(count) - before, -moves / span, moves / span
+        ),
+        bounds=scipy.optimize.Bounds(0, 1),
         options={"time_limit": 600},
     )
     if result.x is None:
         raise SolverError(f"The linear programme for a rate-limited profile failed: {result.message}")
-    levels = np.clip(rest + span * result.x, item.low, item.high)
-    level = origin = levels[-1] if cyclic else rest
-    homeward = moves.sum() - np.cumsum(moves) if cyclic else np.full(count, np.inf)
-    for index, (move, home) in enumerate(zip(moves.tolist(), homeward.tolist(), strict=True)):  # the solver's tolerance
-        low, high = max(level - move, origin - home, item.low), min(level + move, origin + home, item.high)
-        levels[index] = level = min(max(levels[index], low), high)
-    return np.asarray(levels)
+    return list(np.clip(item.low + span * result.x, item.low, item.high))

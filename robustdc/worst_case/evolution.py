@@ -74,6 +74,7 @@ class _Evolution:
         sample = np.array([population.add_random(self._leaders, period).values for period in periods])
         leads, stones, aims = list[Lead](), dict[Trial, int](), self._rare_thresholds(sample)
         climbed: set[int] = set()
+        trials.allow(1 / 2)
         for generation in range(_GENERATIONS):
             aims = [aim for aim in (*aims, *self._surprising_states()) if aim not in climbed]
             climbed.update(aims)
@@ -88,6 +89,7 @@ class _Evolution:
             if not population.given and ((aims and stones) or several):
                 population.add_offspring(list(stones), settings.offspring * periods)
         for aim, target in enumerate(trials.targets):
+            trials.allow(1 / 2 / len(trials.targets))
             if found := self._towards_target(aim, known[aim], stones):
                 # An ascent adds to a train, so one that does nearly as much elsewhere may be the worse case.
                 slack = (1 - settings.contender) * self._is_new(found.scenario) - RESOLUTION
@@ -152,7 +154,7 @@ class _Evolution:
         near = [x for x in tops if known < margin and self._trials.nominal.loop.nonsmooth and reach(x) > decisive]
         cycling = (x for x in near if x.values[aim] > settings.beaten * self._at_its_mean(x, aim))
         top = max(cycling, key=reach, default=None)
-        while top and quiet < settings.quiet_rounds and max(map(reach, tops)) < margin:
+        while top and quiet < settings.quiet_rounds and max(map(reach, tops)) < margin and not self._trials.spent:
             tops.append(other := population.restarted(aim, top))
             top, quiet = (other, 0) if other.values[aim] > (1 + RESOLUTION) * top.values[aim] else (top, quiet + 1)
         return population.kept_up(max([*tops, *starts], key=reach), aim) if starts else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -19,8 +20,8 @@ from robustdc.worst_case.pulses import Train
 from robustdc.worst_case.trials import Trial, Trials
 
 T = TypeVar("T")
-#: The cycles in the loop's memory of the slowest train; the most of a first trial; and the most of one that is kept up.
-_FEWEST_CYCLES, _ENOUGH_CYCLES, _MOST_CYCLES = 4, 96, 2000
+#: The cycles in the loop's memory of the slowest train, and the most of a first trial.
+_FEWEST_CYCLES, _ENOUGH_CYCLES = 4, 96
 _MOST_SAMPLES = 20_000
 #: The ratio of the lengths that first trials have; that by which a trial is drawn out, and how often.
 _SHORTER, _LONGER, _EXTENSIONS = 8, 4, 3
@@ -43,7 +44,7 @@ class Population:
             if self.given
             else max(excitations.quickest(point) / 2, 2 * min(x.hold or 0 for x in point.items))
         )
-        shortest = max(quickest, self.memory / _MOST_CYCLES)
+        shortest = max(quickest, self.memory / self._settings.train_cycles)
         #: The shortest and the longest period of a random train.
         self.periods = shortest, max(shortest, min(self.memory, self._longest) / _FEWEST_CYCLES)
         self.realisations, self.intervals = len(uncertainty.weights), uncertainty.dimension
@@ -74,7 +75,7 @@ class Population:
     def add_offspring(self, favourites: Sequence[Trial], periods: Sequence[float]) -> None:
         """Run pairs of the best trains together, each in some disturbances, or in turn for about each period."""
         rng, donors = self._rng, self._donors()
-        for period in periods:
+        for period in itertools.takewhile(lambda _: not self.trials.spent, rng.permutation(periods).tolist()):
             firsts = favourites if favourites and rng.random() < 0.6 else donors
             first, second = self._one_of(firsts), self._one_of(donors)
             if not (first.train and second.train) or first is second:
@@ -116,10 +117,10 @@ class Population:
         rng, ranked, quiet = self._rng, sorted(starts, key=lambda trial: -trial.values[aim]), 0
         if (whole := self.kept_up(ranked[0], aim)).train and whole.length < 2 * _ENOUGH_CYCLES * whole.train.swing:
             ranked = [whole] if len(starts) == 1 else ranked
-        affordable, donors = self.trials.segments + self._settings.climbed_segments, self._donors()
+        affordable, donors = self.trials.segments + self._settings.evolved_segments / 6, self._donors()
         patience = self._patience * min(len(starts), 2)
         for _ in range(6 * patience):
-            if quiet == patience or self.trials.segments > affordable:
+            if quiet == patience or self.trials.segments > affordable or self.trials.spent:
                 break
             parent = ranked[int(len(ranked[:_PARENTS]) * rng.random() ** 3)]
             child = self._add(*self._varied(parent, self._one_of(donors)), parent.length)
@@ -138,7 +139,7 @@ class Population:
         """Return the trial kept up for the loop's memory, and for longer while the aim still rises."""
         if trial.train is None:
             return trial
-        most, last = min(_MOST_CYCLES * trial.train.swing, self._longest), trial
+        most, last = min(self._settings.train_cycles * trial.train.swing, self._longest), trial
         for length in self.memory * _LONGER ** np.arange(1 + _EXTENSIONS * (not self._finite)):
             if (length := min(length, most)) > last.length:
                 if (trial, length) not in self._kept_up:

@@ -100,6 +100,12 @@ class Train:
             cycles.append(cycle if moves else cycle.held(end if rng.random() < 0.5 else inside))
         return cls(tuple(cycles))
 
+    @classmethod
+    def at_rest(cls, point: OperatingPoint) -> Train:
+        """Return the train that holds the nominal levels."""
+        shares = [(item.nominal - item.low) / (item.high - item.low or 1.0) for item in point.items]
+        return cls(tuple(Cycle(1.0, np.ones(1), np.array([share])) for share in shares))
+
     @property
     def swing(self) -> float:
         """The shortest of the cycles' swings."""

@@ -95,10 +95,12 @@ class SearchSettings:
     #: moved it this many times as far as a sinusoid does in the linearisation; a square wave alone gives 4 / π.
     stirred: float = 0.05
     surprising: float = 1.5
-    #: A climb ends after this many changes without a gain, and as many more for each disturbance and interval; or once
-    #: it has run this many segments, which falls with the work.
+    #: A climb ends after this many changes without a gain, and as many more for each disturbance and interval.
     patience: int = 16
-    climbed_segments: int = 150_000
+    #: The segments that the whole search may run, of which one climb may take a sixth; and the most cycles of a train.
+    #: Both fall with the work.
+    evolved_segments: int = 400_000
+    train_cycles: int = 2000
     #: The most climbs for one limit from random trains: two, or one in each realisation.
     climbs: int = 5
 
@@ -191,7 +193,8 @@ class SearchSettings:
             forgotten=looser * full.forgotten,
             sequence_gain=looser * full.sequence_gain,
             longest_run=int(min(full.longest_run, 2e9 / work) / looser**1.5),
-            climbed_segments=int(full.climbed_segments / (1 + work / 5000)),
+            evolved_segments=int(full.evolved_segments / (1 + work / 2500)),
+            train_cycles=int(full.train_cycles / (1 + work / 5000)),
             levels_per_ray=2 + round(2 * effort),
             steady_states=int(min(full.steady_states, 4e6 / work)),
             thresholds=int(effort * full.thresholds),

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import OperatingError
+from robustdc.errors import ModelError, OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.model.structure import Kind
 from robustdc.simulation.extremes import SIGNS, deviations_of, time_statistics
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants_for_means, run_profiles
@@ -26,6 +27,7 @@ _LOOKS, _CLOSE_LOOKS = np.array([0.06, 0.2, 0.35, 0.5, 0.65, 0.82]), np.geomspac
 _LOOKED_INTO, _VERY_FEW = 200, 4
 #: The weight of a threshold's mean argument beside its peak, so that staying there beats passing by.
 _STAYING = 0.1
+_UNDEFINED = 1e100
 
 
 class BreakdownError(Exception):
@@ -72,14 +74,29 @@ class Trials:
         self.states = range(self.thresholds.stop, self.thresholds.stop + 2 * len(point.state))
         #: How many runs have been made, and of how many segments in all.
         self.runs = self.segments = 0
+        self._allowed = 0.0
         #: What the values of the targets are counted from.
         self.origin = np.outer(SIGNS, point.nominal[spec.rows]).ravel()[self._sides]
+        self.origin = np.append(self.origin, np.zeros(len(self._whole_runs)))
         if self._whole_runs:
-            still = {"mean": point.nominal, "end": point.nominal}
-            at_rest = spec.scores(Ranges.about(point, np.zeros((2, len(spec.rows))), still))
-            self.origin = np.append(self.origin, np.nan_to_num(at_rest[self._whole_runs], posinf=0))
-        #: The values at which their limits break; zero for what the cost or a constraint reads.
-        self.margins = np.append(margins[self._sides], -self.origin[len(self._sides) :] * np.sign(self._whole_runs))
+            rest = None if compiled.structure.kind is Kind.PROFILE else Train.at_rest(point)
+            usual = self.run(compiled.uncertainty.nominal(), rest, compiled.structure.duration).values
+            self.origin[len(self._sides) :] = np.nan_to_num(usual[len(self._sides) : len(self.targets)], posinf=0)
+        #: The values at which their limits break; infinite where they have none.
+        limits = np.append(
+            (np.array(SIGNS)[:, None] * spec.bounds).ravel()[self._sides],
+            [0 if x else np.inf for x in self._whole_runs],
+        )
+        self.margins = limits - self.origin
+
+    def allow(self, share: float) -> None:
+        """Give what follows this share of the search's work, on top of what earlier parts have left."""
+        self._allowed = max(self._allowed, self.segments) + share * self.settings.evolved_segments
+
+    @property
+    def spent(self) -> bool:
+        """Whether the work that was allowed is used up."""
+        return self.segments > self._allowed
 
     def point(self, scenario: Scenario) -> OperatingPoint:
         """Return the point from which the runs of a scenario start."""
@@ -107,9 +124,8 @@ class Trials:
         ends = 1 + run.times[1:-1].searchsorted([2.01 * train.swing if train else 0, length / 2], side="right")
         values, early, halfway = (table[:end].max(axis=0) for end in (len(table), *ends))
         if self._whole_runs:
-            deviation = deviations_of(point, spec.rows, np.array([signals.min(axis=0), signals.max(axis=0)]))
-            scores = spec.scores(Ranges.about(point, deviation, time_statistics(run, corners)))[self._whole_runs]
-            scores -= self.origin[len(self._sides) :]
+            scores = self._scores(point, run, corners) - self.origin[len(self._sides) :]
+            scores = scores.clip(-_UNDEFINED, _UNDEFINED)
             values, early, halfway = (
                 np.insert(x, len(self._sides), y) for x, y in ((values, scores), (early, 0 * scores), (halfway, scores))
             )
@@ -129,6 +145,19 @@ class Trials:
             return simulate(point, grid, _TOLERANCE), waveform, waveform.times
         except DivergenceError:  # the loose tolerance may be to blame
             return simulate(point, grid, ROUGH / 3), waveform, waveform.times
+
+    def _scores(self, point: OperatingPoint, run: Run, corners: Array) -> Array:
+        """Return the scores that read a whole run. A user's function need not be defined for a part of one."""
+        spec, signals = self._compiled.spec, run.end[:, self._compiled.spec.rows]
+        deviation = deviations_of(point, spec.rows, np.array([signals.min(axis=0), signals.max(axis=0)]))
+        try:
+            return np.asarray(
+                spec.scores(Ranges.about(point, deviation, time_statistics(run, corners)))[self._whole_runs]
+            )
+        except ModelError:
+            if run.times[-1] > 0.999 * self._compiled.structure.duration:
+                raise
+            return np.full(len(self._whole_runs), -np.inf)
 
     def _towards_thresholds(self, point: OperatingPoint, run: Run, waveform: Waveform) -> Array:
         if self._progress is None or not len(self.thresholds):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import filling, lag, oscillator
+from problems import filling, has_compiler, lag, oscillator
 from scipy import integrate, linalg, stats
 
 import robustdc as rdc
@@ -268,3 +268,28 @@ def test_the_search_reaches_the_truth_of_random_runs(family, seed):
     problem, truth = family(seed)
     low, high = next(iter(rdc.verify(problem).signals.values())).worst_found
     assert -0.01 <= (high - truth) / (truth - low) <= 1e-3
+
+
+@pytest.mark.skipif(not has_compiler(), reason="only a compiled loop limits its steps")
+def test_a_brief_dose_on_a_timer_is_not_stepped_over():
+    def rates(v):
+        return {"t": 1.0, "x": v.d * np.exp(-(((v.t - 17.3) / 0.015) ** 2)) / (0.015 * np.sqrt(np.pi))}
+
+    start, flow = {"t": 0.0, "x": 0.0}, {"d": rdc.Steps([1, 1], every=12)}
+    problem = rdc.Problem(
+        rdc.Plant(rates, start), disturbances=flow, initial=start, limits={"x": (None, 0.97)}, cost=lambda s: 1.0
+    )
+    assert rdc.simulate(problem)["x"][-1] == pytest.approx(1, rel=1e-4)
+    assert rdc.verify(problem).status == "violated"
+
+
+def test_a_cost_that_is_not_defined_before_the_batch_has_run():
+    start = {"a": 1.0, "b": 0.0}
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"a": -v.k * v.a**2, "b": v.k * v.a**2}, start),
+        disturbances={"k": rdc.Bounded(0.5, 1.5)},
+        initial=start,
+        duration=2,
+        cost=lambda s: -math.log(s.b.end - 0.4),
+    )
+    assert rdc.verify(problem).cost == pytest.approx(-math.log(0.5 - 0.4), rel=1e-3)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from limited_plants import problem_of
+from scipy import optimize
 
 import robustdc as rdc
 from robustdc.worst_case import admissible
@@ -53,3 +54,18 @@ def test_a_long_step_in_small_stairs_goes_at_the_full_rate():
     levels = np.interp([5, 25], stairs.times[1:], stairs.end[:, 0])
     assert levels == pytest.approx([0.5, 0.5], abs=1e-3) and stairs.end[[0, -1], 0] == pytest.approx([1e-4, -1])
     assert np.abs(np.diff(stairs.end[:, 0])).max() <= 1.000001e-4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_best_path_under_a_rate_limit_is_that_of_a_linear_programme(seed):
+    rng, item = np.random.default_rng(seed), rdc.Bounded(-1, 2, nominal=0.3, rate=1)
+    times = np.append(0, np.cumsum(rng.exponential(10 ** rng.uniform(-2, 0.5), 120)))
+    weights = np.sin(times[1:] * rng.uniform(0.1, 5)) + rng.normal(size=120) * (seed % 2)
+    weights[: seed * 2] = weights[80 : 80 + seed] = 0
+    path = admissible.extreme(item, times, weights)
+    knots, on_knots = np.append(path.start[0], path.end), (np.append(weights, 0) + np.append(0, weights)) / 2
+    changes, room = np.diff(np.eye(121), axis=0), np.diff(times)
+    ends = [(0.3, 0.3)] + [(-1, 2)] * 120
+    best = optimize.linprog(-on_knots, np.vstack([changes, -changes]), np.append(room, room), bounds=ends)
+    assert on_knots @ knots == pytest.approx(-best.fun, rel=1e-7)
+    assert knots[0] == 0.3 and (np.abs(np.diff(knots)) <= room + 1e-12).all() and -1 <= knots.min() <= knots.max() <= 2

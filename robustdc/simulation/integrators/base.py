@@ -35,6 +35,8 @@ class Frame:
     #: The largest magnitude among the eigenvalues at the steady state.
     fastest: float
     tolerance: float
+    #: The longest step of a compiled loop.
+    longest: float = np.inf
 
     @cached_property
     def packed(self) -> Array:

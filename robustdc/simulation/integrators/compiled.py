@@ -51,7 +51,7 @@ class CompiledIntegrator(Integrator):
         self.fused = np.array([isinstance(jump, Traced) for jump in jumps], dtype=bool)
         self._channels, self._signals = flow.function.numel_in(1), signals.function.numel_out(0)
         self._library = library = load(sources_of(flow, jumps, signals))
-        library.advance.argtypes = [*[_POINTER] * 5, _COUNT, _POINTER, _COUNT, _COUNT, _COUNT, _NUMBER, _NUMBER]
+        library.advance.argtypes = [*[_POINTER] * 5, _COUNT, _POINTER, *[_COUNT] * 3, *[_NUMBER] * 3]
         library.pull_back.argtypes = [*[_POINTER] * 6, _COUNT, _COUNT, _NUMBER]
         library.read_signals.argtypes = [*[_POINTER] * 4, _COUNT]
         library.advance.restype, library.pull_back.restype, library.read_signals.restype = _COUNT, _COUNT, None
@@ -86,7 +86,8 @@ class CompiledIntegrator(Integrator):
         path = np.full((2, len(segments), len(z)), np.nan)
         pointers = map(_address, (z, segments, frame.packed, path))
         room = [x for table in (tape, tops) for x in ((None, 0) if table is None else (_address(table), len(table)))]
-        needed = self._library.advance(*pointers, *room, len(segments), MAX_STEPS, frame.tolerance, _fastest(frame))
+        steps = frame.tolerance, _fastest(frame), frame.longest
+        needed = self._library.advance(*pointers, *room, len(segments), MAX_STEPS, *steps)
         if needed < 0:
             raise MemoryError
         return path[0], path[1], needed

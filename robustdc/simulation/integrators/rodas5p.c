@@ -266,7 +266,7 @@ static void watch(const Frame *frame, const Step *step, const double *d, const d
    memory is short. */
 EXPORT Index advance(const double *z, const double *segments, const double *packed, double *path, double *tape,
                      Index room, double *tops, Index watched, Index count, Index budget, double tolerance,
-                     double fastest) {
+                     double fastest, double longest) {
     Frame frame;
     Factors lu;
     Step step;
@@ -296,7 +296,7 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
         report(&frame, step.from, starts + segment * N);
         widen(&step);
         /* One row of the tape serves a stretch over which the Jacobian has no time to change. */
-        int brief = segment == last && total * fastest < (room ? SAMPLED * 0.1 : watched ? 0.1 : 2);
+        int brief = segment == last && total <= longest && total * fastest < (room ? SAMPLED * 0.1 : watched ? 0.1 : 2);
         for (int steps = 1; steps <= 4 && brief && !crossed; steps *= 2)
             crossed = cross(&frame, &step, row + 1, speed, total, steps, tolerance);
         if (crossed) {
@@ -310,6 +310,7 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
         double h = fmin(2 * opening, jumping && !CHEAP && !watched ? total : 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
             if (tries > budget || !(h > 1e-14 * fmax(t, fmin(total, 1 / fastest)))) goto done;
+            if (h > longest) h = longest;
             int closing = t + 1.05 * h >= total;
             double length = closing ? total - t : h, until = closing ? total : t + h;
             for (int c = 0; c < M; c++) d[c] = row[1 + c] + t * speed[c];
