@@ -36,7 +36,7 @@ class HarmonicLoop:
     """
 
     def __init__(self, point: OperatingPoint, rows: Array, inputs: Sequence[str]) -> None:
-        loop, n, sizes = point.loop, len(point.state), point.frame(0.0).sizes
+        loop, n, sizes = point.loop, len(point.state), point.sizes
         at = point.state, point.disturbances, point.parameters, sizes
         units = np.append(sizes[:n], np.ones(len(sizes) - n))
         self._loop, self._n = loop, n

@@ -30,6 +30,7 @@ _EXTENSIONS = 6
 _HALVINGS = 3
 _SLOWER = 3  # a long step of the nominal memory leaves such a state 2 % short
 _STAIRS = 64
+_LOOKS = 96  # at each half of a held level: enough to catch the crests of a steady oscillation in both
 _PEAK = "level at a steady peak"
 _EDGE = 0.01  # a damping ratio
 
@@ -174,7 +175,7 @@ def hold(found: Incumbents, level: Array) -> None:
     point, rows, duration = found.point, found.rows, 2 * excitations.memory(found.point)
     for done in range(1, 1 + _EXTENSIONS):
         waveform = excitations.history(point.items, np.array([duration]), level[None])
-        run = found.run(waveform.split(np.linspace(duration / 2, duration, 24)), "long step")
+        run = found.run(waveform.split(np.linspace(0, duration, 2 * _LOOKS + 1)), "long step")
         values, late = np.vstack([run.start[:1, rows], run.end[:, rows]]), run.times > duration / 2 * (1 + 1e-9)
         drift = np.maximum(values[late].max(0) - values[~late].max(0), values[~late].min(0) - values[late].min(0))
         drifting = drift > 1e-4 * found.deviation.sum(axis=0) + 1e-9 * np.abs(point.nominal[rows])

@@ -136,11 +136,12 @@ class Population:
         return self.climbed(aim, [self._add(top.scenario, train, top.length) for train in trains])
 
     def kept_up(self, trial: Trial, aim: int) -> Trial:
-        """Return the trial kept up for the loop's memory, and for longer while the aim still rises."""
+        """Return the trial kept up for the loop's memory, and a cycle for longer while the aim still rises."""
         if trial.train is None:
             return trial
         most, last = min(self._settings.train_cycles * trial.train.swing, self._longest), trial
-        for length in self.memory * _LONGER ** np.arange(1 + _EXTENSIONS * (not self._finite)):
+        endless = not self._finite and math.isfinite(trial.train.swing)  # held levels are followed elsewhere
+        for length in self.memory * _LONGER ** np.arange(1 + _EXTENSIONS * endless):
             if (length := min(length, most)) > last.length:
                 if (trial, length) not in self._kept_up:
                     self._kept_up[trial, length] = self.trials.run(trial.scenario, trial.train, length)

@@ -90,6 +90,7 @@ def test_the_dynamic_optimum_from_the_steady_state_one(case, method):
     assert "began at the multi-scenario steady-state optimum" in str(result) and "elsewhere" not in str(result)
 
 
+@pytest.mark.slow
 def test_the_decisions_at_the_dynamic_optima():
     assert designed("storage-tank", "pse").decisions == pytest.approx({"Hsp": 7.531, "Kc": 0.1, "tau": 0.8325}, 0.01)
     assert designed("cstr", "pse").decisions["Vsp"] == pytest.approx(507.9, rel=0.01)

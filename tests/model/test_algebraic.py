@@ -57,6 +57,7 @@ def test_a_titration_curve_is_followed_over_ten_decades():
     assert rdc.verify(problem).signals["pH"].worst_found == pytest.approx((2, 12), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_coupled_equations_and_arrays_agree_with_scipy():
     def residuals(y, w, x):
         return np.array([y[0] + np.exp(y[1]) - x, y[1] - np.tanh(y[0]) / 2 + y[1] ** 3]), w**3 + w - y[0]

@@ -28,7 +28,8 @@ def tank(time=1.0, value=1.0):
     )
 
 
-@pytest.mark.parametrize("method", ["mu-sim", *(pytest.param(x, marks=pytest.mark.slow) for x in ("mu", "gamma"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mu-sim", "mu", "gamma"])
 def test_units_change_nothing(method):
     reference = rdc.design(tank(), method)
     for time, value in ((3600, 1), (1, 1e6), (1, 1e-5)):

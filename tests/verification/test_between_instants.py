@@ -27,6 +27,7 @@ def quick_valve(load, **more):
 
 
 @pytest.mark.parametrize("amplitude", [1.0, stats.uniform(1, 1e-9)], ids=["given", "random"])
+@pytest.mark.slow
 def test_the_travel_of_a_valve_that_moves_just_after_each_sample(amplitude):
     chance = {} if amplitude == 1 else {"chance": rdc.Chance(coverage=0.5, draws=40)}
     result = rdc.verify(quick_valve(rdc.Sinusoid(0, amplitude, period=60, duration=119), **chance))
@@ -88,6 +89,7 @@ def test_a_held_feed_that_changes_just_too_late_for_the_analyser():
     check_breaks(analysed(2, 1.1, rdc.Bounded(-1, 1, hold=3), 0.995 * truth), 1.005 * truth)
 
 
+@pytest.mark.slow
 def test_a_ripple_that_a_sampler_aliases_is_a_hill_lower_than_an_end_of_its_range():
     problem = rdc.Problem(
         rdc.Plant(

@@ -87,6 +87,7 @@ def test_a_side_reaction_at_one_corner_of_64(duration):
     check_breaks(problem_of(rates, states, 1.17, feeds, duration=duration), 1.3)  # held there, y tends to 1.2
 
 
+@pytest.mark.slow
 def test_scale_gathers_only_at_a_flow_at_which_the_loop_is_slow():
     def rates(y, t, m, d, flow):
         return flow - 0.6 + 0.1 * over(m - 70) - y, d - t, (d - t) ** 2 - (0.01 + 2 * flow**2) * m

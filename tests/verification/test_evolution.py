@@ -34,6 +34,7 @@ def test_every_train_is_admissible(item):
                 assert not len(jumps) and (np.abs(ends - starts) <= 0.7 * history.lengths + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_a_blend_that_precipitates_at_one_corner_of_512():
     signs, tints = np.array([1, -1, 1, 1, -1, -1, 1, -1, 1]), np.array([1, 1, -1, 1, 1, -1, -1, -1, 1])
     feeds = {f"d{index}": SWING for index in range(9)}
@@ -157,6 +158,7 @@ def test_a_weir_in_a_model_that_cannot_be_traced():
     check_breaks(problem, 3.11)
 
 
+@pytest.mark.slow
 def test_a_film_forms_cures_and_flakes_off_at_three_levels_in_turn():
     def rates(y, x, z, d):
         cure, flake = 3 * x * np.exp(-(((d - 0.3) / 0.15) ** 2)), 10 * over(-d - 0.6) * z

@@ -72,6 +72,7 @@ def test_a_limit_that_a_clip_enforces_holds():
     assert result.signals["outflow"].worst_found == pytest.approx((0.47, 1.53))
 
 
+@pytest.mark.slow
 def test_a_stiffening_spring_against_a_relay_that_keeps_in_phase():
     def motion(y, w, d):
         return w, d - y - 0.5 * y**3 - 0.1 * w

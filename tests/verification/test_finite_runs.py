@@ -153,6 +153,7 @@ def test_the_worst_parameter_may_lie_inside_its_interval():
     )
 
 
+@pytest.mark.slow
 def test_a_threshold_that_only_timed_pushes_pass_is_found():
     def model(v):
         return {"y": v.w, "w": 25 * (v.d - v.y) - 0.1 * v.w * (1 + v.t), "t": 1, "spill": np.maximum(v.y - 9.0, 0)}

@@ -43,6 +43,7 @@ def test_a_weir_that_only_the_worst_slosh_passes():
     check_reaches(problem_of(rates, "aubw", lambda v: np.maximum(v.a - v.b - 0.9 * top, 0), 0.097 * top), 0.1 * top)
 
 
+@pytest.mark.slow
 def test_a_window_of_two_levels_that_lies_off_the_axes_and_the_diagonals():
     def rates(v):
         return {"a": v.d - v.a, "b": v.e - v.b, "c": 2 * bell(v.a, 0.3, 0.12) * bell(v.b, -0.7, 0.12) - v.c}
@@ -50,6 +51,7 @@ def test_a_window_of_two_levels_that_lies_off_the_axes_and_the_diagonals():
     check_reaches(problem_of(rates, "abc", lambda v: v.c, 1.94, loads=("d", "e")), 2.0)
 
 
+@pytest.mark.slow
 def test_a_hill_in_two_parameters_that_has_no_slope_at_rest():
     def rates(v):
         return {"a": v.d - v.a, "c": v.a + bell(v.p, 0.8, 0.12) * bell(v.q, 0.35, 0.12) * v.a**2 - v.c}
@@ -73,6 +75,7 @@ def test_a_state_that_is_driven_only_far_from_rest_does_not_count_as_a_runaway()
     assert result.verified and result.signals["y"].worst_found[1] == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_two_loads_a_quarter_period_apart_pump_past_a_check_valve():
     def rates(v):
         return {"a": v.d - v.a, "b": v.e - v.b, "c": (v.a * v.e - v.b * v.d - v.c) / 15}
@@ -83,6 +86,7 @@ def test_two_loads_a_quarter_period_apart_pump_past_a_check_valve():
     assert result.status == "violated" and rdc.simulate(problem, result, result.violations[0].witness)["y"].max() > 0.14
 
 
+@pytest.mark.slow
 def test_the_worst_of_many_corners_lies_opposite_the_linear_models():
     names = [f"p{index}" for index in range(8)]
 
@@ -113,6 +117,7 @@ GATES = {
 
 
 @pytest.mark.parametrize("gate", GATES.values(), ids=GATES)
+@pytest.mark.slow
 def test_a_threshold_that_needs_two_modes_at_their_peaks_together(gate):
     # The lag draws an ascent to a step. Each gate is 1 when both modes peak, and the lag is then above -1.
     problem = problem_of(two_modes, "aubwc", lambda v: v.c + 9 * gate(v.a / SWING, v.b / SWING), 8, loads=("d", "e"))
@@ -120,6 +125,7 @@ def test_a_threshold_that_needs_two_modes_at_their_peaks_together(gate):
     assert result.status == "violated" and rdc.simulate(problem, result, result.violations[0].witness)["y"].max() > 8
 
 
+@pytest.mark.slow
 def test_a_band_of_a_parameter_that_leaves_no_steady_trace():
     def y(v):
         return 0.01 * v.p * v.a + bell(v.p, 0.71, 0.035) * np.maximum(v.d - v.a - 1, 0)
@@ -249,6 +255,7 @@ def test_a_stage_that_floor_adds_only_at_the_worst_slosh():
     check_reaches(problem, 1.1)
 
 
+@pytest.mark.slow
 def test_oxygen_that_monod_uptake_exhausts_only_at_the_worst_slosh():
     top = slosh_peak()
 

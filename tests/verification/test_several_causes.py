@@ -73,6 +73,7 @@ def test_a_weir_that_is_rounded_or_stands_among_harmless_clips(weir, clips):
     check_breaks(problem_of(rates, states, 0.146 * top, y=y), 0.151 * top + 0.01)
 
 
+@pytest.mark.slow
 def test_three_thresholds_that_harm_only_together():
     speeds, top = {"a": 1.0, "b": 0.37, "c": 2.3}, reach(0.2, [1], [1])
 

@@ -49,6 +49,7 @@ def test_mean_plus_sigmas_on_a_constraint():
     assert 2 * RISE <= result.cost < 2.6 * RISE
 
 
+@pytest.mark.slow
 def test_a_share_of_time():
     # The signal is the draw itself for half of each run, so 5 % of the time is 10 % of the draws.
     plant = rdc.Plant(lambda v: {"x": -v.x}, states={"x": 0.0}, outputs={"y": lambda v: v.d / v.size})

@@ -86,6 +86,7 @@ def designed():
     return rdc.design(tanks(PUMPED), "mu-sim")
 
 
+@pytest.mark.slow
 def test_the_design_covers_a_pumped_worst_case(designed):
     assert designed.verified and designed.evidence[GLOBAL]
     reached = replayed(PUMPED, designed.signals["spare"].witnesses[0])
@@ -102,6 +103,7 @@ def test_a_tightly_held_side_keeps_a_share_of_the_whole_swing_spare():
     assert result.verified and 0.003 * (high - low) < low < 0.01 * (high - low)
 
 
+@pytest.mark.slow
 def test_the_top_of_a_ridge_is_reached_where_a_valve_only_just_shuts():
     # The ascent from the critical profile creeps here, and ends 0.2 % to 0.4 % short of this history.
     constants = dict(zip(RANGES, (0.4594, 2.2935, 1.0986, 0.1745, 7.8186, 0.6511, -0.0067, 1.0769), strict=True))
@@ -129,6 +131,7 @@ def test_the_global_search_keeps_to_holds_and_rates(kind):
     assert (moves <= kind["rate"] * kind.get("hold", waits) + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_a_worst_case_that_keeps_rising_is_not_verified(monkeypatch):
     monkeypatch.setattr("robustdc.verification.global_rounds.settings_for", lambda _: SearchSettings(most_rounds=1))
     result = rdc.verify(tanks(PUMPED), {"height": 4})
