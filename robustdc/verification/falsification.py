@@ -134,9 +134,9 @@ class _Alternation:
     def _search_globally(self, scenarios: _Sides) -> bool:
         """Search globally in each of these scenarios that shows signs of many local maxima. Say whether any did."""
         records = self._records
-        changed = bool(scenarios) and not self._evolved and follow_leads(records)
-        self._evolved |= bool(scenarios)
-        changed |= self._nonlinear and bool(scenarios) and not records.settings.economises and self._scout()
+        changed = self._nonlinear and bool(scenarios) and not records.settings.economises and self._scout()
+        if scenarios and not self._evolved:
+            self._evolved, changed = True, follow_leads(records) or changed
         open_ones = {s: records[s] for s in scenarios if not records.failures and not records[s].elite}
         open_ones = {s: record for s, record in open_ones.items() if record.multimodal or s in self._elites}
         found, tried = search_globally(records.compiled, records.design, open_ones, self._elites, records.seed)

@@ -154,7 +154,10 @@ class _Evolution:
         near = [x for x in tops if known < margin and self._trials.nominal.loop.nonsmooth and reach(x) > decisive]
         cycling = (x for x in near if x.values[aim] > settings.beaten * self._at_its_mean(x, aim))
         top = max(cycling, key=reach, default=None)
-        while top and quiet < settings.quiet_rounds and max(map(reach, tops)) < margin and not self._trials.spent:
+        for _ in range(3 * settings.quiet_rounds):
+            if not top or quiet == settings.quiet_rounds or max(map(reach, tops)) > margin:
+                break
+            self._trials.allow(1 / 4)  # the verdict hangs on it
             tops.append(other := population.restarted(aim, top))
             top, quiet = (other, 0) if other.values[aim] > (1 + RESOLUTION) * top.values[aim] else (top, quiet + 1)
         return population.kept_up(max([*tops, *starts], key=reach), aim) if starts else None
