@@ -47,6 +47,11 @@ _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
 _WORTH_RELEASING = 0.015
 #: A worst case this many times the envelope's is no neighbouring maximum, but most likely a runaway.
 _JUMP = 8
+#: A quantile has leapt if it falls short by this many times its deviation.
+_LEAP = 2
+#: A jump in any other statistic says nothing of how far to back off, so its deviation is widened by this factor, if it
+#: is at least this share of the limit's scale.
+_RARE_FACTOR, _FELT = 1.5, 1e-3
 
 
 def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
@@ -279,7 +284,8 @@ def _to_aims(
 ) -> BackOff:
     """Return the back-off that brings each statistic out to the level that the fresh draws ask for.
 
-    A quantile gets a cut. Where rare draws make it jump, as when a valve shuts, no factor would follow the design.
+    Where rare draws make a quantile leap past its limit, as when a valve shuts, no factor would follow the design. It
+    gets a cut.
     """
     spec, cuts = compiled.spec, list(old.cuts)
     offset, bias = old.offset + np.zeros_like(own.deviation), old.bias + np.zeros(len(aims))
@@ -291,11 +297,15 @@ def _to_aims(
         shortfall = max(aims[index] - sign * values[index], 0) if np.isfinite(aims[index]) else 0.1 * scales[index]
         if limit.column is None:
             bias[index] += sign * shortfall
-        elif index in deciding:
-            near = aims[index] > sign * limit.bound - (1 - SearchSettings.tight) * scales[index]
-            cuts += [deciding[index]] * bool(shortfall and near)
-        elif shortfall < _JUMP * own.deviation[limit.side, limit.column]:  # it shrinks as the design calms the signal
-            factor[limit.side, limit.column] += shortfall / own.deviation[limit.side, limit.column]
+            continue
+        side = limit.side, limit.column
+        has_cut = any(isinstance(cut, DrawsCut) and cut.side == side for cut in old.cuts)
+        if index in deciding and (has_cut or shortfall > _LEAP * own.deviation[side]):
+            cuts += [deciding[index]] * bool(aims[index] > sign * limit.bound)
+        elif shortfall < _JUMP * own.deviation[side]:  # it shrinks as the design calms the signal
+            factor[side] += shortfall / own.deviation[side]
+        elif own.deviation[side] > _FELT * scales[index]:
+            factor[side] *= _RARE_FACTOR
         else:
-            offset[limit.side, limit.column] += shortfall
+            offset[side] += shortfall
     return BackOff(factor, offset, bias, cuts=tuple(cuts))
