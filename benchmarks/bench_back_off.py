@@ -8,5 +8,5 @@ if __name__ == "__main__":
             report("design", case, "--method", method)
     for case in ("cstr-uncertain", "wastewater-ramp", "wastewater-uncertain"):
         report("design", case, "--method", "pse")
-    for case in ("wastewater-sc1", "wastewater-sc3"):
-        report("design", case, "--method", "pse-stochastic")
+    for scenario in range(1, 6):
+        report("design", f"wastewater-sc{scenario}", "--method", "pse-stochastic")
