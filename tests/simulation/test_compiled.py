@@ -8,6 +8,7 @@ from scipy.linalg import expm
 
 import robustdc as rdc
 from robustdc.simulation import runs
+from robustdc.simulation.integrators.compiled import sources_of
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
@@ -151,3 +152,42 @@ def test_full_and_sparse_factors_give_the_matrix_exponential(point, states):
     assert run.gradient(at.loop.equations.signals.labels.index("x[6]"))[:, 0] == pytest.approx(
         [steps[1][6] - steps[0][6], steps[0][6]], rel=1e-3
     )
+
+
+def header(loop):
+    """Return the sizes with which a loop is compiled."""
+    text = next(x.text for x in sources_of(loop.flow, loop.jumps, loop.signals) if x.name == "model.h")
+    return {line.split()[1]: int(line.split()[2]) for line in text.splitlines() if line.startswith("#define")}
+
+
+def vessel(x, feed):
+    """Twenty species share a pressure and a temperature, and each has a sensor. The relief valve is shut."""
+    held, read, weights = x[:20], x[20:], np.linspace(0.5, 1.5, 20)
+    pressure = (weights * held).sum() / 20
+    heat = np.exp((held * held * weights[::-1]).sum() / 40) / (1 + pressure * pressure)
+    relief = np.where(pressure > 5, np.sqrt(pressure - 5), 0.0)
+    leaving = held * (pressure + relief) * SPEEDS[:20] ** 0.5 * heat / (1 + 0.1 * held * pressure)
+    return np.concatenate([1 + feed * weights - leaving, SPEEDS[20:] * (held * heat - read)])
+
+
+def test_states_that_a_few_shared_terms_couple_run_and_pull_back_right(point):
+    plant = rdc.Plant(lambda v: {"x": vessel(v.x, 0.5 * v.d)}, {"x": np.full(40, 0.5)})
+    at = at_rest(lag(plant=plant, controllers=[], limits={}, cost=lambda s: s.x[25].max))
+    sizes = header(at.loop)
+    assert at.loop.compiled and sizes["LINKS"] and sizes["LOOSE"] and not sizes["SPARSE"]
+    times, values = np.linspace(0, 2, 5), np.array([1, -1, 0.5, 1.0])
+
+    def final(values):
+        x = at.state
+        for level in values:
+            with np.errstate(invalid="ignore"):
+                x = solve_ivp(lambda _, x, d=level: vessel(x, 0.5 * d), [0, 0.5], x, "LSODA", rtol=1e-10, atol=1e-12).y[
+                    :, -1
+                ]
+        return x
+
+    run = runs.TapedRun(at, Waveform.steps(times, values[:, None]), runs.TIGHT)
+    assert run.state == pytest.approx(final(values), abs=1e-7)
+    differences = [(final(values + step)[25] - final(values - step)[25]) / 2e-3 for step in 1e-3 * np.eye(4)]
+    gradient = run.gradient(at.loop.equations.signals.labels.index("x[25]"))[:, 0]
+    assert gradient == pytest.approx(differences, abs=2e-3 * np.abs(differences).max())

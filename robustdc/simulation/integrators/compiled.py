@@ -6,13 +6,14 @@ import ctypes
 import functools
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any
+from itertools import accumulate, chain
 
 import casadi as ca
 import numpy as np
 
 from robustdc._values import Array
 from robustdc.simulation.functions import Function, Traced
+from robustdc.simulation.integrators import patterns
 from robustdc.simulation.integrators.base import MAX_STEPS, Adjoint, Frame, Integrator, Tape, Tops
 from robustdc.simulation.integrators.compiler import Source, load
 
@@ -20,8 +21,6 @@ from robustdc.simulation.integrators.compiler import Source, load
 _STATES, _OPERATIONS = range(1, 2001), range(200_001)
 #: Beyond this many operations in one function, the compiler's optimisation takes longer than it saves.
 _OPTIMISED = 40_000
-#: The factors are sparse for these many states if at most this share of them is filled, and always for more states.
-_EITHER_FACTORS, _FILLED = range(30, 201), 0.2
 #: Up to this much work in a step, further steps and a finer tape cost little, and the compiler's own time counts.
 _CHEAP_STEP = 60_000
 #: Up to this many states, unrolled loops gain more than the compiler's optimisation does, and are quicker to build.
@@ -115,21 +114,12 @@ def _fastest(frame: Frame) -> float:
     return frame.fastest or 1e-30  # zero if only sampled blocks hold the loop
 
 
-def _elimination_order(flow: Any) -> tuple[list[int], bool]:
-    """Return an order of the states that keeps the factors' zeros, and whether those are worth leaving out."""
-    pattern, n = flow.jac_sparsity(0, 0), flow.numel_in(0)
-    factor, order = (pattern + pattern.T + ca.Sparsity.diag(n)).ldl(True)  # by approximate minimum degree
-    if n >= _EITHER_FACTORS.stop or (n in _EITHER_FACTORS and 2 * factor.nnz() + n <= _FILLED * n**2):
-        return list(order), True
-    coupled = np.array(ca.DM(pattern, 1))
-    return np.argsort(coupled.sum(axis=0) * coupled.sum(axis=1), kind="stable").tolist(), False
-
-
 def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tuple[Source, ...]:
     """Return the C code of the model and of its integrator."""
     flow = traced.function
     n, m, count = (flow.numel_in(i) for i in range(3))
-    cheap, (order, sparse) = step_work(n, flow.n_instructions()) <= _CHEAP_STEP, _elimination_order(flow)
+    cheap = step_work(n, flow.n_instructions()) <= _CHEAP_STEP
+    order, sparse, neighbours = patterns.ordering(flow.jac_sparsity(0, 0))
     x, d, p = ca.SX.sym("x", n), ca.SX.sym("d", m), ca.SX.sym("p", count)
     row, adjoint = ca.SX.sym("row", 1 + 2 * m + len(jumps)), ca.SX.sym("adjoint", n)
     z = after = x[np.argsort(order).tolist()]
@@ -140,12 +130,12 @@ def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tu
             due = row[1 + 2 * m + index]
             after = ca.vertcat(*(old if ca.is_equal(new, old) else ca.if_else(due, new, old) for new, old in pairs))
     rates, after = flow(z, d, p)[order], after[order]
-    slopes, generator = ca.jacobian(rates, ca.vertcat(x, d)), ca.CodeGenerator("model", _IN_LOCALS)
+    slopes, generator = patterns.jacobian(rates, ca.vertcat(x, d)), ca.CodeGenerator("model", _IN_LOCALS)
     jump_slopes = ca.gradient(ca.dot(adjoint, after), ca.vertcat(x, row[1 : 1 + m, 0], p))
     functions = []
     for name, arguments, value in (
         ("flow", [x, d, p], ca.densify(rates)),
-        ("slopes", [x, d, p], slopes),
+        ("slopes", [x, d, p], slopes.partials),
         ("jump", [x, row, p], ca.densify(after)),
         ("pulled", [x, ca.vertcat(d, adjoint), p], ca.densify(ca.gradient(ca.dot(adjoint, rates), p))),
         ("pulled_jump", [x, ca.vertcat(row, adjoint), p], ca.densify(jump_slopes)),
@@ -154,20 +144,30 @@ def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tu
         functions.append(ca.Function(name, arguments, [value], {"cse": True}))
         generator.add(functions[-1])
     sizes = {"N": n, "M": m, "P": count, "SIGNALS": signals.function.numel_out(0), "WIDTH": row.numel()}
-    sizes |= {"ENTRIES": slopes.nnz(), "CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
-    sizes |= {"SPARSE": int(sparse), "UNROLL": int(n <= _UNROLLED)}
+    sizes |= {"CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
+    sizes |= {"ENTRIES": len(slopes.entries), "PARTIALS": slopes.partials.nnz(), "LINKS": len(slopes.links)}
+    sizes |= {"PLACES": max([slopes.partials.nnz(), *(1 + place for place, _, _ in slopes.links)])}
+    sizes |= {"SPARSE": int(sparse), "LOOSE": len(neighbours) // 2, "UNROLL": int(n <= _UNROLLED)}
     sizes |= {"POINTERS": max(max(x.sz_arg(), x.sz_res()) for x in functions)}
     sizes |= {"INDICES": max(x.sz_iw() for x in functions), "WORK": max(x.sz_w() for x in functions)}
-    header = [f"#define {name} {size}" for name, size in sizes.items()] + [
-        f"static const int {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
-        for name, indices in zip(("ROW", "COLUMN", "ORDER"), (*slopes.sparsity().get_triplet(), order), strict=True)
-    ]
+    tables = {name: [entry[k] for entry in slopes.entries] for k, name in enumerate(("ROW", "COLUMN", "PLACE"))}
+    tables |= {"LINK": [*chain(*slopes.links)], "ORDER": order}
+    tables |= {"NEIGHBOURS": [*chain(*neighbours)], "FIRST": [*accumulate(map(len, neighbours), initial=0)]}
+    header = [f"#define {name} {size}" for name, size in sizes.items()]
+    header += [_table(name, indices) for name, indices in tables.items()]
+    optimised = max(x.n_instructions() for x in functions) <= _OPTIMISED
     return (
-        Source("model.c", generator.dump(), int(max(x.n_instructions() for x in functions) <= _OPTIMISED)),
+        Source("model.c", f'#include "inline.h"\n{generator.dump()}', int(optimised)),
+        _shipped("inline.h"),
         Source("model.h", "\n".join([*header, ""])),
         _shipped("sparse.h" if sparse else "dense.h"),
         _shipped("rodas5p.c", 1 if n <= _UNROLLED else 2 if cheap else 3),
     )
+
+
+def _table(name: str, indices: list[int]) -> str:
+    kind = "short" if max(indices, default=0) < 2**15 else "int"
+    return f"static const {kind} {name}[] = {{{', '.join(map(str, [*indices, 0]))}}};"
 
 
 @functools.cache

@@ -28,8 +28,12 @@ Command = tuple[str, ...]
 _SECONDS = 600
 #: Without fused multiply-adds the rounding is the same whichever instructions the processor has.
 _ALWAYS = ("-ffp-contract=off", "-DCASADI_SYMBOL_EXPORT=")
-#: Not every compiler knows these.
-_IF_KNOWN = ("-march=native", "-fno-math-errno", "-fvisibility=hidden", "-g0", "-pipe")
+#: Not every compiler knows these. Without the last, GCC leaves wide registers in use when it calls `pow` or `exp`,
+#: which then take several times as long.
+_IF_KNOWN = (
+    *("-march=native", "-fno-math-errno", "-fvisibility=hidden", "-g0", "-pipe"),
+    *("-finline-functions", "-fexpensive-optimizations"),
+)
 _MEND = 'In the folder of robustdc, pip install ".[compiler]" brings one'
 
 

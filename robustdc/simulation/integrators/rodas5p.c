@@ -6,11 +6,12 @@
    model.h gives N states in the ORDER in which they are held here, M disturbances, P parameters, SIGNALS, the WIDTH of
    a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether its factors are SPARSE, whether a
    step is CHEAP, the TAPED_PARTS of such a step, whether to UNROLL the loops over the states, and the POINTERS, INDICES
-   and WORK that the model's functions need. Nothing here is static and writable, so threads may share it. */
+   and WORK that the model's functions need. The entries come from PARTIALS and LINKS in a table of PLACES, as in
+   patterns.py. Nothing here is static and writable, so threads may share it. */
 
-#include <math.h>
 #include <string.h>
 
+#include "inline.h"
 #include "model.h"
 
 #ifdef _WIN32
@@ -31,7 +32,13 @@
 #define UNROLLED
 #endif
 #define EACH(i) UNROLLED for (int i = 0; i < N; i++)
+/* Vectors are taken four numbers at a time, and end in zeros to make that possible. */
+#define PADDED(count) (((count) + 3) / 4 * 4)
+#define ROOM PADDED(N)
+#define BY_LANES(i, from, to) _Pragma("GCC unroll 8") for (int i = from; i < to; i += 4)
+#define LANES(address) (*(Lanes *)(address))
 
+typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 typedef long long Index;
 typedef int Generated(const double **, double **, Index *, double *, int);
 Generated flow, slopes, jump, signals, pulled, pulled_jump;
@@ -86,13 +93,15 @@ static const double EXPLICIT_ERROR[7] = {71. / 57600,      0,         -71. / 166
 static const double POLE = 0.278053841136452;
 static const double PHI[5] = {0.278053841136452, -0.2539944435619, 2.2583089107, -1.66506274078, 0.3826944325055};
 
+static const double NOTHING[ROOM];
+
 typedef struct {
     double steady[N], scale[N], shrink[N]; /* the last is the inverse of the scale */
     const double *p;
 } Frame;
 
 typedef struct {
-    double from[N], to[N], bend[3][N], unit[N];
+    double from[ROOM], to[ROOM], bend[3][ROOM], unit[N];
 } Step;
 
 static void unpack(const double *packed, Frame *frame) {
@@ -125,15 +134,24 @@ static void rate(const Frame *frame, const double *x, const double *d, double *r
 }
 
 static void jacobian(const Frame *frame, const double *x, const double *d, double *entries) {
-    scaled(slopes, frame, x, d, entries);
-    for (int e = 0; e < ENTRIES; e++) {
-        entries[e] *= frame->shrink[ROW[e]] * (COLUMN[e] < N ? frame->scale[COLUMN[e]] : 1);
-        if (!isfinite(entries[e])) entries[e] = 0; /* at the root of zero, from where short steps do without it */
-    }
+    double table[LINKS ? PLACES : 1], *partials = LINKS ? table : entries;
+    scaled(slopes, frame, x, d, partials);
+    /* At the root of zero, short steps do without a slope. In a branch that is not taken, it counts for nothing. */
+    for (int e = 0; e < PARTIALS; e++) partials[e] = isfinite(partials[e]) ? partials[e] : 0;
+    for (int e = PARTIALS; e < PLACES; e++) table[e] = 0;
+    for (int k = 0; k < 3 * LINKS; k += 3) table[LINK[k]] += table[LINK[k + 1]] * table[LINK[k + 2]];
+    for (int e = 0; e < ENTRIES; e++)
+        entries[e] = partials[PLACE[e]] * (frame->shrink[ROW[e]] * (COLUMN[e] < N ? frame->scale[COLUMN[e]] : 1));
 }
 
-static inline void subtract(double *restrict target, const double *restrict source, double factor, int from, int to) {
-    UNROLLED for (int i = from; i < to; i++) target[i] -= factor * source[i];
+/* Set `target` to `base` plus `scale` times a weighted sum of the first `count` stages. */
+static inline void combine(double *target, const double *base, double scale, const double *weights, double k[][ROOM],
+                           int count) {
+    BY_LANES(i, 0, N) LANES(target + i) = LANES(base + i);
+    for (int j = 0; j < count; j++) {
+        double weight = scale * weights[j];
+        BY_LANES(i, 0, N) LANES(target + i) += weight * LANES(k[j] + i);
+    }
 }
 
 #if SPARSE
@@ -159,40 +177,35 @@ static void widen(Step *step) {
 /* Take a step of length h from step->from, while d moves at the given speed. Return its estimated error. */
 static double attempt(const Frame *frame, Step *step, Factors *lu, const double *entries, const double *d,
                       const double *speed, double h) {
-    double k[STAGES][N], drift[N] = {0}, now[M + 1];
-    factor(lu, entries, 1 / (h * GAMMA), 0);
+    double k[STAGES][ROOM], drift[ROOM] = {0}, slope[ROOM] = {0}, now[M + 1];
+    if (!factor(lu, entries, 1 / (h * GAMMA), 0)) return INFINITY;
     for (int e = ENTRIES - 1; e >= 0 && COLUMN[e] >= N; e--) drift[ROW[e]] += entries[e] * speed[COLUMN[e] - N];
     for (int s = 0; s < STAGES; s++) {
-        memcpy(step->to, step->from, sizeof step->to);
-        for (int j = 0; j < s; j++) subtract(step->to, k[j], -A[s][j], 0, N);
+        combine(step->to, step->from, 1, A[s], k, s);
         for (int c = 0; c < M; c++) now[c] = d[c] + NODE[s] * h * speed[c];
-        rate(frame, step->to, now, k[s]);
-        for (int j = 0; j < s; j++) subtract(k[s], k[j], -C[s][j] * (1 / h), 0, N);
-        subtract(k[s], drift, -h * DRIFT[s], 0, N);
+        rate(frame, step->to, now, slope);
+        combine(k[s], NOTHING, 1 / h, C[s], k, s);
+        BY_LANES(i, 0, N) LANES(k[s] + i) += h * DRIFT[s] * LANES(drift + i) + LANES(slope + i);
         solve(lu, k[s]);
     }
-    EACH(i) step->to[i] += k[STAGES - 1][i];
-    memset(step->bend, 0, sizeof step->bend);
-    for (int r = 0; r < 3; r++)
-        for (int s = 0; s < STAGES; s++) subtract(step->bend[r], k[s], -DENSE[r][s], 0, N);
+    BY_LANES(i, 0, N) LANES(step->to + i) += LANES(k[STAGES - 1] + i);
+    for (int r = 0; r < 3; r++) combine(step->bend[r], NOTHING, 1, DENSE[r], k, STAGES);
     return norm(step, k[STAGES - 1]);
 }
 
 /* Cross a stretch that is short against the quickest mode by equal explicit steps. Say whether all were accurate. */
 static int cross(const Frame *frame, Step *step, const double *d, const double *speed, double total, int count,
                double tolerance) {
-    double k[7][N], x[N], error[N], now[M + 1], h = total / count;
+    double k[7][ROOM] = {{0}}, x[ROOM], error[ROOM], now[M + 1], h = total / count;
     memcpy(x, step->from, sizeof x);
     for (int done = 0; done < count; done++) {
         if (done) memcpy(k[0], k[6], sizeof x);
         for (int s = done > 0; s < 7; s++) {
-            memcpy(step->to, x, sizeof x);
-            for (int j = 0; j < s; j++) subtract(step->to, k[j], -h * EXPLICIT[s][j], 0, N);
+            combine(step->to, x, h, EXPLICIT[s], k, s);
             for (int c = 0; c < M; c++) now[c] = d[c] + (done + EXPLICIT_NODE[s]) * h * speed[c];
             rate(frame, step->to, now, k[s]);
         }
-        memset(error, 0, sizeof error);
-        for (int s = 0; s < 7; s++) subtract(error, k[s], h * EXPLICIT_ERROR[s], 0, N);
+        combine(error, NOTHING, h, EXPLICIT_ERROR, k, 7);
         if (!(norm(step, error) <= tolerance)) return 0;
         memcpy(x, step->to, sizeof x);
     }
@@ -206,12 +219,11 @@ static void interpolate(const Step *step, double share, double *x) {
     }
 }
 
-/* Say whether steps may run on from one segment into the next: there is no corner and no sampled block between them.
-   Where steps are cheap, d must also be flat, so that none passes over a narrow range in which the plant reacts. */
-static int continues(const double *row, const double *next) {
+/* Say whether the next segment follows with no corner and no sampled block, and is `flat` if that is asked. */
+static int follows(const double *row, const double *next, int flat) {
     for (int c = 1; c <= M; c++) {
         double speed = (next[M + c] - next[c]) / next[0], bend = speed - (row[M + c] - row[c]) / row[0];
-        if (next[c] != row[M + c] || !(fabs(bend) <= 1e-10 * fabs(speed)) || (CHEAP && speed != 0)) return 0;
+        if (next[c] != row[M + c] || !(fabs(bend) <= 1e-10 * fabs(speed)) || (flat && speed != 0)) return 0;
     }
     for (int c = 1 + 2 * M; c < WIDTH; c++)
         if (next[c]) return 0;
@@ -269,8 +281,8 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
                      double fastest, double longest) {
     Frame frame;
     Factors lu;
-    Step step;
-    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], x[N], opening = 1 / fastest, clock = 0;
+    Step step = {0};
+    double entries[ENTRIES + 1], d[M + 1], speed[M + 1], x[N], opening = 1 / fastest, clock = 0, h = 0;
     double loose = CHEAP ? tolerance / 10 : pow(tolerance, 0.8), *starts = path, *ends = path + count * N;
     Index taped = 0;
     if (!reserve(&lu)) return -1;
@@ -281,7 +293,9 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
     EACH(i) step.unit[i] = fmin(1, fmax(CHEAP ? 1e-3 : 1, 1e-5 * fabs(frame.steady[i]) / frame.scale[i]));
     for (Index segment = 0, last = 0; segment < count; segment = ++last) {
         const double *row = segments + segment * WIDTH;
-        while (last + 1 < count && continues(segments + last * WIDTH, segments + (last + 1) * WIDTH)) last++;
+        /* Steps run on from one segment into the next where there is no corner. Where they are cheap, d must also be
+           flat, so that none passes over a narrow range in which the plant reacts. */
+        while (last + 1 < count && follows(segments + last * WIDTH, segments + (last + 1) * WIDTH, CHEAP)) last++;
         double total = 0, t = 0, due = row[0];
         for (Index k = segment; k <= last; k++) total += segments[k * WIDTH];
         clock += total;
@@ -303,11 +317,13 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
             double *middle = note(tape, room, taped++, segment, total, row + 1, speed, total / 2, x);
             EACH(i) middle[i] = (step.from[i] + step.to[i]) / 2, step.from[i] = step.to[i];
             report(&frame, step.to, ends + segment * N);
+            h = 0;
             continue;
         }
         /* A long first step could pass over a fast transient, which the readings inside it would then miss. Where steps
            are dear, the many small kicks of a sampled block are left to the control of the error. */
-        double h = fmin(2 * opening, jumping && !CHEAP && !watched ? total : 4 / fastest);
+        if (!(h > 0 && follows(row - WIDTH, row, 0)))
+            h = fmin(2 * opening, jumping && !CHEAP && !watched ? total : 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
             if (tries > budget || !(h > 1e-14 * fmax(t, fmin(total, 1 / fastest)))) goto done;
             if (h > longest) h = longest;
@@ -409,7 +425,7 @@ EXPORT Index pull_back(const double *tape, const double *segments, const double 
         for (double left = length, h; left > 0; left -= h, lag += h) {
             double power[N], area[N];
             h = fmin(left, 0.5 * lag + 1 / fastest);
-            factor(&lu, entries, 1 / (POLE * h), 1);
+            while (!factor(&lu, entries, 1 / (POLE * h), 1) && h > 1e-6 * left) h /= 4;
             for (double *weight = end - N; weight >= result; weight -= N) {
                 memcpy(power, weight, sizeof power);
                 memset(area, 0, sizeof area);

@@ -24,7 +24,7 @@ static void release(Factors *lu) { free(lu->entries); }
 static inline void mark(unsigned long long *marks, int place) { marks[place / 64] |= 1ULL << place % 64; }
 
 /* Factor shift - J, or its transpose. A pivot stays on the diagonal unless it is small, which keeps the zeros. */
-static void factor(Factors *lu, const double *entries, double shift, int transposed) {
+static int factor(Factors *lu, const double *entries, double shift, int transposed) {
     unsigned long long marks[WORDS] = {0};
     double x[N] = {0};
     int place[N], rest[N], used = 0, next = 0;
@@ -58,6 +58,7 @@ static void factor(Factors *lu, const double *entries, double shift, int transpo
             if (rest[c] != pivot) lu->entries[used++] = (Entry){x[rest[c]] * lu->inverse[j], rest[c]};
     }
     lu->first[N] = used;
+    return 1;
 }
 
 static void solve(const Factors *lu, double *x) {
