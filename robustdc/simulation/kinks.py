@@ -36,7 +36,7 @@ class Kinks:
         for node, operands in _bottom_up([x for f in functions for x in f.function(*self._symbols).nonzeros()]):
             key, below = node.element_hash(), [gates[x.element_hash()] for x in operands]
             gates[key] = frozenset(sorted(frozenset().union(*below))[:3])
-            if arguments := _arguments_of(node, operands, self._symbols[0]):
+            if arguments := _arguments_of(node, operands, self._symbols[0], powers):
                 gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
                 self._found += arguments
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
@@ -77,10 +77,11 @@ class Kinks:
         )
 
 
-def _arguments_of(node: Any, operands: list[Any], states: Any) -> list[Any]:
+def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int, tuple[Any, float]]) -> list[Any]:
     """Return what passes zero where this node has a kink.
 
-    The root of a square plus a little is a rounded `abs`, `x / (K + x)` a rounded step, and `1 / (K - x)` a pole.
+    The root of a square plus a little is a rounded `abs`, `x / (K + x)` a rounded step, `1 / (K - x)` a pole, and
+    `1 / (K + x²)` a window.
     """
     if operands and node.op() in _COMPARISONS | _STEEP:
         return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
@@ -90,6 +91,8 @@ def _arguments_of(node: Any, operands: list[Any], states: Any) -> list[Any]:
         moving = [x for x in map(operands[-1].dep, (0, 1)) if ca.depends_on(x, states)]
         if len(moving) == 1 and operands[-1].is_op(ca.OP_SUB):
             return operands[-1:]
+        if len(moving) == 1 and (power := powers[moving[0].element_hash()])[1] >= 2:
+            return [power[0]]
         return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
 

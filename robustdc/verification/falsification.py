@@ -23,7 +23,7 @@ from robustdc.worst_case.elite import EliteSet
 
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
-_DEAR = "Runs of this model are dear, so the search did not aim at its thresholds. Verify with several seeds."
+_DEAR = "Runs of this model are dear, so the search aimed at only a few of its thresholds. Verify with several seeds."
 _Sides = Mapping[Scenario, frozenset[Side]]
 
 
@@ -134,7 +134,7 @@ class _Alternation:
     def _search_globally(self, scenarios: _Sides) -> bool:
         """Search globally in each of these scenarios that shows signs of many local maxima. Say whether any did."""
         records = self._records
-        changed = self._nonlinear and bool(scenarios) and not records.settings.economises and self._scout()
+        changed = self._nonlinear and bool(scenarios) and self._scout()
         if scenarios and not self._evolved:
             self._evolved, changed = True, follow_leads(records) or changed
         open_ones = {s: records[s] for s in scenarios if not records.failures and not records[s].elite}

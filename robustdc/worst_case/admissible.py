@@ -108,6 +108,16 @@ def extreme(item: Bounded, times: Array, weights: Array, *, cyclic: bool = False
     return Waveform.steps(times, np.repeat(levels, np.diff(cells, append=len(weights)))[:, None])
 
 
+def best_for(items: list[Bounded], current: Waveform, weights: Array, *, cyclic: bool = False) -> Waveform:
+    """Return `extreme` for every disturbance, on the grid of a history. One that has no weight stays as it is there."""
+    return Waveform.stack(
+        [
+            extreme(item, current.times, w, cyclic=cyclic) if w.any() else current.channel(index)
+            for index, (item, w) in enumerate(zip(items, weights.T, strict=True))
+        ]
+    )
+
+
 def follow(item: Bounded, times: Array, targets: Array) -> Waveform:
     """Return an admissible history that heads for `targets[k]` during cell k."""
     wish = Waveform.steps(times, np.clip(targets, item.low, item.high)[:, None])

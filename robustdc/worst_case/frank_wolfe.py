@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -15,26 +14,15 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible
+from robustdc.worst_case.ridges import Tried, along_ridge
 from robustdc.worst_case.settings import settings_for
 
 #: A dwell between two full switches is seen in at least this many cells, whatever the linearisation suggests.
 _CELLS = 8
 _PATIENCE = 6  # the steps over which an ascent's pace is expected to last
 _KEPT = 0.2  # a step has failed if it keeps less than this share of a promise that is as large a share of the value
+_RIDGE = 0.05  # an ascent has stalled if a promise above this share of the value keeps less than this share
 _MAX_RINGING_CELLS, _EVEN_CELLS = 20_000, 40
-
-
-class Attempt(Protocol):
-    """One history with the value to be raised."""
-
-    waveform: Waveform
-    value: float
-
-    def gradient(self) -> tuple[Waveform, Array]:
-        """Return the history on a grid, and the value's derivative by each disturbance in each cell."""
-
-
-Tried = TypeVar("Tried", bound=Attempt)
 
 
 class FinalDeviation:
@@ -92,7 +80,7 @@ def frank_wolfe(
     it to the value `to_beat` that another history has reached.
     """
     items, settings, share = point.items, settings_for(point.loop), 1.0
-    least = max(settings.least_gain, 10 * settings.ascent_tolerance)
+    least, promise, gain = max(settings.least_gain, 10 * settings.ascent_tolerance), 0.0, 0.0
     for step in range(steps):
         (current, weights), value = best.gradient(), best.value
         times, weights = with_crossings(current.times, weights, [item.hold is None for item in items])
@@ -100,12 +88,7 @@ def frank_wolfe(
         forgotten = np.cumsum(np.abs(weights) @ [item.high - item.low for item in items]) < least / 10 * abs(value)
         weights[forgotten & (not cyclic)] = 0
         current = current.on(times)
-        target = Waveform.stack(
-            [
-                admissible.extreme(item, times, w, cyclic=cyclic) if w.any() else current.channel(index)
-                for index, (item, w) in enumerate(zip(items, weights.T, strict=True))
-            ]
-        )
+        target = admissible.best_for(items, current, weights, cyclic=cyclic)
         promises = (weights * (target.start + target.end - current.start - current.end)).sum(axis=0) / 2
         if not (promise := float(promises.sum())) > least * abs(value):
             break
@@ -122,11 +105,14 @@ def frank_wolfe(
         if gain > 0:
             best = trial
         if len(best.waveform.start) > settings.longest_ascent:  # it chatters about a level inside the range
-            break
+            return best
         if gain <= least * abs(best.value) or (
             step >= 2 and best.value + gain * min((steps - step) / 2, _PATIENCE) < to_beat
         ):
             break
+    stalled = promise > max(_RIDGE * abs(best.value), gain / _RIDGE) and best.value > settings.promising * to_beat
+    if stalled and best.value and point.loop.kinks.arguments and not (cyclic or settings.economises):
+        return along_ridge(items, best, attempt)
     return best
 
 

@@ -18,7 +18,8 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TapedRun
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import excitations
-from robustdc.worst_case.frank_wolfe import Attempt, full_switches
+from robustdc.worst_case.frank_wolfe import full_switches
+from robustdc.worst_case.ridges import Attempt
 from robustdc.worst_case.settings import settings_for
 
 _CELLS, _LEVELS, _MOST_SWITCHES = 120, 25, 1000

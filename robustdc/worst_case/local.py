@@ -23,6 +23,7 @@ from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
+from robustdc.worst_case.ramps import try_ramps
 from robustdc.worst_case.switching_times import waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, probed_profiles, run_past
 from robustdc.worst_case.within_cycles import within_cycles
@@ -77,6 +78,7 @@ class LocalSearch:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             drive_thresholds(found, excitations.general_tests(point, rng))
             self._try_inner_levels()
+            self._try_ramps()
         for waveform in probed_profiles(point, rng):
             run_past(found, waveform)
         if beam:
@@ -100,6 +102,17 @@ class LocalSearch:
                 first = attempt(found.with_lead_in(best.waveform))
                 last = maximum_principle(point, first, attempt, found.settings.approximations)
                 found.keep(side, Candidate(last.value, last.waveform, "level inside the range"))
+
+    def _try_ramps(self) -> None:
+        """Move gently where the linearisation comes nearer to a limit than the plant, which a threshold may spare."""
+        found, settings = self.found, self.found.settings
+        if self._point.loop.kinks.arguments and not settings.economises:
+            for side in found.candidates():
+                reached, margin = found.deviation[side], found.margins[side]
+                if reached < margin and self._linear.deviation[side] > max(
+                    settings.beaten * reached, settings.tight * margin
+                ):
+                    try_ramps(found, side, self._linear.profile(*side))
 
     def maximise(self, side: Side, to_beat: float = 0.0) -> None:
         """Search for one side's worst case. What cannot reach `to_beat`, from another scenario, is given up early."""

@@ -6,10 +6,11 @@ A weir, a relief valve or an ignition shows nothing of itself until its threshol
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 import numpy as np
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
@@ -19,6 +20,7 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
+from robustdc.worst_case.frank_wolfe import final_deviation
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.settings import settings_for
@@ -32,6 +34,7 @@ _IN_VAIN = 1 / 3
 _CHANGED = 0.02
 #: A model bends abruptly where it does so this many times as much as at the median of the probes.
 _ABRUPT = 30
+_SHORT = 2e-4  # of the way to a threshold
 PASSING = "history that passes a threshold"
 
 
@@ -42,7 +45,7 @@ class Thresholds:
         self._point, arguments = point, point.loop.kinks.arguments
         self._most = _RUNS_IN_AN_ASCENT * settings_for(point.loop).thresholds
         values, slopes, n = np.zeros(0), np.zeros((0, len(point.sizes))), len(point.state)
-        if arguments and self._most:
+        if arguments:
             values, slopes = arguments.linearise(point.state, point.disturbances, point.parameters, point.sizes)
         dynamic = np.isfinite(values) & np.isfinite(slopes).all(axis=1) & slopes[:, :n].any(axis=1)
         self._dynamic, self._all_distances = dynamic, np.nan_to_num(np.abs(values), nan=np.inf)
@@ -92,7 +95,8 @@ def hidden_signals(found: Incumbents) -> tuple[Incumbents, Array] | None:
 def worth_driving(hidden: Incumbents, powers: Array) -> Iterator[int]:
     """Yield the hidden signals that tests take near their thresholds, or only just past, best first.
 
-    The caller drives each before it takes the next. Harmless clips that are never reached leave room for others.
+    The caller drives each before it takes the next. Harmless clips that are never reached leave room for others, and
+    those that tests pass take none from those that they do not.
     """
     shares = np.log(hidden.deviation[HIGH] + 1e-300)  # an ascent can multiply a share that tests hardly stir
     rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))
@@ -104,7 +108,8 @@ def worth_driving(hidden: Incumbents, powers: Array) -> Iterator[int]:
     # The corners of a table are one argument with many offsets, and driving one drives all.
     for index in np.argsort(rarity)[: int((rarity < _RARE).sum())].tolist():
         same = values[:, index].any() and any(np.allclose(values[:, index], values[:, x], 0, 1e-6) for x in chosen)
-        spent = np.where(powers | (hidden.deviation[HIGH] > 1), 1, _IN_VAIN)[chosen].sum()
+        alike = [x for x in chosen if (shares[x] > 0) == (shares[index] > 0)]
+        spent = np.where(powers | (hidden.deviation[HIGH] > 1), 1, _IN_VAIN)[alike].sum()
         if spent < hidden.settings.thresholds and not same:
             chosen.append(index)
             yield index
@@ -172,7 +177,10 @@ def run_past(found: Incumbents, waveform: Waveform) -> Waveform:
 def _run_on(found: Incumbents, waveform: Waveform) -> None:
     """Step to each corner from the end of a history. If it leaves the loop changed, as a trip does, try more there."""
     point, memory, rng = found.point, np.array([excitations.memory(found.point)]), np.random.default_rng(0)
-    corners, then = excitations.corners(point.items, rng), partial(excitations.followed_by, point.items, waveform)
+    corners, then = (
+        excitations.corners(point.items, rng),
+        functools.partial(excitations.followed_by, point.items, waveform),
+    )
     for corner in corners:
         found.run(then(memory / 4, corner[None]), PASSING)
     rested = found.run(then(memory, point.disturbances[None]), PASSING).states[-1]
@@ -183,6 +191,23 @@ def _run_on(found: Incumbents, waveform: Waveform) -> None:
         found.run(then(memory.repeat(len(levels)) / 2, levels), PASSING)
 
 
+def _just_short(hidden: Incumbents, row: int, waveform: Waveform) -> Waveform | None:
+    """Return a history that passes a threshold, weakened until it ends just short of it.
+
+    That is the worst if the threshold is a trip that protects the plant, or the middle of a window.
+    """
+    point, levels = hidden.point, hidden.point.disturbances[None]
+    rest = Waveform.steps(waveform.times[[0, -1]], levels)
+
+    @functools.cache
+    def excess(share: float) -> float:
+        return final_deviation(point, rest.towards(waveform, share), row, 1.0) - (1 - _SHORT) if share else -1.0
+
+    if hidden.deviation[HIGH, row] <= 1 or hidden.is_long(waveform) or excess(1.0) <= 0:
+        return None
+    return rest.towards(waveform, scipy.optimize.brentq(excess, 0.0, 1.0, rtol=_SHORT / 2, maxiter=8, disp=False))
+
+
 def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Waveform]:
     """Maximise the arguments that test signals take near their thresholds. Run and return the resulting histories."""
     histories = []
@@ -191,6 +216,8 @@ def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Wavef
             histories.append(run_past(found, waveform))
             if signals and (signals[0].deviation[HIGH, row] > 1 or signals[1][row]):
                 _run_on(found, waveform)
+            if signals and not signals[1][row] and (short := _just_short(signals[0], row, waveform)):
+                run_past(found, short)
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
     return histories

@@ -15,7 +15,8 @@ from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible, excitations
-from robustdc.worst_case.frank_wolfe import Tried, with_crossings
+from robustdc.worst_case.frank_wolfe import with_crossings
+from robustdc.worst_case.ridges import Tried
 from robustdc.worst_case.settings import settings_for
 
 #: The last cycles each stand for themselves. Before them, each stands for this factor more than the next.
