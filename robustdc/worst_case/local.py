@@ -75,8 +75,9 @@ class LocalSearch:
         found, settings, point, rng = self.found, self.found.settings, self._point, np.random.default_rng(self._seed)
         bars, cheap = settings.beaten * found.deviation + 1e-3 * found.margins, point.loop.exact and point.loop.compiled
         if cheap:
-            found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             drive_thresholds(found, excitations.general_tests(point, rng))
+        if cheap and not settings.economises:
+            found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             self._try_inner_levels()
             self._try_ramps()
         for waveform in probed_profiles(point, rng):
@@ -106,7 +107,7 @@ class LocalSearch:
     def _try_ramps(self) -> None:
         """Move gently where the linearisation comes nearer to a limit than the plant, which a threshold may spare."""
         found, settings = self.found, self.found.settings
-        if self._point.loop.kinks.arguments and not settings.economises:
+        if self._point.loop.kinks.arguments:
             for side in found.candidates():
                 reached, margin = found.deviation[side], found.margins[side]
                 if reached < margin and self._linear.deviation[side] > max(

@@ -198,7 +198,7 @@ class SearchSettings:
             train_cycles=int(full.train_cycles / (1 + work / 5000)),
             levels_per_ray=2 + round(2 * effort),
             steady_states=int(min(full.steady_states, 4e6 / work)),
-            thresholds=max(int(effort * full.thresholds), 2),
+            thresholds=max(int(effort * full.thresholds), 1),
             probes=int(effort * full.probes),
             level_starts=int(effort * full.level_starts),
             period_ratio=full.period_ratio * looser**0.2,
