@@ -14,9 +14,11 @@ from robustdc._values import Array
 from robustdc.simulation.functions import Traced
 
 _COMPARISONS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE}
-_STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_EXP}
-_STAIRS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
+_STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_ASINH, ca.OP_EXP, ca.OP_EXPM1}
+_EXPONENTIALS = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_POW}
+_UNBOUNDED = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_SINH, ca.OP_COSH}  # what they read matters however far it goes
 _HIGH_POWER = 4
+_STEEP_RISE = 15  # an exponent that rises by this much counts as having reached a threshold
 _MOST = 12  # groups, and bases of powers
 _ROUNDED = 0.1  # the corner of the lesser of two shares
 
@@ -30,6 +32,7 @@ class Kinks:
         #: The arguments whose gates are multiplied, and so act only together.
         self._groups: dict[frozenset[int], None] = {}
         self._bases: dict[int, Any] = {}
+        self._exponents: list[int] = []
         gates: dict[int, frozenset[int]] = {}  # the nearest kinks below each node
         factors: dict[int, frozenset[int]] = {}  # the gates that a product needs all of
         powers: dict[int, tuple[Any, float]] = {}
@@ -38,6 +41,7 @@ class Kinks:
             gates[key] = frozenset(sorted(frozenset().union(*below))[:3])
             if arguments := _arguments_of(node, operands, self._symbols[0], powers):
                 gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
+                self._exponents += [len(self._found)] * (node.op() in _EXPONENTIALS)
                 self._found += arguments
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
             if node.is_op(ca.OP_MUL):
@@ -47,7 +51,7 @@ class Kinks:
             base, power = powers[key] = _as_power(node, operands, [powers[x.element_hash()] for x in operands])
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
-            elif operands and node.op() in _STAIRS:
+            elif operands and node.op() in _UNBOUNDED:
                 self._bases[operands[0].element_hash()] = operands[0]
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
 
@@ -61,15 +65,19 @@ class Kinks:
         """Return signals that rise from zero at this point to one at a kink, or at several that act together.
 
         They are followed by what a high power or a staircase reads, either way, which the mask returned marks. None if
-        there is none. Those that read no state are left out, unless the `static` ones are asked for.
+        there is none. Those that read no state are left out, unless the `static` ones are asked for in place of the
+        rises of exponents.
         """
         rest = self.arguments(z, d, p) if self.arguments else np.zeros(0)
         shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-100}
+        rises = [
+            (self._found[i] - rest[i]) / _STEEP_RISE for i in self._exponents if np.isfinite(rest[i]) and not static
+        ]
         groups = sorted((x for x in self._groups if x <= shares.keys()), key=lambda x: -len(x))[:_MOST]
         lesser = [functools.reduce(_lesser, (shares[i] for i in sorted(group))) for group in groups]
         towards, bases = (
             [x for x in group if ca.depends_on(x, ca.vertcat(*self._symbols[: 1 + 2 * static]))]
-            for group in ([*lesser, *shares.values()], list(self._bases.values())[:_MOST])
+            for group in ([*lesser, *shares.values(), *rises], list(self._bases.values())[:_MOST])
         )
         signals = [*towards, *bases, *(-x for x in bases)]
         return (
@@ -85,6 +93,8 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
     """
     if operands and node.op() in _COMPARISONS | _STEEP:
         return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
+    if node.is_op(ca.OP_POW) and ca.depends_on(operands[1], states):
+        return [operands[1] * ca.log(operands[0])]
     if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
         return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
     if (node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV)) and any(map(operands[-1].is_op, (ca.OP_ADD, ca.OP_SUB))):

@@ -35,14 +35,19 @@ def contest(
     )
     misjudged = [pair for pair in targets if _misjudged(records, pair[0], first_looks)]
     _challenge(records, targets if cheap else misjudged, records.sample)
-    for target, realisation in (pair for pair in targets if _misjudged(records, pair[0], first_looks)):
+    for pair in (pair for pair in targets if _misjudged(records, pair[0], first_looks)):
+        climb(records, *pair)
 
-        def score(scenario: Scenario, pair: tuple[int, int] = (target, realisation)) -> float:
-            _challenge(records, [pair], [scenario])
-            return np.inf if records.failures else records.score(scenario, pair[0])
 
-        if not settings.economises and not records.failures:
-            compass_search(score, records.leader(target, realisation), settings.simulated, finest=0.01, tries=12)
+def climb(records: Records, target: int, realisation: int, finest: float = 0.01, *, ends: bool = True) -> None:
+    """Move one score's leader by a compass search with a full search at each step, which keeps the history in tune."""
+
+    def score(scenario: Scenario) -> float:
+        _challenge(records, [(target, realisation)], [scenario])
+        return np.inf if records.failures else records.score(scenario, target)
+
+    if not records.settings.economises and not records.failures:
+        compass_search(score, records.leader(target, realisation), records.settings.simulated, finest, 12, ends=ends)
 
 
 def _misjudged(records: Records, target: int, first_looks: Mapping[Scenario, Record]) -> bool:

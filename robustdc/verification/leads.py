@@ -9,6 +9,7 @@ import numpy as np
 from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.model.structure import Kind
+from robustdc.verification.contest import climb
 from robustdc.verification.records import Records
 from robustdc.verification.scenario_search import Work
 from robustdc.worst_case.candidate import Failure
@@ -16,6 +17,7 @@ from robustdc.worst_case.evolution import ORIGIN, Lead, evolve
 
 #: A search that a rough run's breakdown cuts short, which a close run does not show, is begun anew this often.
 _ATTEMPTS = 3
+_FINEST = 0.004  # of an interval
 
 
 def follow_leads(records: Records) -> bool:
@@ -41,6 +43,10 @@ def follow_leads(records: Records) -> bool:
         records.tried[ORIGIN] += outcome.runs
         for lead in outcome.leads:
             records.search({lead.scenario: _work(records, lead, leaders)})
+        for target in range(1, 1 + len(compiled.spec.limits)) if bounded and intervals else ():
+            leader = records.leader(target, None)
+            if leader not in leaders and records.score(leader, target) < 0:
+                climb(records, target, leader.realisation, _FINEST, ends=False)
         if outcome.complete:
             return bool(outcome.leads or attempt)
     if not records.failures:

@@ -29,6 +29,7 @@ from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.splicing import spliced
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
 from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
 from robustdc.worst_case.within_cycles import within_cycles
@@ -92,6 +93,9 @@ class PeakSearch:
         attempt, jumps = self._attempt(side), settings.approximations * thorough
         screened = [maximum_principle(self._point, self.ascend(side, x, 2), attempt, jumps) for x in starts]
         screened.sort(key=lambda x: -x.value)
+        if thorough and self._point.loop.timed:
+            best = self.ascend(side, screened[0].waveform, settings.steps)
+            screened.insert(0, spliced(self._point.items, best, attempt))
         for best in screened[:kept]:
             if best.value >= settings.promising * self.found.deviation[side]:
                 best = self.retimed(
@@ -221,6 +225,8 @@ class FiniteHorizonSearch:
         screened = [maximum_principle(self._point, x, score, settings.approximations * thorough) for x in ascents]
         screened.sort(key=lambda x: -x.value)
         best = max((frank_wolfe(self._point, x, score, settings.steps) for x in screened[:2]), key=lambda x: x.value)
+        if thorough and self._point.loop.timed:
+            best = frank_wolfe(self._point, spliced(self._point.items, best, score), score, settings.steps)
         if thorough:
             best = within_cycles(self._point, polish(self._point, best, score, settings.polishing), score, _FEW_CYCLES)
         self.peaks.test(best.waveform, _CLIMB)
@@ -258,9 +264,8 @@ class FiniteHorizonSearch:
             for row in worth_driving(*signals):
                 hidden.maximise((HIGH, row), thorough=False)
                 self.peaks.test(passing := hidden.found.ranked((HIGH, row))[0].waveform, PASSING)
-                if self._spec.run_reads and hidden.found.deviation[HIGH, row] > 1:
-                    self._repeat(passing)
                 if hidden.found.deviation[HIGH, row] > 1:
+                    self._repeat(passing)
                     self._leave_early(hidden.found, row, passing)
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)

@@ -18,12 +18,12 @@ from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.cycles import PeriodicForcing
+from robustdc.worst_case.evasion import evade
 from robustdc.worst_case.frank_wolfe import FinalDeviation, final_deviation
 from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
-from robustdc.worst_case.ramps import try_ramps
 from robustdc.worst_case.switching_times import waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, probed_profiles, run_past
 from robustdc.worst_case.within_cycles import within_cycles
@@ -79,7 +79,7 @@ class LocalSearch:
         if cheap and not settings.economises:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             self._try_inner_levels()
-            self._try_ramps()
+            self._evade()
         for waveform in probed_profiles(point, rng):
             run_past(found, waveform)
         if beam:
@@ -104,8 +104,8 @@ class LocalSearch:
                 last = maximum_principle(point, first, attempt, found.settings.approximations)
                 found.keep(side, Candidate(last.value, last.waveform, "level inside the range"))
 
-    def _try_ramps(self) -> None:
-        """Move gently where the linearisation comes nearer to a limit than the plant, which a threshold may spare."""
+    def _evade(self) -> None:
+        """Evade the thresholds where they may be why the plant stays further from a limit than its linearisation."""
         found, settings = self.found, self.found.settings
         if self._point.loop.kinks.arguments:
             for side in found.candidates():
@@ -113,7 +113,7 @@ class LocalSearch:
                 if reached < margin and self._linear.deviation[side] > max(
                     settings.beaten * reached, settings.tight * margin
                 ):
-                    try_ramps(found, side, self._linear.profile(*side))
+                    evade(found, side, self._linear.profile(*side))
 
     def maximise(self, side: Side, to_beat: float = 0.0) -> None:
         """Search for one side's worst case. What cannot reach `to_beat`, from another scenario, is given up early."""

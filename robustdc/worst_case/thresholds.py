@@ -13,13 +13,14 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
-from robustdc.errors import SimulationError
-from robustdc.simulation.extremes import HIGH
+from robustdc.errors import OperatingError, SimulationError
+from robustdc.simulation.extremes import HIGH, SIGNS, all_sides
 from robustdc.simulation.functions import Plain
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
+from robustdc.worst_case.admissible import in_step
 from robustdc.worst_case.frank_wolfe import final_deviation
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
@@ -32,6 +33,7 @@ _PROBES, _RUNS_IN_AN_ASCENT = 6, 8
 _IN_VAIN = 1 / 3
 #: The share of its scale by which a state must stay away from its steady value, to count as changed for good.
 _CHANGED = 0.02
+_MOST_RESTS = 4  # further steady states to search from
 #: A model bends abruptly where it does so this many times as much as at the median of the probes.
 _ABRUPT = 30
 _SHORT = 2e-4  # of the way to a threshold
@@ -175,7 +177,7 @@ def run_past(found: Incumbents, waveform: Waveform) -> Waveform:
     return longer
 
 
-def _run_on(found: Incumbents, waveform: Waveform) -> None:
+def _run_on(found: Incumbents, waveform: Waveform, rests: list[Array]) -> None:
     """Step to each corner from the end of a history. If it leaves the loop changed, as a trip does, try more there."""
     point, memory, rng = found.point, np.array([excitations.memory(found.point)]), np.random.default_rng(0)
     corners, then = (
@@ -184,12 +186,39 @@ def _run_on(found: Incumbents, waveform: Waveform) -> None:
     )
     for corner in corners:
         found.run(then(memory / 4, corner[None]), PASSING)
-    rested = found.run(then(memory, point.disturbances[None]), PASSING).states[-1]
+    rested = found.run(resting := then(memory, point.disturbances[None]), PASSING).states[-1]
     if (np.abs(rested - point.state) > _CHANGED * point.scale).any():
         for pair in zip(corners, corners[::-1], strict=True):
             found.run(then(memory.repeat(2), np.array(pair)), PASSING)
         levels = excitations.inner_levels(point.items, rng)
         found.run(then(memory.repeat(len(levels)) / 2, levels), PASSING)
+        _search_from(found, resting, rested, rests)
+
+
+def _search_from(found: Incumbents, resting: Waveform, state: Array, rests: list[Array]) -> None:
+    """Search anew from the steady state in which a history has left the loop, unless it is among the known `rests`."""
+    old = found.point
+    try:
+        point = OperatingPoint(old.loop, old.parameters, state, old.disturbances)
+        worst = LinearWorstCase(point, found.rows)
+    except OperatingError:
+        return
+    known = any((np.abs(point.state - x) <= _CHANGED * old.scale).all() for x in rests)
+    if known or found.unit is None or len(rests) > _MOST_RESTS or found.far_broken():
+        return
+    rests.append(point.state)
+    margins = found.margins - np.outer(SIGNS, (point.nominal - old.nominal)[found.rows])
+    there, before = Incumbents(point, found.rows, margins), resting.until(in_step(resting.duration, found.unit))
+    try:
+        for side in all_sides(len(found.rows)):
+            there.run(profile := worst.profile(*side), PASSING)
+            if np.isfinite(margins[side]) and not there.is_long(profile):
+                there.ascend(side, profile)
+        drive_thresholds(there, excitations.general_tests(point, np.random.default_rng(0)), rests)
+    except DivergenceError as error:
+        found.run(before.then(error.waveform), PASSING)
+    for candidate in there.candidates().values():
+        found.run(before.then(candidate.waveform), PASSING)
 
 
 def _just_short(hidden: Incumbents, row: int, waveform: Waveform) -> Waveform | None:
@@ -209,15 +238,20 @@ def _just_short(hidden: Incumbents, row: int, waveform: Waveform) -> Waveform | 
     return rest.towards(waveform, scipy.optimize.brentq(excess, 0.0, 1.0, rtol=_SHORT / 2, maxiter=8, disp=False))
 
 
-def drive_thresholds(found: Incumbents, tests: Iterable[Waveform]) -> list[Waveform]:
-    """Maximise the arguments that test signals take near their thresholds. Run and return the resulting histories."""
-    histories = []
+def drive_thresholds(found: Incumbents, tests: Iterable[Waveform], rests: list[Array] | None = None) -> list[Waveform]:
+    """Maximise the arguments that test signals take near their thresholds, and run and return the resulting histories.
+
+    `rests` are the steady states from which this has been done, where a trip has led to another.
+    """
+    if not (signals := hidden_signals(found)):
+        return []
+    (hidden, powers), rests, histories = signals, rests or [found.point.state], []
     try:
-        for row, waveform in driven(*signals, tests) if (signals := hidden_signals(found)) else ():
+        for row, waveform in driven(hidden, powers, tests):
             histories.append(run_past(found, waveform))
-            if signals and (signals[0].deviation[HIGH, row] > 1 or signals[1][row]):
-                _run_on(found, waveform)
-            if signals and not signals[1][row] and (short := _just_short(signals[0], row, waveform)):
+            if hidden.deviation[HIGH, row] > 1 or powers[row]:
+                _run_on(found, waveform, rests)
+            if not powers[row] and (short := _just_short(hidden, row, waveform)):
                 run_past(found, short)
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
