@@ -13,13 +13,14 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.simulation.functions import Traced
 
-_COMPARISONS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE}
+_CLIPS = {ca.OP_FMIN, ca.OP_FMAX}
+_COMPARISONS = {*_CLIPS, ca.OP_LT, ca.OP_LE}
 _STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_ASINH, ca.OP_EXP, ca.OP_EXPM1}
 _EXPONENTIALS = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_POW}
 _UNBOUNDED = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_SINH, ca.OP_COSH}  # what they read matters however far it goes
 _HIGH_POWER = 4
 _STEEP_RISE = 15  # an exponent that rises by this much counts as having reached a threshold
-_MOST = 12  # groups, and bases of powers
+_MOST, _MOST_GATES = 12, 6  # groups, and bases of powers; gates in a group
 _ROUNDED = 0.1  # the corner of the lesser of two shares
 
 
@@ -29,26 +30,34 @@ class Kinks:
     def __init__(self, functions: Sequence[Traced], sizes: Sequence[int]) -> None:
         self._symbols = [ca.SX.sym(name, size) for name, size in zip("zdp", sizes, strict=True)]
         self._found: list[Any] = []
-        #: The arguments whose gates are multiplied, and so act only together.
+        #: The arguments whose gates are multiplied or counted, and so may act only together.
         self._groups: dict[frozenset[int], None] = {}
         self._bases: dict[int, Any] = {}
         self._exponents: list[int] = []
         gates: dict[int, frozenset[int]] = {}  # the nearest kinks below each node
         factors: dict[int, frozenset[int]] = {}  # the gates that a product needs all of
         powers: dict[int, tuple[Any, float]] = {}
+        squares: dict[int, list[Any]] = {}  # the nearest below each node, with no kink between
         for node, operands in _bottom_up([x for f in functions for x in f.function(*self._symbols).nonzeros()]):
             key, below = node.element_hash(), [gates[x.element_hash()] for x in operands]
-            gates[key] = frozenset(sorted(frozenset().union(*below))[:3])
+            gates[key] = frozenset(sorted(frozenset().union(*below))[:_MOST_GATES])
+            squares[key] = [x for operand in operands for x in squares[operand.element_hash()]][:2]
             if arguments := _arguments_of(node, operands, self._symbols[0], powers):
+                if node.op() in _COMPARISONS:  # it may count votes, or read a square that has no slope at rest
+                    self._groups |= dict.fromkeys([gates[key]] * (len(gates[key]) > 1))
+                    self._bases |= {x.element_hash(): x for x in squares[key]}
+                squares[key] = []
                 gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
                 self._exponents += [len(self._found)] * (node.op() in _EXPONENTIALS)
                 self._found += arguments
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
             if node.is_op(ca.OP_MUL):
                 factors[key] = frozenset().union(*(factors[x.element_hash()] for x in operands))
-                pairs = map(frozenset, itertools.product(below[0] - below[1], below[1] - below[0]))
+                pairs = map(frozenset, itertools.product(*(sorted(a - b)[:3] for a, b in (below, below[::-1]))))
                 self._groups |= dict.fromkeys([*pairs, *[factors[key]] * (len(factors[key]) > 2)])
             base, power = powers[key] = _as_power(node, operands, [powers[x.element_hash()] for x in operands])
+            if power == 2 and ca.depends_on(base, self._symbols[0]):
+                squares[key] = [base]
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
             elif operands and node.op() in _UNBOUNDED:
@@ -91,6 +100,8 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
     The root of a square plus a little is a rounded `abs`, `x / (K + x)` a rounded step, `1 / (K - x)` a pole, and
     `1 / (K + x²)` a window.
     """
+    if operands and node.op() in _CLIPS:
+        operands = [_unclipped(x, _CLIPS - {node.op()}, states) for x in operands]
     if operands and node.op() in _COMPARISONS | _STEEP:
         return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
     if node.is_op(ca.OP_POW) and ca.depends_on(operands[1], states):
@@ -105,6 +116,12 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
             return [power[0]]
         return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
+
+
+def _unclipped(node: Any, kinds: set[int], states: Any) -> Any:
+    """Return what a clip at a fixed level reads. A range's far end has no slope while its near end acts."""
+    moving = [x for x in map(node.dep, (0, 1)) if ca.depends_on(x, states)] if any(map(node.is_op, kinds)) else []
+    return moving[0] if len(moving) == 1 else node
 
 
 def _lesser(a: Any, b: Any) -> Any:

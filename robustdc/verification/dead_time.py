@@ -123,14 +123,20 @@ def _limited(found: Incumbents, sides: Iterable[Side]) -> list[Side]:
 
 
 def _pass_thresholds(found: Incumbents) -> None:
-    """Run the true loop's critical profiles of the thresholds that they only just reach, or just fail to."""
+    """Run the true loop's critical profiles of the thresholds that they only just reach, or just fail to.
+
+    Those of what a power reads follow.
+    """
     if not (signals := hidden_signals(found)):
         return
     hidden, (lags, steps) = signals[0], _step_responses(signals[0])
     weights = np.diff(steps, axis=0)
     reach = np.sum([linear_reach(x, lags, weights[..., i])[HIGH] for i, x in enumerate(found.point.items)], axis=0)
     near = np.flatnonzero((reach > found.settings.contender) & (reach < 2) & ~signals[1])
-    for row in near[np.argsort(reach[near])][: found.settings.peaks]:
+    for row in (
+        *near[np.argsort(reach[near])][: found.settings.peaks],
+        *np.flatnonzero(signals[1])[: found.settings.peaks],
+    ):
         run_past(found, critical_profile(hidden.point.items, lags, steps[:, row]))
 
 

@@ -25,6 +25,7 @@ from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
+from robustdc.worst_case.chains import chain
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
@@ -257,7 +258,7 @@ class FiniteHorizonSearch:
         """Maximise the arguments of the kinks that the tests leave unreached, as `thresholds.py` does without end."""
         if not (signals := hidden_signals(self.found)):
             return
-        hidden = PeakSearch(signals[0], self._duration)
+        hidden, driven = PeakSearch(signals[0], self._duration), dict[int, Waveform]()
         try:
             for waveform in tests:
                 hidden.test(waveform, _TEST)
@@ -267,6 +268,8 @@ class FiniteHorizonSearch:
                 if hidden.found.deviation[HIGH, row] > 1:
                     self._repeat(passing)
                     self._leave_early(hidden.found, row, passing)
+                driven |= {} if signals[1][row] else {row: passing}
+            chain(hidden.found, driven, partial(self.peaks.test, origin=PASSING))
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)
 

@@ -24,8 +24,9 @@ from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
+from robustdc.worst_case.probes import probed_profiles
 from robustdc.worst_case.switching_times import waveform_of
-from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, probed_profiles, run_past
+from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, run_past
 from robustdc.worst_case.within_cycles import within_cycles
 
 _MANY_CYCLES = 100

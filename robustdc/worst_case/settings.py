@@ -68,7 +68,7 @@ class SearchSettings:
     #: A peak stands above the corners by this share of all that its steady value spans.
     prominence: float = 0.005
     #: The kinks and steep functions whose arguments are driven to their extremes: of those that tests pass, and
-    #: again of those that they do not.
+    #: again of those that they do not. The cheapest loops get three times as many.
     thresholds: int = 8
     #: The states at which an untraced model is called in search of them.
     probes: int = 600
@@ -198,7 +198,7 @@ class SearchSettings:
             train_cycles=int(full.train_cycles / (1 + work / 5000)),
             levels_per_ray=2 + round(2 * effort),
             steady_states=int(min(full.steady_states, 4e6 / work)),
-            thresholds=max(int(effort * full.thresholds), 1),
+            thresholds=max(int(effort * full.thresholds), int(min(3 * full.thresholds, 3e5 / work)) * (effort == 1), 1),
             probes=int(effort * full.probes),
             level_starts=int(effort * full.level_starts),
             period_ratio=full.period_ratio * looser**0.2,

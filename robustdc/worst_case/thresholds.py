@@ -15,12 +15,12 @@ import scipy
 from robustdc._values import Array
 from robustdc.errors import OperatingError, SimulationError
 from robustdc.simulation.extremes import HIGH, SIGNS, all_sides
-from robustdc.simulation.functions import Plain
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import in_step
+from robustdc.worst_case.chains import chain
 from robustdc.worst_case.frank_wolfe import final_deviation
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
@@ -34,8 +34,6 @@ _IN_VAIN = 1 / 3
 #: The share of its scale by which a state must stay away from its steady value, to count as changed for good.
 _CHANGED = 0.02
 _MOST_RESTS = 4  # further steady states to search from
-#: A model bends abruptly where it does so this many times as much as at the median of the probes.
-_ABRUPT = 30
 _SHORT = 2e-4  # of the way to a threshold
 PASSING = "history that passes a threshold"
 
@@ -135,39 +133,6 @@ def driven(hidden: Incumbents, powers: Array, tests: Iterable[Waveform]) -> Iter
         yield row, hidden.ranked((HIGH, row))[0].waveform
 
 
-def probed_profiles(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
-    """Return critical profiles towards the places where an untraced model bends, since its kinks cannot be read.
-
-    The model is called at the edge of what its linearisation reaches, in random blends of a few states.
-    """
-    loop, n, count = point.loop, len(point.state), settings_for(point.loop).probes
-    hidden = [function for function in (loop.flow, loop.signals) if isinstance(function, Plain)]
-    if not (hidden and count and point.linear.resolved):
-        return []
-    lags, states = point.linear.lags, np.eye(n, len(point.sizes))
-    weights = np.diff(point.watching(states).linear.step_response(lags, np.arange(n)), axis=0)
-    ranks = rng.random((count, n)).argsort(axis=1)
-    blends = rng.normal(size=(count, n)) * (ranks <= rng.integers(3, size=(count, 1))) / point.scale
-    edge = np.zeros((count, n))
-    for item, pulses in zip(point.items, weights.transpose(2, 0, 1), strict=True):
-        for part in np.array_split(np.arange(count), 1 + len(lags) // 500):
-            edge[part] += (np.where(blends[part] @ pulses.T > 0, item.high, item.low) - item.nominal) @ pulses
-    levels = np.tile(point.disturbances, (count, 1))
-    near, middle, far = (
-        np.hstack([function.many(point.state + share * edge, levels, point.parameters) for function in hidden])
-        for share in (0.6, 0.8, 1.0)
-    )
-    bends = np.nan_to_num(np.abs(far - 2 * middle + near), posinf=0)
-    rarity = bends / (np.median(bends, axis=0) + 1e-3 * np.median(np.nan_to_num(np.abs(far - near)), axis=0) + 1e-300)
-    chosen = np.unique(
-        rarity.argmax(axis=0)[np.argsort(-rarity.max(axis=0))[: (rarity.max(axis=0) > _ABRUPT).sum()]][:3]
-    )
-    if not len(chosen):
-        return []
-    worst = LinearWorstCase(point.watching(blends[chosen] @ states), np.arange(len(chosen)))
-    return [worst.profile(HIGH, index) for index in range(len(chosen))]
-
-
 def run_past(found: Incumbents, waveform: Waveform) -> Waveform:
     """Run a history that ends at a threshold for long enough to see what follows, and its mirror image too."""
     point = found.point
@@ -245,7 +210,7 @@ def drive_thresholds(found: Incumbents, tests: Iterable[Waveform], rests: list[A
     """
     if not (signals := hidden_signals(found)):
         return []
-    (hidden, powers), rests, histories = signals, rests or [found.point.state], []
+    (hidden, powers), rests, histories, passing = signals, rests or [found.point.state], [], dict[int, Waveform]()
     try:
         for row, waveform in driven(hidden, powers, tests):
             histories.append(run_past(found, waveform))
@@ -253,6 +218,8 @@ def drive_thresholds(found: Incumbents, tests: Iterable[Waveform], rests: list[A
                 _run_on(found, waveform, rests)
             if not powers[row] and (short := _just_short(hidden, row, waveform)):
                 run_past(found, short)
+            passing |= {} if powers[row] else {row: waveform}
+        chain(hidden, passing, lambda x: found.run(x.until(x.duration + found.point.linear.horizon / 4), PASSING))
     except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
         found.run(error.waveform, PASSING)
     return histories
