@@ -20,7 +20,7 @@ from robustdc.designs.tennessee_eastman import economics
 CASES = [
     f"te-{name}" for name in ("reactor-a", "reactor-ab", "tuning-only", "reactor-uncertain", "plant-a", "plant-ab")
 ]
-CASES += ["te-reactor-a-25h", "te-reactor-ab-25h", "te-plant-a-sampled"]
+CASES += ["te-reactor-a-25h", "te-reactor-ab-25h", "te-plant-a-sampled", "te-plant-ab-sampled"]
 CASES += [f"te-steps-{name}" for name in ("reactor", "alternating", "plant")]
 FLOWS = ("G_flow", "H_flow")
 

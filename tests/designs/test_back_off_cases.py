@@ -115,7 +115,7 @@ def test_a_stochastic_design_of_the_plant_meets_its_coverage():
 @pytest.mark.parametrize(
     ("case", "method", "published"),
     [("ramp", "pse", 1.3497e6), ("uncertain", "pse", 2.0637e6)]
-    + [(f"sc{number}", "pse-stochastic", STOCHASTIC[number][1]) for number in range(1, 6)],
+    + [(f"sc{number}", "pse-stochastic", STOCHASTIC[number][1]) for number in (1, 2, 3, 4, 5, 7, 9)],
 )
 def test_a_design_of_the_plant_is_cheaper_than_the_published_one(case, method, published):
     result = designed(f"wastewater-{case}", method)

@@ -87,8 +87,9 @@ def test_delayed_analysers_widen_the_swing():
     assert low < result.signals["reactor_pressure"].worst_found[0]
 
 
-def test_a_design_for_delayed_analysers_beats_the_published_one_and_holds_when_every_loop_is_sampled():
-    problem, result = rdc.designs.load("te-plant-a-sampled"), designed("te-plant-a-sampled")
-    assert result.verified and result.cost < 1.600e6
+@pytest.mark.parametrize(("name", "published"), [("te-plant-a-sampled", 1.600e6), ("te-plant-ab-sampled", 1.878e6)])
+def test_a_design_for_delayed_analysers_beats_the_published_one_and_holds_when_every_loop_is_sampled(name, published):
+    problem, result = rdc.designs.load(name), designed(name)
+    assert result.verified and result.cost < published
     replayed = te.sampled_extremes(problem, result)
     assert min(replayed["G_flow"][0], replayed["H_flow"][0]) >= 7038 and replayed["reactor_pressure"][1] <= 2895
