@@ -35,6 +35,7 @@ _SCAN_ACCURACY = 1e-3
 #: Up to this many states every cycle's Floquet multipliers are worked out; beyond it, only those at resonances.
 _FEW_STATES = 8
 _SEVERAL, _TAIL_CYCLES, _LAST_SWITCHES = 10, 200, 16
+_RESHAPED = 10  # the most that the best cycle is taken to shift a mean, in units of what a square wave does
 _UNLIKE = 12  # pairs of disturbances, and edges of their box
 ORIGIN = "periodic forcing"
 
@@ -115,9 +116,8 @@ class PeriodicForcing:
         starts = starts[:1] + [x for x in starts[1:] if abs(np.log(x.period / starts[0].period)) > 1.5][:1]
         for start in starts:
             bar = max(found.deviation[side], to_beat)
-            if found.far_broken(side) or (
-                found.settings.economises and bar < found.settings.tight * found.margins[side]
-            ):
+            harmless = bar + _RESHAPED * sign * start.shift[column] < found.settings.tight * found.margins[side]
+            if found.far_broken(side) or (found.settings.economises and harmless):
                 return
             try:
                 orbit = self._optimised(row, sign, start, bar / 2)
@@ -377,4 +377,4 @@ class PeriodicForcing:
         settings, cycle = self._found.settings, orbit.waveform
         decay = max(np.log(orbit.multiplier + 1e-300), self._point.linear.growth * cycle.duration)
         wanted = math.ceil(np.log(settings.transient) / decay)
-        return wanted, min(wanted, max(settings.longest_run // len(cycle.start), 1))
+        return wanted, min(wanted, max(settings.longest_cycling // len(cycle.start), 1))

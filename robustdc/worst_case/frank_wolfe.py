@@ -22,6 +22,7 @@ _CELLS = 8
 _PATIENCE = 6  # the steps over which an ascent's pace is expected to last
 _KEPT = 0.2  # a step has failed if it keeps less than this share of a promise that is as large a share of the value
 _RIDGE = 0.05  # an ascent has stalled if a promise above this share of the value keeps less than this share
+_PASTS = (0.02, 0.2)  # shares of all the weight
 _MAX_RINGING_CELLS, _EVEN_CELLS = 20_000, 40
 
 
@@ -81,6 +82,7 @@ def frank_wolfe(
     """
     items, settings, share = point.items, settings_for(point.loop), 1.0
     least, promise, gain = max(settings.least_gain, 10 * settings.ascent_tolerance), 0.0, 0.0
+    remembers = point.loop.nonsmooth and not (cyclic or settings.economises)
     for step in range(steps):
         (current, weights), value = best.gradient(), best.value
         times, weights = with_crossings(current.times, weights, [item.hold is None for item in items])
@@ -98,6 +100,10 @@ def frank_wolfe(
             if share == 1 and trial.value - value < _KEPT * promise and _KEPT * abs(value) < promise > promises.max():
                 # Where disturbances multiply, the move of each undoes the other's. So one moves alone.
                 trial = max(trial, attempt(_in_one_channel(current, target, promises.argmax())), key=lambda x: x.value)
+            # Early swings that have pumped the loop into a wider orbit have no slope left, and yet it needs them.
+            for past in _PASTS if share == 1 and remembers else ():
+                if trial.value < value:
+                    trial = max(trial, attempt(_with_past_kept(items, current, weights, past)), key=lambda x: x.value)
             gain = trial.value - value
             if gain > 0 or promise * share < 10 * least * abs(value):
                 break
@@ -114,6 +120,15 @@ def frank_wolfe(
     if stalled and best.value and point.loop.kinks.arguments and not (cyclic or settings.economises):
         return along_ridge(items, best, attempt)
     return best
+
+
+def _with_past_kept(items: list[Bounded], current: Waveform, weights: Array, share: float) -> Waveform:
+    """Return the full step, but with each disturbance at its nearer end over the first `share` of the weight."""
+    sizes = np.abs(weights) * [item.high - item.low for item in items]
+    past = (sizes.sum(axis=1).cumsum() < share * sizes.sum())[:, None]
+    sides = np.sign(current.start + current.end - [item.low + item.high for item in items])
+    pinned = np.where(past, 1e-6 * np.abs(weights).sum(axis=0) * sides, weights)
+    return admissible.best_for(items, current, pinned).merged()
 
 
 def _in_one_channel(current: Waveform, target: Waveform, channel: np.intp) -> Waveform:

@@ -84,6 +84,8 @@ class SearchSettings:
     rectified: float = 0.02
     #: A cycle is kept up until its slowest transient has fallen to this share.
     transient: float = 3e-4
+    #: The segments for which an optimised cycle is kept up. The verdict hangs on it, so it is spared further savings.
+    longest_cycling: int = 200_000
 
     # Evolutionary search
     #: The random trains of pulses for each disturbance, interval and realisation, up to four. A quarter of them serve
@@ -194,6 +196,7 @@ class SearchSettings:
             forgotten=looser * full.forgotten,
             sequence_gain=looser * full.sequence_gain,
             longest_run=int(min(full.longest_run, 2e9 / work) / looser**1.5),
+            longest_cycling=int(min(full.longest_cycling, 2e9 / work)),
             evolved_segments=int(full.evolved_segments / (1 + work / 2500)),
             train_cycles=int(full.train_cycles / (1 + work / 5000)),
             levels_per_ray=2 + round(2 * effort),

@@ -51,6 +51,18 @@ def test_the_first_swing_after_a_sample_is_told_from_the_next():
     assert outcome_of("sampled_ringing", 4027).found == pytest.approx(1, abs=trial.ACCURACY)
 
 
+@pytest.mark.slow
+def test_swings_that_grow_for_twenty_cycles_are_followed_to_their_end():
+    case = make("wind_up", 9028)
+    assert rdc.verify(case.problem(case.limit(trial.INSIDE))).status == "violated"
+
+
+@pytest.mark.study
+def test_cycles_are_pursued_in_a_dear_model_that_no_other_history_moves():
+    outcome = outcome_of("slow_accumulation", 9018)
+    assert (outcome.inside, outcome.outside) == ("violated", "verified")
+
+
 @pytest.mark.study
 @pytest.mark.parametrize(("kind", "seed"), STUDY)
 def test_a_limit_inside_the_truth_is_never_verified(kind, seed):
