@@ -16,6 +16,7 @@ from robustdc.simulation.loop import ClosedLoop
 Residual = Callable[[Array], tuple[Array, Array]]
 
 _SINGULAR = 1e14
+_UNDERFLOW = 1e-100  # what Newton's method may leave of a state that rests at zero
 _DAMPINGS = [0.5**power for power in range(14)]
 
 
@@ -89,7 +90,7 @@ def typical_sizes(loop: ClosedLoop, z: Array) -> Array:
     equations = loop.equations
     spans = [max(abs(item.low), abs(item.high)) for item in loop.problem.disturbances.values()]
     sizes = np.concatenate([np.maximum(np.abs(z), np.abs(equations.guess)), spans])
-    return np.where(sizes > 0, sizes, 1.0)
+    return np.where(sizes > _UNDERFLOW, sizes, 1.0)
 
 
 def _residual(loop: ClosedLoop, d: Array, p: Array, *, at_rest: bool = True) -> Residual:

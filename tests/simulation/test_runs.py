@@ -185,3 +185,10 @@ def test_runs_that_are_made_together_are_those_made_one_by_one(period):
         alone = runs.simulate(point, Waveform.from_table(times, levels[index]), runs.WORKING, states[index])
         assert instants == pytest.approx(alone.times)
         assert ends[index] == pytest.approx(alone.states) and signals[index] == pytest.approx(alone.end)
+
+
+def test_a_state_that_rests_a_hair_from_zero_is_scaled_as_one_at_zero():
+    plant = rdc.Plant(lambda v: {"x": v.w - 3 * v.x + v.d, "w": -2 * v.x}, {"x": 0.0, "w": 0.0})
+    loop = ClosedLoop(lag(plant=plant, controllers=[], limits={}, cost=lambda s: s.x.max))
+    point = OperatingPoint(loop, loop.equations.first_parameters, np.array([1e-323, 0.0]), solved=True)
+    assert np.sort(point.linear.poles.real) == pytest.approx([-2, -1])
