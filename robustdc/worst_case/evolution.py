@@ -154,8 +154,8 @@ class _Evolution:
         near = [x for x in tops if known < margin and self._trials.nominal.loop.nonsmooth and reach(x) > decisive]
         cycling = (x for x in near if x.values[aim] > settings.beaten * self._at_its_mean(x, aim))
         top = max(cycling, key=reach, default=None)
-        for _ in range(3 * settings.quiet_rounds):
-            if not top or quiet == settings.quiet_rounds or max(map(reach, tops)) > margin:
+        for _ in range(2 * settings.quiet_restarts):
+            if not top or quiet == settings.quiet_restarts or max(map(reach, tops)) > margin:
                 break
             self._trials.allow(1 / 4)  # the verdict hangs on it
             tops.append(other := population.restarted(aim, top))

@@ -106,6 +106,8 @@ class SearchSettings:
     train_cycles: int = 2000
     #: The most climbs for one limit from random trains: two, or one in each realisation.
     climbs: int = 5
+    #: The fresh starts without a gain that end the climbs near a limit. A counter makes a staircase with few ways up.
+    quiet_restarts: int = 8
 
     # Signs of several local maxima, each of which calls for the global search
     #: The critical profile reaches less than this share of its linear deviation.
