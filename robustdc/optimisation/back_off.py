@@ -13,7 +13,7 @@ from robustdc._values import Array
 from robustdc.envelopes.base import Envelope, Evaluation, Request
 from robustdc.envelopes.finite_horizon import FiniteHorizonEnvelope
 from robustdc.envelopes.worst_case import WorstCaseEnvelope
-from robustdc.errors import OperatingError
+from robustdc.errors import OperatingError, SimulationError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.margins import (
     AFTER_DIVERGENCE,
@@ -36,9 +36,11 @@ from robustdc.simulation.waveform import Waveform
 from robustdc.solvers.descent import restore
 from robustdc.solvers.program import Point, jacobian
 from robustdc.verification.evidence import Evidence, Record
+from robustdc.worst_case import levels
 from robustdc.worst_case.candidate import Candidate, Failure
 from robustdc.worst_case.cuts import Cut, DrawsCut, HistoryCut, LevelCut
 from robustdc.worst_case.finite_horizon import Histories, histories_of
+from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.runaway import RunawayCut, has_room
 from robustdc.worst_case.settings import SearchSettings
 
@@ -155,7 +157,8 @@ def _cuts(
         )
         if not (far_short and found[side] >= SearchSettings.tight * margins[side]):
             continue
-        if not failure and (runaway := _runaway(point, compiled.spec.rows, side, candidate, margins[side], cuts)):
+        may_jump = not (failure or _rings(point, compiled.spec.rows, side, record))
+        if may_jump and (runaway := _runaway(point, compiled.spec.rows, side, candidate, margins[side], old.cuts)):
             cuts.append(runaway)
             continue
         cut, ratio = HistoryCut(side, candidate.cycle or candidate.waveform, cyclic=bool(candidate.cycle)), 1.0
@@ -172,6 +175,22 @@ def _cuts(
         side = max(all_sides(len(compiled.spec.rows)), key=lambda x: found[x] / (margins[x] or np.inf))
         cuts.append(HistoryCut(side, still.towards(failure.waveform, 1 + AMPLITUDE * 2**done), fixed=True))
     return tuple(cuts)
+
+
+def _rings(point: OperatingPoint, rows: Array, side: Side, record: Record) -> bool:
+    """Say whether the linearisation at the least damped level explains a side's worst case.
+
+    Such a peak rises steeply with the disturbances, as a runaway's does, but it falls smoothly as damping is added.
+    """
+    held = levels.continued(point, record.least_stable[1][0]) if record.least_stable else None
+    if held is None or held.instability:
+        return False
+    try:
+        linear = LinearWorstCase(held, rows).deviation[side]
+    except SimulationError:
+        return False
+    linear += SIGNS[side[0]] * (held.nominal - point.nominal)[rows[side[1]]]
+    return bool(abs(linear - record.ranges.deviation[side]) < SMALL_SHORTFALL * record.ranges.deviation[side])
 
 
 def _runaway(

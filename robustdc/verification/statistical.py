@@ -98,6 +98,8 @@ def _judge(
         widening = max(share_interval(population.beyond(population.quantile(tail)))[1] / tail, 1.0)
         aim = population.quantile(tail / widening**CONFIDENCE)
     where = compiled.uncertainty.describe(scenario)
+    # Far in a tail the level may be that of one rare run. A limit that is shown to hold must not move the design.
+    aim = min(aim, sign * limit.bound) if holds else aim
     return Coverage(str(limit) + where, kind, asked, estimate, interval, count), holds, fails, aim
 
 
