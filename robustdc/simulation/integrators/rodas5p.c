@@ -369,19 +369,33 @@ done:
     return taped;
 }
 
+static int alike(const double *entries, const double *others) {
+    for (int e = 0; e < ENTRIES; e++)
+        if (!(fabs(others[e] - entries[e]) <= 0.05 * fabs(entries[e]))) return 0;
+    return 1;
+}
+
 /* Join row r of the tape with up to JOINED - 1 before it, while the Jacobian hardly changes. Return their number, and
    leave their mean Jacobian in `entries`. `ahead` holds that of row r, and is left with that of the next row to take. */
 static int joined(const Frame *frame, const double *tape, Index r, double *entries, double *ahead, double *length) {
     const double *last = tape + r * TAPE_WIDTH;
     int count = 1;
     memcpy(entries, ahead, ENTRIES * sizeof(double));
+    /* Most steps meet no clip, and then the Jacobian past a whole group shows it without those in between. */
+    const double *past = JOINED > 1 && r >= JOINED ? last - JOINED * TAPE_WIDTH : 0;
+    if (past && past[0] == last[0] && past[1] >= 0) {
+        jacobian(frame, past + 2 + M, past + 2, ahead);
+        if (alike(entries, ahead)) {
+            for (*length = 0; last > past; last -= TAPE_WIDTH) *length += last[1];
+            for (int e = 0; e < ENTRIES; e++) entries[e] += (ahead[e] - entries[e]) * (JOINED - 1) / (2. * JOINED);
+            return JOINED;
+        }
+    }
     for (*length = last[1]; count <= r; count++) {
         const double *note = last - count * TAPE_WIDTH;
         if (note[1] < 0) break;
         jacobian(frame, note + 2 + M, note + 2, ahead);
-        int alike = count < JOINED && note[0] == last[0];
-        for (int e = 0; e < ENTRIES && alike; e++) alike = fabs(ahead[e] - entries[e]) <= 0.05 * fabs(entries[e]);
-        if (!alike) break;
+        if (count >= JOINED || note[0] != last[0] || !alike(entries, ahead)) break;
         *length += note[1];
         for (int e = 0; e < ENTRIES && *length > 0; e++) entries[e] += (ahead[e] - entries[e]) * note[1] / *length;
     }
