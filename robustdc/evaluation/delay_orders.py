@@ -30,7 +30,7 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
             needed = np.maximum(needed, point.delay_loop.needed_orders(compiled.spec.names))
             if point.linear.growth >= 0 and not point.instability:  # the approximation invents an instability
                 needed, most = np.maximum(needed, 2 * orders), _MOST
-            for held in _with_longer_delays(point):
+            for _, held in with_longer_delays(point):
                 needed = np.maximum(needed, held.delay_loop.needed_orders(compiled.spec.names))
     spare = max(most - len(compiled.loop.equations.guess), 0)
     needed = orders + ((needed - orders) * min(1, spare / max((needed - orders).sum(), 1))).astype(int)
@@ -41,8 +41,8 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
     return with_needed_orders(finer, design) if most == _MOST else finer
 
 
-def _with_longer_delays(point: OperatingPoint) -> Iterator[OperatingPoint]:
-    """Yield the steady states, with one disturbance at an end of its range, at which a dead time is much longer."""
+def with_longer_delays(point: OperatingPoint) -> Iterator[tuple[int, OperatingPoint]]:
+    """Yield each disturbance that makes a dead time much longer at an end of its range, and the steady state there."""
     if point.loop.linear or point.loop.problem.duration:
         return
     for index, item in enumerate(point.items):
@@ -51,4 +51,4 @@ def _with_longer_delays(point: OperatingPoint) -> Iterator[OperatingPoint]:
             with contextlib.suppress(OperatingError, np.linalg.LinAlgError):
                 held = OperatingPoint(point.loop, point.parameters, point.state, level, unstable=True)
                 if (held.delay_loop.times > _LONGER * point.delay_loop.times).any():
-                    yield held
+                    yield index, held

@@ -70,17 +70,19 @@ class Kinks:
         clocks = [states[i] for i, x in enumerate(rates.elements()) if not (x.is_zero() or ca.depends_on(x, states))]
         return bool(clocks and self._found) and ca.depends_on(ca.vertcat(*self._found), ca.vertcat(*clocks))
 
-    def progress(self, z: Array, d: Array, p: Array, *, static: bool = False) -> tuple[Traced, Array] | None:
+    def progress(
+        self, z: Array, d: Array, p: Array, *, static: bool = False, exponents: bool = True
+    ) -> tuple[Traced, Array] | None:
         """Return signals that rise from zero at this point to one at a kink, or at several that act together.
 
         They are followed by what a high power or a staircase reads, either way, which the mask returned marks. None if
-        there is none. Those that read no state are left out, unless the `static` ones are asked for in place of the
-        rises of exponents.
+        there is none. Those that read no state are left out, unless the `static` ones are asked for. A steep rise
+        in one of the `exponents` counts as a kink.
         """
         rest = self.arguments(z, d, p) if self.arguments else np.zeros(0)
         shares = {i: 1 - self._found[i] / float(x) for i, x in enumerate(rest) if np.isfinite(x) and abs(x) > 1e-100}
         rises = [
-            (self._found[i] - rest[i]) / _STEEP_RISE for i in self._exponents if np.isfinite(rest[i]) and not static
+            (self._found[i] - rest[i]) / _STEEP_RISE for i in self._exponents if np.isfinite(rest[i]) and exponents
         ]
         groups = sorted((x for x in self._groups if x <= shares.keys()), key=lambda x: -len(x))[:_MOST]
         lesser = [functools.reduce(_lesser, (shares[i] for i in sorted(group))) for group in groups]

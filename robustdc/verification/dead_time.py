@@ -10,28 +10,25 @@ from functools import partial
 
 import numpy as np
 
-from robustdc._values import Array
-from robustdc.errors import OperatingError, SimulationError
+from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges, Specification
-from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
-from robustdc.simulation.runs import TIGHT, DivergenceError
-from robustdc.simulation.waveform import Waveform, distinct
+from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
 from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, UnsettledError
-from robustdc.worst_case.exact_steps import exact_profiles, small_step
+from robustdc.worst_case.exact_steps import exact_profiles, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
+from robustdc.worst_case.plug_flow import run_plug_flow
 from robustdc.worst_case.thresholds import hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
-_SETTLED, _DOUBLINGS = 1e-4, 6
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly.
 _RUNNERS_UP = 2
 
@@ -103,7 +100,7 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
     orders = [delay.order for delay in loop.problem.plant.delays.values()]
     complete = loop.linear and not loop.cycle and not any(item.hold or item.rate for item in point.items)
     close = not (loop.linear or loop.cycle or (point.delay_loop.needed_orders(names) > orders).any())
-    responses = None if close and sides <= steered.candidates.keys() else _step_responses(found)
+    responses = None if close and sides <= steered.candidates.keys() else step_responses(found)
     for side in sorted(sides):
         if responses:
             profile = critical_profile(point.items, responses[0], SIGNS[side[0]] * responses[1][:, side[1]])
@@ -115,6 +112,7 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
             found.refine_peak(side, profile, CRITICAL)
     if sides and not (close or found.far_broken()) and found.settings.thresholds:
         _pass_thresholds(found)
+    run_plug_flow(found, _limited(found, sides))
 
 
 def _limited(found: Incumbents, sides: Iterable[Side]) -> list[Side]:
@@ -129,7 +127,7 @@ def _pass_thresholds(found: Incumbents) -> None:
     """
     if not (signals := hidden_signals(found)):
         return
-    hidden, (lags, steps) = signals[0], _step_responses(signals[0])
+    hidden, (lags, steps) = signals[0], step_responses(signals[0])
     weights = np.diff(steps, axis=0)
     reach = np.sum([linear_reach(x, lags, weights[..., i])[HIGH] for i, x in enumerate(found.point.items)], axis=0)
     near = np.flatnonzero((reach > found.settings.contender) & (reach < 2) & ~signals[1])
@@ -171,41 +169,3 @@ def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failu
         return failure
     message = f"with the dead time approximated, {failure.message} With the true one it does not: raise its order."
     return Failure(message, waveform, conclusive=False)
-
-
-def _step_responses(found: Incumbents) -> tuple[Array, Array]:
-    """Return lags and the true loop's response to small steps, (lags, signals, disturbances), until it has settled."""
-    point, responses = found.point, []
-    for channel in range(len(point.items)):
-        (size, level), duration = small_step(point, channel), point.linear.horizon
-        for remaining in reversed(range(_DOUBLINGS)):
-            found.tried["step"] += 1
-            try:
-                run = replay(point, Waveform.steps(np.array([0, duration]), level[None]), TIGHT)
-                moved = run.end[:, found.rows] - point.nominal[found.rows]
-                middle, late = (
-                    np.ptp(moved[(run.times[1:] > x * duration) & (run.times[1:] <= (x + 0.25) * duration)], axis=0)
-                    for x in (0.25, 0.75)
-                )
-                unsettled = late > _SETTLED * np.abs(moved).max(axis=0) + 1e-11 * np.abs(point.nominal[found.rows])
-                growing = (late > 3 * middle)[unsettled].any() or (
-                    not remaining and (late > 0.95 * middle)[unsettled].any()
-                )
-            except DivergenceError:
-                growing = True
-            if growing:
-                whole = excitations.history(
-                    point.items, np.array([4 * duration]), np.array([[x.high for x in point.items]])
-                )
-                raise UnsettledError("the closed loop is unstable with its true dead time: a small step grows.", whole)
-            if not unsettled.any():
-                break
-            if not remaining:
-                raise SimulationError("with its true dead time, the loop rings for too long to be followed to its end.")
-            duration *= 2
-        responses.append((run.times, np.vstack([0 * moved[:1], moved]) / (size or 1.0)))
-    lags = distinct(np.concatenate([times for times, _ in responses]))
-    steps = np.array([[np.interp(lags, times, column) for column in moved.T] for times, moved in responses]).T
-    to_come = np.maximum.accumulate(np.abs(steps - steps[-1])[::-1], axis=0)[::-1]
-    count = 2 + np.flatnonzero((to_come > 0.01 * _SETTLED * to_come[0]).any(axis=(1, 2))).max(initial=0)
-    return lags[:count], steps[:count]

@@ -23,7 +23,7 @@ from robustdc.worst_case.elite import EliteSet
 
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
-_DEAR = "Runs of this model are dear, so the search aimed at only a few of its thresholds. Verify with several seeds."
+_DEAR = "Runs of this model are dear, so fewer starts, cycles and thresholds were tried. Verify with several seeds."
 _Sides = Mapping[Scenario, frozenset[Side]]
 
 
@@ -51,7 +51,7 @@ def _evidence(found: Records) -> Evidence:
         records, failures, more = with_true_delays(compiled, found.design, records, failures, found.edges)
         tried = tried + more
     notes = [f"{x[:-1]}{compiled.uncertainty.describe(s)}." for s, record in found.items() for x in record.notes]
-    dear = found.settings.economises and compiled.structure.kind is Kind.BOUNDED and compiled.loop.nonsmooth
+    dear = found.settings.economises and compiled.structure.kind is Kind.BOUNDED and not compiled.loop.linear
     return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1] + [_DEAR] * dear)
 
 

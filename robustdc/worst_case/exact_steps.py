@@ -17,9 +17,11 @@ from robustdc.errors import SimulationError
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import WORKING, Run, simulate
+from robustdc.simulation.runs import TIGHT, WORKING, DivergenceError, Run, simulate
 from robustdc.simulation.waveform import Waveform, distinct
+from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import in_step, ramp_time
+from robustdc.worst_case.candidate import UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import on_admissible_grid
 
@@ -29,14 +31,53 @@ _GLIMPSE = 2e-3  # of the shortest period: to either side of the instant that a 
 _EVEN, _PHASES, _ENDS, _END_CYCLES = 4, 16, 16, 12
 #: The most dead times that all the steps are run exactly for together, and the most cycles of a profile.
 _WINDOWS, _CYCLES = 10_000, 1000
+_SETTLED, _DOUBLINGS = 1e-4, 6
 _Table = tuple[Array, Array]
 
 
-def small_step(point: OperatingPoint, channel: int) -> tuple[float, Array]:
+def _small_step(point: OperatingPoint, channel: int) -> tuple[float, Array]:
     """Return the size of a step in one disturbance to which the loop answers linearly, and the levels after it."""
     item = point.items[channel]
     size = (_STEP + (1 - _STEP) * point.loop.affine) * max(item.high - item.nominal, item.low - item.nominal, key=abs)
     return size, point.disturbances + size * np.eye(len(point.items))[channel]
+
+
+def step_responses(found: Incumbents) -> tuple[Array, Array]:
+    """Return lags and the true loop's response to small steps, (lags, signals, disturbances), until it has settled."""
+    point, responses = found.point, []
+    for channel in range(len(point.items)):
+        (size, level), duration = _small_step(point, channel), point.linear.horizon
+        for remaining in reversed(range(_DOUBLINGS)):
+            found.tried["step"] += 1
+            try:
+                run = replay(point, Waveform.steps(np.array([0, duration]), level[None]), TIGHT)
+                moved = run.end[:, found.rows] - point.nominal[found.rows]
+                middle, late = (
+                    np.ptp(moved[(run.times[1:] > x * duration) & (run.times[1:] <= (x + 0.25) * duration)], axis=0)
+                    for x in (0.25, 0.75)
+                )
+                unsettled = late > _SETTLED * np.abs(moved).max(axis=0) + 1e-11 * np.abs(point.nominal[found.rows])
+                growing = (late > 3 * middle)[unsettled].any() or (
+                    not remaining and (late > 0.95 * middle)[unsettled].any()
+                )
+            except DivergenceError:
+                growing = True
+            if growing:
+                whole = excitations.history(
+                    point.items, np.array([4 * duration]), np.array([[x.high for x in point.items]])
+                )
+                raise UnsettledError("the closed loop is unstable with its true dead time: a small step grows.", whole)
+            if not unsettled.any():
+                break
+            if not remaining:
+                raise SimulationError("with its true dead time, the loop rings for too long to be followed to its end.")
+            duration *= 2
+        responses.append((run.times, np.vstack([0 * moved[:1], moved]) / (size or 1.0)))
+    lags = distinct(np.concatenate([times for times, _ in responses]))
+    steps = np.array([[np.interp(lags, times, column) for column in moved.T] for times, moved in responses]).T
+    to_come = np.maximum.accumulate(np.abs(steps - steps[-1])[::-1], axis=0)[::-1]
+    count = 2 + np.flatnonzero((to_come > 0.01 * _SETTLED * to_come[0]).any(axis=(1, 2))).max(initial=0)
+    return lags[:count], steps[:count]
 
 
 def exact_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> Iterator[tuple[Side, Waveform]]:
@@ -84,7 +125,7 @@ def _step(
     found: Incumbents, channel: int, phase: float, exactly: float, horizon: float, still: _Table | None
 ) -> _Table:
     """Return the lags, and the signals per unit of a step at this instant of the cycle, less their run with none."""
-    point, (size, level) = found.point, small_step(found.point, channel)
+    point, (size, level) = found.point, _small_step(found.point, channel)
     found.tried["step"] += 1
     times, values = _response(point, level, phase, exactly, horizon)
     usual = np.transpose([np.interp(times, still[0], x) for x in still[1].T]) if still else point.nominal

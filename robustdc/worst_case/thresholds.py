@@ -35,6 +35,10 @@ _IN_VAIN = 1 / 3
 _CHANGED = 0.02
 _MOST_RESTS = 4  # further steady states to search from
 _SHORT = 2e-4  # of the way to a threshold
+_RESTLESS = (
+    "A history that passes a threshold leaves the loop changed, with no stable steady state nearby. Only steps and "
+    "held levels were tried from there."
+)
 PASSING = "history that passes a threshold"
 
 
@@ -167,6 +171,7 @@ def _search_from(found: Incumbents, resting: Waveform, state: Array, rests: list
         point = OperatingPoint(old.loop, old.parameters, state, old.disturbances)
         worst = LinearWorstCase(point, found.rows)
     except OperatingError:
+        found.notes.append(_RESTLESS)
         return
     known = any((np.abs(point.state - x) <= _CHANGED * old.scale).all() for x in rests)
     if known or found.unit is None or len(rests) > _MOST_RESTS or found.far_broken():

@@ -67,7 +67,9 @@ class Trials:
         self._sides = np.flatnonzero(np.isfinite(margins) | (not (np.isfinite(margins).any() or spec.run_reads)))
         self._whole_runs = list(spec.run_reads)
         self.targets = [*(1 + len(spec.limits) + self._sides).tolist(), *self._whole_runs]
-        progress = point.loop.kinks.progress(point.state, point.disturbances, point.parameters, static=True)
+        progress = point.loop.kinks.progress(
+            point.state, point.disturbances, point.parameters, static=True, exponents=False
+        )
         self._progress = progress[0] if progress else None
         self._arguments = np.flatnonzero(~progress[1] if progress else [])
         self.thresholds = range(len(self.targets), len(self.targets) + len(self._arguments))

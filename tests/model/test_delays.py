@@ -2,7 +2,9 @@ import math
 
 import numpy as np
 import pytest
+from limited_plants import SWING, check_breaks, mode, problem_of
 from problems import lag
+from scipy import signal
 
 import robustdc as rdc
 from robustdc.simulation.loop import ClosedLoop
@@ -30,6 +32,20 @@ def test_a_jump_comes_through_whole_and_a_varying_delay_acts_as_plug_flow():
     run = rdc.simulate(problem, times=[0, 0.5, 0.5, 3], disturbances={"d": 1, "flow": [1, 1, 2, 2]})
     assert run["x"] == pytest.approx(1 - np.exp(-np.maximum(run.times - 0.75, 0)), abs=1e-5)
     assert (run["late"].min(), run["late"].max()) == pytest.approx((0, 1), abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_pipe_that_is_filled_slowly_and_flushed_drives_a_mode_harder_than_any_held_flow():
+    speed, damping, lag_time = 14.0, 0.08, 0.7
+    held = signal.impulse(([speed**2], np.polymul([lag_time, 1], [1, 2 * damping * speed, speed**2])), N=20_000)
+    swing = np.trapezoid(np.abs(np.gradient(held[1], held[0])), held[0]) / speed  # of the velocity, at any one flow
+
+    def rates(v):
+        return {"x": (v.d - v.x) / lag_time, **mode(v, "a", speed, damping, v.late)}
+
+    loads = {"d": SWING, "flow": rdc.Bounded(0.25, 1.5, nominal=0.8)}
+    pipe = {"late": rdc.Delay("x", lambda v: 1.5 / v.flow)}
+    check_breaks(problem_of(rates, "x a da", 3 * swing, loads, lambda v: v.da, delays=pipe))
 
 
 def test_the_loop_turns_unstable_where_the_true_delay_makes_it():

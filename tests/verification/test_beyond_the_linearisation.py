@@ -60,7 +60,7 @@ def test_instability_at_a_held_level_is_a_violation_that_replays():
     assert furthest(problem, result, "x") > 0.25
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_design_keeps_enough_damping_at_every_level():
     least = 2 * optimize.brentq(lambda damping: 0.01 * oscillator_peak(damping) - 0.25, 1e-3, 0.5)
     result = rdc.design(losing_friction())

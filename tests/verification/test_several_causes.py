@@ -252,6 +252,18 @@ def test_a_trip_that_latches_changes_what_other_loads_do():
 
 
 @pytest.mark.slow
+def test_a_note_says_when_a_trip_leaves_no_steady_state_to_search_from():
+    def rates(v):
+        latch = 2 * (np.clip(20 * (v.x - 0.9), 0, 1) + 4 * v.s * (v.s - 0.3)) * (1 - v.s)
+        return {"x": v.d - v.x, "s": latch, "y": v.w, "w": 0.1 * v.d - v.y + (2 * v.s - 1 - v.y**2) * v.w}
+
+    # Tripped, it is van der Pol's oscillator, which swings by 2.
+    result = rdc.verify(problem_of(rates, "x s y w", 3.0))
+    assert result.verified and result.signals["y"].worst_found[1] == pytest.approx(2, rel=0.1)
+    assert any("no stable steady state nearby" in note for note in result.notes)
+
+
+@pytest.mark.slow
 def test_a_batch_is_seeded_early_and_then_left_cold():
     def rates(y, x, r, t, n, d):
         return 0.03 * over(t) + 0.1 * n * over(-t - 0.5), r, 25 * (d - x) - r, d - t, 20 * over(x - 5) * (1 - n)

@@ -10,9 +10,10 @@ from scipy import stats
 import robustdc as rdc
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.specification import Ranges
-from robustdc.evaluation.statistics import share_interval
+from robustdc.evaluation.statistics import Population, share_interval
 from robustdc.optimisation import back_off
 from robustdc.optimisation.subproblem import BackOff
+from robustdc.verification import statistical
 
 #: A lag of time constant 2 covers this share of a step that lasts 2.
 RISE = 1 - math.exp(-1)
@@ -96,6 +97,13 @@ def test_a_cap_too_low_for_the_coverage_is_reported():
 def test_the_interval_for_whole_runs_is_clopper_and_pearsons(hits):
     expected = stats.binomtest(hits, 200).proportion_ci()
     assert share_interval((np.arange(200) < hits).astype(float)) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_limit_that_is_shown_to_hold_asks_for_no_back_off_from_its_rare_runs():
+    compiled = CompiledProblem(gaussian(rdc.Chance(0.999)))
+    runs = Population.of_runs(np.append(np.linspace(0, 0.5, 9997), [100, 200, 300]))
+    _, holds, _, aim = statistical._judge(compiled, compiled.uncertainty.nominal(), 0, runs)
+    assert holds and aim <= compiled.spec.limits[0].bound
 
 
 def test_a_back_off_shrinks_with_the_spread_that_it_corrects():
