@@ -51,15 +51,18 @@ _WORTH_RELEASING = 0.015
 _JUMP = 8
 #: A quantile has leapt if it falls short by this many times its deviation.
 _LEAP = 2
+#: A statistic that sits at its steady value, as a median does under integral action, is moved by at least this share of
+#: the limit's scale. Less would be lost in the error of the design's own sample.
+_NUDGE = 0.01
 #: A jump in any other statistic says nothing of how far to back off, so its deviation is widened by this factor, if it
 #: is at least this share of the limit's scale.
 _RARE_FACTOR, _FELT = 1.5, 1e-3
 
 
-def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
+def back_off(solution: Solution, evidence: Evidence, done: int, *, cutting: bool = False) -> ScenarioSet:
     """Return the scenarios with those that broke the design, and with a cut or a margin for each side that fell short.
 
-    `done` counts the earlier back-offs.
+    `done` counts the earlier back-offs. If `cutting`, a quantile gets a cut however little it falls short.
     """
     compiled, envelope, failures = solution.program.compiled, solution.envelope, dict(evidence.failures[:1])
     at_fault = [*(scenario for scenario, _ in evidence.broken.values()), *failures]
@@ -80,7 +83,7 @@ def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
         own = None if isinstance(answer, OperatingError) else answer.ranges
         if scenario in evidence.aims:
             aims, deciding = evidence.aims[scenario], evidence.deciding[scenario]
-            scenarios[scenario] = _to_aims(compiled, old, own, aims, deciding) if own else old
+            scenarios[scenario] = _to_aims(compiled, old, own, aims, deciding, 0 if cutting else _LEAP) if own else old
             continue
         cuts = _cuts(solution, scenario, old, own, record, failure, done)
         scenarios[scenario] = dataclasses.replace(old, cuts=cuts)
@@ -93,13 +96,11 @@ def back_off(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet:
 
 def by_cuts(solution: Solution, evidence: Evidence, widened: ScenarioSet) -> ScenarioSet | None:
     """Return `back_off` with cuts where the `widened` scenarios have factors; None if that changes nothing."""
-    if (
-        isinstance(solution.envelope, WorstCaseEnvelope)
-        or evidence.aims
-        or solution.program.compiled.structure.duration
+    if isinstance(solution.envelope, WorstCaseEnvelope) or (
+        solution.program.compiled.structure.duration and not evidence.aims
     ):
         return None
-    scenarios = back_off(solution, evidence, _FACTORS_FIRST)
+    scenarios = back_off(solution, evidence, _FACTORS_FIRST, cutting=True)
     return scenarios if any(len(x.cuts) > len(widened[s].cuts) for s, x in scenarios.items()) else None
 
 
@@ -299,7 +300,12 @@ def _missed(compiled: CompiledProblem, predicted: Ranges, found: Ranges) -> Arra
 
 
 def _to_aims(
-    compiled: CompiledProblem, old: BackOff, own: Ranges, aims: Array, deciding: Mapping[int, DrawsCut]
+    compiled: CompiledProblem,
+    old: BackOff,
+    own: Ranges,
+    aims: Array,
+    deciding: Mapping[int, DrawsCut],
+    leap: float = _LEAP,
 ) -> BackOff:
     """Return the back-off that brings each statistic out to the level that the fresh draws ask for.
 
@@ -319,7 +325,9 @@ def _to_aims(
             continue
         side = limit.side, limit.column
         has_cut = any(isinstance(cut, DrawsCut) and cut.side == side for cut in old.cuts)
-        if index in deciding and (has_cut or shortfall > _LEAP * own.deviation[side]):
+        if max(shortfall, abs(own.deviation[side])) < _NUDGE * scales[index]:
+            offset[side] += _NUDGE * scales[index] * (aims[index] > sign * limit.bound)
+        elif index in deciding and (has_cut or shortfall > leap * own.deviation[side]):
             cuts += [deciding[index]] * bool(aims[index] > sign * limit.bound)
         elif shortfall < _JUMP * own.deviation[side]:  # it shrinks as the design calms the signal
             factor[side] += shortfall / own.deviation[side]

@@ -96,7 +96,9 @@ def _judge(
         holds, fails = most <= tail, least > tail
         kind, estimate, interval = f"share of {share}", 1 - float(beyond.mean()), (1 - most, 1 - least)
         widening = max(share_interval(population.beyond(population.quantile(tail)))[1] / tail, 1.0)
-        aim = population.quantile(tail / widening**CONFIDENCE)
+        # What is left of the tail beside the runs that were not drawn. Near the most draws, that is next to nothing.
+        room = tail - share_interval(np.zeros(count))[1]
+        aim = population.quantile(min(tail / widening**CONFIDENCE, room if room > 0 else tail))
     where = compiled.uncertainty.describe(scenario)
     # Far in a tail the level may be that of one rare run. A limit that is shown to hold must not move the design.
     aim = min(aim, sign * limit.bound) if holds else aim
