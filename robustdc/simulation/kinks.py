@@ -18,6 +18,7 @@ _COMPARISONS = {*_CLIPS, ca.OP_LT, ca.OP_LE}
 _STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_ASINH, ca.OP_EXP, ca.OP_EXPM1}
 _EXPONENTIALS = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_POW}
 _UNBOUNDED = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_SINH, ca.OP_COSH}  # what they read matters however far it goes
+_SCALINGS = {ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE}
 _HIGH_POWER = 4
 _STEEP_RISE = 15  # an exponent that rises by this much counts as having reached a threshold
 _MOST, _MOST_GATES = 12, 6  # groups, and bases of powers; gates in a group
@@ -34,6 +35,7 @@ class Kinks:
         self._groups: dict[frozenset[int], None] = {}
         self._bases: dict[int, Any] = {}
         self._exponents: list[int] = []
+        self._middles: dict[int, Any] = {}  # the bases of the squares that an argument reads
         gates: dict[int, frozenset[int]] = {}  # the nearest kinks below each node
         factors: dict[int, frozenset[int]] = {}  # the gates that a product needs all of
         powers: dict[int, tuple[Any, float]] = {}
@@ -46,12 +48,15 @@ class Kinks:
                 if node.op() in _COMPARISONS:  # it may count votes, or read a square that has no slope at rest
                     self._groups |= dict.fromkeys([gates[key]] * (len(gates[key]) > 1))
                     self._bases |= {x.element_hash(): x for x in squares[key]}
+                self._middles |= {x.element_hash(): x for x in squares[key]}
                 squares[key] = []
                 gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
                 self._exponents += [len(self._found)] * (node.op() in _EXPONENTIALS)
                 self._found += arguments
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
-            if node.is_op(ca.OP_MUL):
+            if node.is_op(ca.OP_TWICE) or node.is_op(ca.OP_NEG) or node.is_op(ca.OP_DIV):
+                factors[key] = factors[operands[0].element_hash()] or factors[key]
+            elif node.is_op(ca.OP_MUL):
                 factors[key] = frozenset().union(*(factors[x.element_hash()] for x in operands))
                 pairs = map(frozenset, itertools.product(*(sorted(a - b)[:3] for a, b in (below, below[::-1]))))
                 self._groups |= dict.fromkeys([*pairs, *[factors[key]] * (len(factors[key]) > 2)])
@@ -63,6 +68,16 @@ class Kinks:
             elif operands and node.op() in _UNBOUNDED:
                 self._bases[operands[0].element_hash()] = operands[0]
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
+
+    @property
+    def windows(self) -> bool:
+        """Whether something may act only in a band: it reads a square, or it needs several gates."""
+        return bool(self._middles or self._groups)
+
+    def landmarks(self) -> Traced | None:
+        """Return what changes sign at a kink, or in the middle of a window, as the states move; or None."""
+        moving = [x for x in (*self._found, *self._middles.values()) if ca.depends_on(x, self._symbols[0])]
+        return Traced(self._symbols, ca.vertcat(*moving)) if moving else None
 
     def read_a_clock(self, flow: Traced) -> bool:
         """Say whether some argument reads a state that runs on whatever the states are, as a timer does."""
@@ -114,10 +129,21 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
         moving = [x for x in map(operands[-1].dep, (0, 1)) if ca.depends_on(x, states)]
         if len(moving) == 1 and operands[-1].is_op(ca.OP_SUB):
             return operands[-1:]
-        if len(moving) == 1 and (power := powers[moving[0].element_hash()])[1] >= 2:
+        if len(moving) == 1 and (power := powers[_unscaled(moving[0], states).element_hash()])[1] >= 2:
             return [power[0]]
         return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
+
+
+def _unscaled(node: Any, states: Any) -> Any:
+    """Return a node without the factors and divisors that read no state."""
+    while node.op() in _SCALINGS:
+        operands = [node.dep(index) for index in range(node.n_dep())]
+        moving = [x for x in operands if ca.depends_on(x, states)]
+        if len(moving) != 1 or (node.is_op(ca.OP_DIV) and moving[0] is not operands[0]):
+            break
+        node = moving[0]
+    return node
 
 
 def _unclipped(node: Any, kinds: set[int], states: Any) -> Any:

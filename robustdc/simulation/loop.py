@@ -19,7 +19,7 @@ from robustdc.model.namespace import Namespace, call, resolve
 from robustdc.model.problem import Problem, structure_of
 from robustdc.simulation.functions import Function, Plain, Traced
 from robustdc.simulation.integrators.base import Integrator
-from robustdc.simulation.integrators.compiled import CompiledIntegrator, step_work, worth_compiling
+from robustdc.simulation.integrators.compiled import CHEAP_STEP, CompiledIntegrator, step_work, worth_compiling
 from robustdc.simulation.integrators.compiler import CompilerError
 from robustdc.simulation.integrators.interpreted import InterpretedIntegrator
 from robustdc.simulation.integrators.untraced import HoldIntegrator, LsodaIntegrator
@@ -179,6 +179,11 @@ class ClosedLoop:
             else self.signals.many(z, d, p)
         )
 
+    @property
+    def _landmarks(self) -> Traced | None:
+        """Where the integrator looks for a brief event inside a step, if steps are cheap enough for that."""
+        return None if self.affine or self.work > CHEAP_STEP else self.kinks.landmarks()
+
     @cached_property
     def _built(self) -> tuple[Integrator, str]:
         """The fastest integrator that suits the model, and why the compiler failed, if it did."""
@@ -191,7 +196,7 @@ class ClosedLoop:
         if not worth_compiling(self.flow):
             return InterpretedIntegrator(self.flow, self.jumps), "it has over 2,000 states or 200,000 operations"
         try:
-            return CompiledIntegrator(self.flow, self.jumps, self.signals), ""
+            return CompiledIntegrator(self.flow, self.jumps, self.signals, self._landmarks), ""
         except CompilerError as error:
             return InterpretedIntegrator(self.flow, self.jumps), str(error)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.model.problem import Problem, structure_of
-from robustdc.model.profiles import History, Sinusoid, lasting, tabulate, terms_of
+from robustdc.model.profiles import History, Sinusoid, angular_frequency, lasting, tabulate, terms_of
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, refine_peaks
 from robustdc.simulation.operating import OperatingPoint
@@ -59,6 +59,12 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
     waveform = Waveform.stack(channels or [Waveform.steps(np.array([0, end]), np.empty((1, 0)))])
     every = np.concatenate(corners)
     return (waveform.until(end), distinct(np.append(every[every < end], end))) if end else (waveform, distinct(every))
+
+
+def forcing_frequencies(problem: Problem, parameters: Array) -> Array:
+    """Return the angular frequency of each given sinusoid."""
+    waves = [item for item in problem.disturbances.values() if isinstance(item, Sinusoid)]
+    return np.abs([angular_frequency(x, _terms(problem, x, parameters, iter(()))[2]) for x in waves])
 
 
 def starting_state(point: OperatingPoint, tolerance: float, cycle: Waveform | None = None) -> Array:

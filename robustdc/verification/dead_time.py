@@ -18,14 +18,13 @@ from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
-from robustdc.worst_case import excitations
+from robustdc.worst_case import echoes, excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.exact_steps import exact_profiles, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
-from robustdc.worst_case.plug_flow import run_plug_flow
 from robustdc.worst_case.thresholds import hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
@@ -112,7 +111,22 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
             found.refine_peak(side, profile, CRITICAL)
     if sides and not (close or found.far_broken()) and found.settings.thresholds:
         _pass_thresholds(found)
-    run_plug_flow(found, _limited(found, sides))
+    if not loop.linear:
+        _follow_echoes(found, _limited(found, sides), close=close)
+
+
+def _follow_echoes(found: Incumbents, sides: Sequence[Side], *, close: bool) -> None:
+    """Search on for the sides near their limits. If the approximation is `close` at rest, it may not be elsewhere."""
+    settings = found.settings
+    echoes.run_plug_flow(found, sides)
+    near = [
+        x for x in sides if settings.followed * found.margins[x] <= found.deviation[x] > 0 and not found.far_broken()
+    ]
+    for side in near:
+        echoes.run_at_its_level(found, side)
+    linear = {x: next((y.deviation for y in found.ranked(x) if y.origin == CRITICAL), 0.0) for x in near}
+    if not close and any(found.deviation[x] > settings.far_from_linear * linear[x] for x in near):
+        echoes.run_in_step_with_echoes(found)
 
 
 def _limited(found: Incumbents, sides: Iterable[Side]) -> list[Side]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +19,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.profiles import forcing_frequencies
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.worst_case import levels
@@ -29,6 +32,7 @@ from robustdc.worst_case.settings import SearchSettings
 from robustdc.worst_case.thresholds import Thresholds
 
 _BESIDE = 0.003  # of a sampling period
+_SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +78,36 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
     return Thresholds(compiled.operating_point(design, scenario)).excess
 
 
+def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
+    """Return where, along each interval from `near`, a given sinusoid's frequency passes that of a mode that rings."""
+
+    @functools.cache
+    def passed(axis: int, share: float) -> int:
+        point = compiled.operating_point(design, _moved(near, axis, share))
+        ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
+        return int(np.greater.outer(forcing_frequencies(compiled.problem, point.parameters), ringing).sum())
+
+    def between(axis: int, low: float, high: float) -> list[Scenario]:
+        if passed(axis, low) == passed(axis, high):
+            return []
+        middle = (low + high) / 2
+        if high - low < _TUNED:
+            return [_moved(near, axis, middle)]
+        return between(axis, low, middle) + between(axis, middle, high)
+
+    spans = list(itertools.pairwise(np.linspace(0, 1, SearchSettings.simulated).tolist()))
+    return [x for axis in range(len(near.position)) for span in spans for x in between(axis, *span)]
+
+
+def _moved(near: Scenario, axis: int, share: float) -> Scenario:
+    return dataclasses.replace(near, position=(*near.position[:axis], share, *near.position[axis + 1 :]))
+
+
 def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
     """Return scenarios to either side of each whole number of samples in a dead time, nearest to `near` first."""
     shares, edges = np.linspace(0, 1, 5), list[tuple[float, Scenario]]()
     for axis, own in enumerate(near.position):
-
-        def moved(share: float, axis: int = axis) -> Scenario:
-            return dataclasses.replace(near, position=(*near.position[:axis], share, *near.position[axis + 1 :]))
-
+        moved = functools.partial(_moved, near, axis)
         delays = [compiled.operating_point(design, moved(x)).delay_loop.times for x in shares.tolist()]
         for counts in np.transpose(delays) / min(compiled.loop.periods):
             whole, order = np.arange(np.ceil(counts.min()), counts.max()), counts.argsort()
@@ -171,11 +197,15 @@ def least_stable(
         scenario, level = split(both)
         held = levels.at_level(near, level, compiled.parameters(design, scenario))
         lost.extend([] if held else [both])
+        if held and held.instability:  # a bounded oscillation is widest about where it grows fastest
+            return max(held.linear.growth, 0.0)
         return -levels.stability_margins(held)[kind] if held else -np.inf
 
     shares = (level - low) / np.where(high > low, high - low, 1)
     first = Scenario(start.realisation, (*start.position, *shares.tolist()))
     least = compass_search(score, first, SearchSettings.simulated, finest=5e-3, tries=20)
+    if score(least) > 0:  # that top may be narrow
+        least = compass_search(score, least, SearchSettings.screened, finest=3e-4, tries=20, ends=False)
     return [split(both) for both in (least, *lost[-1:])]
 
 

@@ -12,6 +12,7 @@ from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.model.profiles import Sinusoid
 from robustdc.model.structure import Kind
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
@@ -20,6 +21,7 @@ from robustdc.verification.scenario_search import (
     Work,
     least_stable,
     linear_ranges,
+    resonances,
     sampling_edges,
     threshold_excess,
 )
@@ -39,11 +41,20 @@ def suspects(records: Records) -> list[Scenario]:
         worst += [scenario for scenario in more if scenario not in linear.failed]
     elif structure.duration:
         screen, worst = _screen(records, profile_ranges, "under the given profiles", settings.screened_by_runs)
+        worst += _resonant(records, worst)
     else:
         screen, worst = _screen(records, linear_ranges, "on the linearisation", settings.screened)
     if compiled.loop.delayed:  # the approximation may have ranked the corners wrongly
         worst += compiled.uncertainty.initial()
     return list(screen.failed)[:1] or worst
+
+
+def _resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
+    """Return the resonances with given sinusoids beside these scenarios. A screen can step over a sharp one."""
+    if not any(isinstance(item, Sinusoid) for item in records.compiled.problem.disturbances.values()):
+        return []
+    found = records.compiled.map(resonances, [(records.design, scenario) for scenario in dict.fromkeys(worst)])
+    return [scenario for some in found if isinstance(some, list) for scenario in some]
 
 
 def _screen(records: Records, task: Callable[..., Ranges], how: str, density: int) -> tuple[Screen, list[Scenario]]:

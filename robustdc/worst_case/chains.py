@@ -22,7 +22,7 @@ from robustdc.worst_case.incumbents import Incumbents
 #: A state is latent if histories of this strength move it that many times less than whole ones.
 _WEAK, _LATENT = 0.1, 200
 _REACHED = 0.97  # of the way to a threshold, or to the middle of a window
-_MOST_MOVES, _MOST_LINKS, _WIDTH = 10, 4, 3
+_MOST_MOVES, _MOST_LINKS, _WIDTH = 10, 6, 3
 _GAIN = 0.2  # of one state's whole displacement
 _KEPT, _LINGER = 0.98, 1.02  # of how far a history passes its threshold; of its length
 

@@ -209,10 +209,9 @@ class PeriodicForcing:
         shortest = max(excitations.quickest(point), 2 * min(item.hold or 0 for item in point.items))
         shortest = max(shortest, min(0.05 * (x.high - x.low) / x.rate if x.rate else 0 for x in point.items))
         count = math.ceil(math.log(max(longest / shortest, 1), ratio))
-        ringing = np.unique(point.modes[excitations.least_damped(point, point.modes, 2.0)].imag)
         periods = dict.fromkeys(longest / ratio ** np.arange(count), False)
         periods |= {2 * item.hold: False for item in point.items if item.hold and 2 * item.hold < longest}
-        periods |= dict.fromkeys(np.outer([np.pi, 2 * np.pi], 1 / ringing).ravel(), True)
+        periods |= dict.fromkeys(np.outer([0.5, 1], _ringing_periods(point)).ravel(), True)
         return sorted((float(period), resonant) for period, resonant in periods.items() if period >= shortest)
 
     def _scan_unlike(self, middle: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
@@ -235,7 +234,9 @@ class PeriodicForcing:
         edges = np.unique([np.where(moving, ends.T, corner) for corner in corners for moving in own], axis=0)
         for levels in rng.permutation(edges)[:_UNLIKE]:
             centre = continued(point, levels.mean(axis=0))
-            waves += [(levels, centre, x) for x in fast[::3] if centre]
+            # A mode may ring only there, or at another frequency.
+            moved = _ringing_periods(centre) if centre and not centre.instability else []
+            waves += [(levels, centre, x) for x in (*fast[::3], *moved) if centre and x >= periods[0]]
         for moving in own[:_UNLIKE] if fast else ():  # or inside its range, at each of a few levels
             for level in excitations.inner_levels(point.items, rng)[:: min(len(ends), 4)]:
                 centre = continued(point, np.where(moving, ends.mean(axis=1), level))
@@ -378,3 +379,7 @@ class PeriodicForcing:
         decay = max(np.log(orbit.multiplier + 1e-300), self._point.linear.growth * cycle.duration)
         wanted = math.ceil(np.log(settings.transient) / decay)
         return wanted, min(wanted, max(settings.longest_cycling // len(cycle.start), 1))
+
+
+def _ringing_periods(point: OperatingPoint) -> list[float]:
+    return [2 * np.pi / x for x in np.unique(point.modes[excitations.least_damped(point, point.modes, 2.0)].imag)]

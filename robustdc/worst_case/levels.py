@@ -160,7 +160,11 @@ def _way_to(found: Incumbents, held: OperatingPoint) -> tuple[Array, Array]:
 
 def _patience(found: Incumbents) -> int:
     """Return how many runs, each four times as long, a suspicion is worth. A sampled loop pays for every sample."""
-    return 2 if found.point.loop.periods or found.settings.economises else _EXTENSIONS
+    loop = found.point.loop
+    if found.settings.economises or (loop.periods and not (loop.compiled and loop.exact)):
+        return 2
+    samples = sum(2 * excitations.memory(found.point) / period for period in set(loop.periods))
+    return int(np.clip(1 + np.log(found.settings.longest_run / (samples or 1.0)) / np.log(4), 2, _EXTENSIONS))
 
 
 def _arrived(point: OperatingPoint, held: OperatingPoint, state: Array) -> bool:

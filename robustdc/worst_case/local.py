@@ -25,6 +25,7 @@ from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.probes import probed_profiles
+from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.switching_times import waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, run_past
 from robustdc.worst_case.within_cycles import within_cycles
@@ -79,6 +80,8 @@ class LocalSearch:
             drive_thresholds(found, excitations.general_tests(point, rng))
         if cheap and not settings.economises:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
+            if point.loop.kinks.windows:
+                run_sawteeth(found, rng)
             self._try_inner_levels()
             self._evade()
         for waveform in probed_profiles(point, rng):

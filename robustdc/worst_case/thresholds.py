@@ -21,6 +21,7 @@ from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import in_step
 from robustdc.worst_case.chains import chain
+from robustdc.worst_case.cycles import PeriodicForcing
 from robustdc.worst_case.frank_wolfe import final_deviation
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
@@ -180,11 +181,14 @@ def _search_from(found: Incumbents, resting: Waveform, state: Array, rests: list
     margins = found.margins - np.outer(SIGNS, (point.nominal - old.nominal)[found.rows])
     there, before = Incumbents(point, found.rows, margins), resting.until(in_step(resting.duration, found.unit))
     try:
+        cycles = PeriodicForcing(there, rng := np.random.default_rng(0), [], excitations.memory(point), [])
         for side in all_sides(len(found.rows)):
             there.run(profile := worst.profile(*side), PASSING)
-            if np.isfinite(margins[side]) and not there.is_long(profile):
-                there.ascend(side, profile)
-        drive_thresholds(there, excitations.general_tests(point, np.random.default_rng(0)), rests)
+            if np.isfinite(margins[side]):
+                if not there.is_long(profile):
+                    there.ascend(side, profile)
+                cycles.maximise(side, 0.0)
+        drive_thresholds(there, excitations.general_tests(point, rng), rests)
     except DivergenceError as error:
         found.run(before.then(error.waveform), PASSING)
     for candidate in there.candidates().values():

@@ -191,3 +191,21 @@ def test_states_that_a_few_shared_terms_couple_run_and_pull_back_right(point):
     differences = [(final(values + step)[25] - final(values - step)[25]) / 2e-3 for step in 1e-3 * np.eye(4)]
     gradient = run.gradient(at.loop.equations.signals.labels.index("x[25]"))[:, 0]
     assert gradient == pytest.approx(differences, abs=2e-3 * np.abs(differences).max())
+
+
+WINDOWS = {
+    "parabola": (lambda x: np.maximum(1 - x**2, 0), 4 / 3),
+    "bell": (lambda x: np.exp(-(x**2)), np.sqrt(np.pi)),
+    "triangle": (lambda x: np.maximum(1 - np.abs(x), 0), 1),
+    "two gates": (lambda x: np.clip(x + 1, 0, 1) * np.clip(2 - x, 0, 1), 2),
+    "two steps": (lambda x: np.tanh(x + 1) - np.tanh(x - 1), 4),
+}
+
+
+@pytest.mark.parametrize("window", WINDOWS)
+def test_no_step_passes_over_a_window_of_a_state(window):
+    """The conversion passes 0.7 at the rate 0.03, so the heat is the window's area over that rate."""
+    (shape, area), width, start = WINDOWS[window], 1e-5, {"x": 0.0, "heat": 0.0}
+    plant = rdc.Plant(lambda v: {"x": 0.1 * (v.d - v.x), "heat": shape((v.x - 0.7) / width) / width}, start)
+    batch = rdc.Problem(plant, disturbances={"d": rdc.Steps([1.0], every=30)}, initial=start, cost=lambda s: 1.0)
+    assert rdc.simulate(batch)["heat"][-1] == pytest.approx(area / 0.03, rel=1e-3)

@@ -22,7 +22,7 @@ _STATES, _OPERATIONS = range(1, 2001), range(200_001)
 #: Beyond this many operations in one function, the compiler's optimisation takes longer than it saves.
 _OPTIMISED = 40_000
 #: Up to this much work in a step, further steps and a finer tape cost little, and the compiler's own time counts.
-_CHEAP_STEP = 60_000
+CHEAP_STEP = 60_000
 #: Up to this many states, unrolled loops gain more than the compiler's optimisation does, and are quicker to build.
 _UNROLLED = 8
 _IN_LOCALS = {"avoid_stack": False}  # intermediate values, and not in the work vector
@@ -42,14 +42,15 @@ def step_work(states: int, operations: int) -> float:
 class CompiledIntegrator(Integrator):
     """A Rosenbrock method that restarts only where a disturbance has a corner or a sampled block runs.
 
+    A step in which one of the `landmarks` changes sign is checked there, since a brief event gives no other warning.
     Its adjoint freezes the Jacobian over each part of a step, and so is of second order and not exact. Raises
     `CompilerError` if it cannot be built.
     """
 
-    def __init__(self, flow: Traced, jumps: Sequence[Function], signals: Traced) -> None:
+    def __init__(self, flow: Traced, jumps: Sequence[Function], signals: Traced, landmarks: Traced | None) -> None:
         self.fused = np.array([isinstance(jump, Traced) for jump in jumps], dtype=bool)
         self._channels, self._signals = flow.function.numel_in(1), signals.function.numel_out(0)
-        self._library = library = load(sources_of(flow, jumps, signals))
+        self._library = library = load(sources_of(flow, jumps, signals, landmarks))
         library.advance.argtypes = [*[_POINTER] * 5, _COUNT, _POINTER, *[_COUNT] * 3, *[_NUMBER] * 3]
         library.pull_back.argtypes = [*[_POINTER] * 6, _COUNT, _COUNT, _NUMBER]
         library.read_signals.argtypes = [*[_POINTER] * 4, _COUNT]
@@ -114,11 +115,13 @@ def _fastest(frame: Frame) -> float:
     return frame.fastest or 1e-30  # zero if only sampled blocks hold the loop
 
 
-def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tuple[Source, ...]:
+def sources_of(
+    traced: Traced, jumps: Sequence[Function], signals: Traced, landmarks: Traced | None = None
+) -> tuple[Source, ...]:
     """Return the C code of the model and of its integrator."""
     flow = traced.function
     n, m, count = (flow.numel_in(i) for i in range(3))
-    cheap = step_work(n, flow.n_instructions()) <= _CHEAP_STEP
+    cheap = step_work(n, flow.n_instructions()) <= CHEAP_STEP
     order, sparse, neighbours = patterns.ordering(flow.jac_sparsity(0, 0))
     x, d, p = ca.SX.sym("x", n), ca.SX.sym("d", m), ca.SX.sym("p", count)
     row, adjoint = ca.SX.sym("row", 1 + 2 * m + len(jumps)), ca.SX.sym("adjoint", n)
@@ -132,9 +135,10 @@ def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tu
     rates, after = flow(z, d, p)[order], after[order]
     slopes, generator = patterns.jacobian(rates, ca.vertcat(x, d)), ca.CodeGenerator("model", _IN_LOCALS)
     jump_slopes = ca.gradient(ca.dot(adjoint, after), ca.vertcat(x, row[1 : 1 + m, 0], p))
-    functions = []
+    functions, marks = [], ca.densify(landmarks.function(z, d, p)) if landmarks else ca.SX(0, 1)
     for name, arguments, value in (
         ("flow", [x, d, p], ca.densify(rates)),
+        ("landmarks", [x, d, p], marks),
         ("slopes", [x, d, p], slopes.partials),
         ("jump", [x, row, p], ca.densify(after)),
         ("pulled", [x, ca.vertcat(d, adjoint), p], ca.densify(ca.gradient(ca.dot(adjoint, rates), p))),
@@ -144,7 +148,7 @@ def sources_of(traced: Traced, jumps: Sequence[Function], signals: Traced) -> tu
         functions.append(ca.Function(name, arguments, [value], {"cse": True}))
         generator.add(functions[-1])
     sizes = {"N": n, "M": m, "P": count, "SIGNALS": signals.function.numel_out(0), "WIDTH": row.numel()}
-    sizes |= {"CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
+    sizes |= {"CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3, "MARKS": marks.numel()}
     sizes |= {"ENTRIES": len(slopes.entries), "PARTIALS": slopes.partials.nnz(), "LINKS": len(slopes.links)}
     sizes |= {"PLACES": max([slopes.partials.nnz(), *(1 + place for place, _, _ in slopes.links)])}
     sizes |= {"SPARSE": int(sparse), "LOOSE": len(neighbours) // 2, "UNROLL": int(n <= _UNROLLED)}

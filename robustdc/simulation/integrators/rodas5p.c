@@ -5,9 +5,9 @@
 
    model.h gives N states in the ORDER in which they are held here, M disturbances, P parameters, SIGNALS, the WIDTH of
    a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether its factors are SPARSE, whether a
-   step is CHEAP, the TAPED_PARTS of such a step, whether to UNROLL the loops over the states, and the POINTERS, INDICES
-   and WORK that the model's functions need. The entries come from PARTIALS and LINKS in a table of PLACES, as in
-   patterns.py. Nothing here is static and writable, so threads may share it. */
+   step is CHEAP, the TAPED_PARTS of such a step, whether to UNROLL the loops over the states, the number of MARKS, and
+   the POINTERS, INDICES and WORK that the model's functions need. The entries come from PARTIALS and LINKS in a table
+   of PLACES, as in patterns.py. Nothing here is static and writable, so threads may share it. */
 
 #include <string.h>
 
@@ -41,7 +41,7 @@
 typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 typedef long long Index;
 typedef int Generated(const double **, double **, Index *, double *, int);
-Generated flow, slopes, jump, signals, pulled, pulled_jump;
+Generated flow, landmarks, slopes, jump, signals, pulled, pulled_jump;
 
 static const double GAMMA = 0.21193756319429014;
 static const double NODE[STAGES] = {0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
@@ -102,6 +102,7 @@ typedef struct {
 
 typedef struct {
     double from[ROOM], to[ROOM], bend[3][ROOM], unit[N];
+    double marks[2][MARKS + 1]; /* the landmarks at either end */
 } Step;
 
 static void unpack(const double *packed, Frame *frame) {
@@ -219,6 +220,67 @@ static void interpolate(const Step *step, double share, double *x) {
     }
 }
 
+/* Read the landmarks at the end of a step that lasts `length`. Say whether any has changed its sign. */
+static int passes_landmark(const Frame *frame, Step *step, const double *d, const double *speed, double length) {
+    double now[M + 1];
+    int passes = 0;
+    for (int c = 0; c < M; c++) now[c] = d[c] + length * speed[c];
+    if (MARKS) scaled(landmarks, frame, step->to, now, step->marks[1]);
+    for (int m = 0; m < MARKS; m++) passes |= step->marks[0][m] * step->marks[1][m] < 0;
+    return passes;
+}
+
+/* Return the share of a step at which a landmark passes zero, by false position. */
+static double crossing(const Frame *frame, const Step *step, const double *d, const double *speed, double length,
+                       int m) {
+    double ends[2] = {0, 1}, values[2] = {step->marks[0][m], step->marks[1][m]}, share = 0;
+    double x[N], now[M + 1], marks[MARKS + 1], enough = 1e-5 * fabs(values[1] - values[0]);
+    for (int tries = 0, last = -1; tries < 8; tries++) {
+        share = ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1]);
+        interpolate(step, share, x);
+        for (int c = 0; c < M; c++) now[c] = d[c] + share * length * speed[c];
+        scaled(landmarks, frame, x, now, marks);
+        if (!(fabs(marks[m]) > enough)) break;
+        int side = marks[m] * values[0] < 0;
+        if (side == last) values[!side] /= 2; /* Illinois */
+        ends[side] = share, values[side] = marks[m], last = side;
+    }
+    return share;
+}
+
+/* Return the error that the flow at one share of a step shows, beside the slope of the step's own curve. */
+static double defect(const Frame *frame, const Step *step, const Factors *lu, const double *d, const double *speed,
+                     double length, double share) {
+    double x[N], before[N], after[N], now[M + 1], error[ROOM] = {0};
+    interpolate(step, share, x), interpolate(step, share - 1e-3, before), interpolate(step, share + 1e-3, after);
+    for (int c = 0; c < M; c++) now[c] = d[c] + share * length * speed[c];
+    rate(frame, x, now, error);
+    EACH(i) error[i] -= (after[i] - before[i]) / (2e-3 * length);
+    solve(lu, error);
+    return norm(step, error);
+}
+
+/* A window that lies between the stages of a step shows in no estimate of its error. It holds a landmark, or lies
+   between two. Return the share of the step at which one was passed over, or zero. */
+static double overlooked(const Frame *frame, Step *step, const Factors *lu, const double *d, const double *speed,
+                         double length, double tolerance) {
+    double shares[MARKS + 1];
+    int count = 0;
+    if (!passes_landmark(frame, step, d, speed, length)) return 0;
+    for (int m = 0; m < MARKS; m++) {
+        if (!(step->marks[0][m] * step->marks[1][m] < 0)) continue;
+        double share = crossing(frame, step, d, speed, length, m);
+        int at = count++;
+        for (; at > 0 && shares[at - 1] > share; at--) shares[at] = shares[at - 1];
+        shares[at] = share;
+    }
+    for (int k = 0; k < 2 * count - 1; k++) {
+        double share = (shares[k / 2] + shares[(k + 1) / 2]) / 2;
+        if (defect(frame, step, lu, d, speed, length, share) > 100 * tolerance) return fmin(fmax(share, 0.05), 0.95);
+    }
+    return 0;
+}
+
 /* Say whether the next segment follows with no corner and no sampled block, and is `flat` if that is asked. */
 static int follows(const double *row, const double *next, int flat) {
     for (int c = 1; c <= M; c++) {
@@ -309,11 +371,12 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
         }
         report(&frame, step.from, starts + segment * N);
         widen(&step);
+        if (MARKS) scaled(landmarks, &frame, step.from, row + 1, step.marks[0]);
         /* One row of the tape serves a stretch over which the Jacobian has no time to change. */
         int brief = segment == last && total <= longest && total * fastest < (room ? SAMPLED * 0.1 : watched ? 0.1 : 2);
         for (int steps = 1; steps <= 4 && brief && !crossed; steps *= 2)
             crossed = cross(&frame, &step, row + 1, speed, total, steps, tolerance);
-        if (crossed) {
+        if (crossed && !passes_landmark(&frame, &step, row + 1, speed, total)) {
             double *middle = note(tape, room, taped++, segment, total, row + 1, speed, total / 2, x);
             EACH(i) middle[i] = (step.from[i] + step.to[i]) / 2, step.from[i] = step.to[i];
             report(&frame, step.to, ends + segment * N);
@@ -340,6 +403,12 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
                 h = length * growth, failed = 1;
                 continue;
             }
+            double event = overlooked(&frame, &step, &lu, d, speed, length, tolerance);
+            if (event) {
+                h = length * event, failed = 1;
+                continue;
+            }
+            memcpy(step.marks[0], step.marks[1], sizeof step.marks[0]);
             if (t == 0) opening = closing ? h : length;
             EACH(i) if (fabs(step.to[i]) > RUNAWAY) goto done;
             if (watched) watch(&frame, &step, d, speed, length, clock - total + t, tops, watched);
