@@ -64,9 +64,9 @@ def shaken(high=1.0):
     return oscillator(0.4, limits={"y": (None, high)}, disturbances={"d": rdc.Sinusoid(0, 1, period=7)})
 
 
-def drawn(low=0.5):
+def drawn(low=0.5, draws=300):
     fields = {"disturbances": {"inflow": rdc.Steps([1, stats.norm(1, 0.3)], every=4)}, "limits": {"h": (low, None)}}
-    return level().replace(**fields, cost=lambda s: s.sp**2, chance=rdc.Chance(0.9, draws=300))
+    return level().replace(**fields, cost=lambda s: s.sp**2, chance=rdc.Chance(0.9, draws=draws))
 
 
 def staged(high=0.25):
@@ -110,9 +110,10 @@ def test_a_price_is_the_slope_of_the_cost_when_solved_again(build, bound, method
 
 @study
 def test_a_price_under_random_disturbances():
-    """Each design is repaired on fresh draws, so a wide step is needed. The cost is quadratic, so it is exact."""
-    (limit,) = rdc.design(drawn(0.5)).limits
-    assert limit.price == pytest.approx(slope(drawn, 0.5, 0.4, "auto"), rel=0.05)
+    """Each design is repaired on fresh draws, so the slope needs many, and a wide step. The cost is quadratic."""
+    (limit,) = (result := rdc.design(drawn(0.5, 3000))).limits
+    assert limit.price == pytest.approx(2 * result.decisions["sp"], rel=0.02)
+    assert limit.price == pytest.approx(slope(lambda low: drawn(low, 3000), 0.5, 0.4, "auto"), rel=0.05)
 
 
 def test_prices_in_closed_form_lead_the_printout():
