@@ -51,6 +51,8 @@ class Kinks:
                 self._middles |= {x.element_hash(): x for x in squares[key]}
                 squares[key] = []
                 gates[key] = frozenset(range(len(self._found), len(self._found) + len(arguments)))
+                if node.is_op(ca.OP_DIV) and below[0]:  # a window that multiplies other gates
+                    self._groups[below[0] | gates[key]] = None
                 self._exponents += [len(self._found)] * (node.op() in _EXPONENTIALS)
                 self._found += arguments
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
@@ -126,7 +128,10 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
     if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
         return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
     if (node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV)) and any(map(operands[-1].is_op, (ca.OP_ADD, ca.OP_SUB))):
-        moving = [x for x in map(operands[-1].dep, (0, 1)) if ca.depends_on(x, states)]
+        terms = [operands[-1].dep(0), operands[-1].dep(1)]
+        moving = [x for x in terms if ca.depends_on(x, states)]
+        if not moving and operands[-1].is_op(ca.OP_ADD):  # a window of a parameter or of a disturbance
+            return [x for x in terms if x.is_op(ca.OP_SQ) and any(y.is_constant() for y in terms)]
         if len(moving) == 1 and operands[-1].is_op(ca.OP_SUB):
             return operands[-1:]
         if len(moving) == 1 and (power := powers[_unscaled(moving[0], states).element_hash()])[1] >= 2:

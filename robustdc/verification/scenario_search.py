@@ -79,13 +79,15 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
 
 
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
-    """Return where, along each interval from `near`, a given sinusoid's frequency passes that of a mode that rings."""
+    """Return where, along each interval from `near`, a given sinusoid or a harmonic passes a mode that rings."""
 
     @functools.cache
     def passed(axis: int, share: float) -> int:
         point = compiled.operating_point(design, _moved(near, axis, share))
         ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
-        return int(np.greater.outer(forcing_frequencies(compiled.problem, point.parameters), ringing).sum())
+        harmonics = [1] if compiled.loop.affine else [1, 2, 3]
+        forcing = np.outer(harmonics, forcing_frequencies(compiled.problem, point.parameters))
+        return int(np.greater.outer(forcing, ringing).sum())
 
     def between(axis: int, low: float, high: float) -> list[Scenario]:
         if passed(axis, low) == passed(axis, high):

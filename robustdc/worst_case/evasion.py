@@ -21,29 +21,56 @@ from robustdc.worst_case.incumbents import Incumbents
 
 ORIGIN = "history that evades a trip"
 _RATIO, _MOST, _HALVINGS = 2.0, 12, 7
+_FEW = 3  # disturbances, of which each is also slowed alone
+_JUMPS, _JUMP_HALVINGS = (0.01, 0.6), 6  # shares of a move
+_HELD_BACK = 0.1  # of a range
+_SLOWEST, _MOST_SAMPLES = 16, 2000  # in the longest ramp: the loop's memories, and samples
 _DIPS = np.geomspace(0.005, 0.8, 7)  # shares of the shortest sampling period
 #: Takes how long the evasion lasts. Returns the history, and the point whose disturbances an ascent has to keep to.
 _Family = Callable[[float], tuple[Waveform, OperatingPoint]]
 
 
 def evade(found: Incumbents, side: Side, profile: Waveform) -> None:
-    """Follow a side's critical profile ever more slowly, and with ever longer dips before the samples."""
-    point = found.point
-    shortest, longest = point.quickest / 2, excitations.memory(point) / 2
-    count = int(np.clip(np.log(longest / shortest) / np.log(_RATIO), 2, _MOST))
-    _sweep(found, side, partial(_slowed, point, profile), np.geomspace(shortest, longest, count))
+    """Follow a profile ever more slowly, in all disturbances and in each, and with ever longer dips before samples."""
+    point, channels = found.point, len(found.point.items)
+    # An alarm may allow only a ramp that outlasts the loop's memory.
+    shortest, memory = point.quickest / 2, found.until if np.isfinite(found.until) else excitations.memory(point)
+    affordable = _MOST_SAMPLES * min(point.loop.periods, default=np.inf)
+    longest = max(min(_SLOWEST * memory, affordable), memory / 2)
+    times = np.geomspace(shortest, longest, int(np.clip(np.log(longest / shortest) / np.log(_RATIO), 2, _MOST)))
+    for slow in (np.ones(channels, dtype=bool), *np.eye(channels, dtype=bool)[: channels * (1 < channels <= _FEW)]):
+        plain = _sweep(found, side, partial(_slowed, point, profile, slow, 0.0), times)
+        # A rate that is read through a lag allows a jump before the ramp. Bisect for the largest that does no harm.
+        small, large = _JUMPS
+        for _ in range(_JUMP_HALVINGS if plain else 0):
+            head = (small * large) ** 0.5
+            reached = _sweep(found, side, partial(_slowed, point, profile, slow, head), times)
+            small, large = (head, large) if reached > found.settings.contender * plain else (small, head)
     periods = set(point.loop.periods)
     if periods and sum(2 * profile.duration / x for x in periods) < found.settings.longest_ascent:
         _sweep(found, side, partial(_dipped, point, profile), min(periods) * _DIPS)
 
 
-def _slowed(point: OperatingPoint, profile: Waveform, time: float) -> tuple[Waveform, OperatingPoint]:
-    """Each disturbance takes at least this long to cross its range."""
-    other = point.moved_to(point.state, point.disturbances)
+def unrestrained(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
+    """Return a history with each move taken to the end of its range; None if that is what it does anyway."""
+    low, high = np.array([(item.low, item.high) for item in point.items]).T
+    levels = np.where(waveform.end >= np.maximum(point.disturbances, low + 1e-9 * (high - low)), high, low)
+    restraint = waveform.lengths @ np.abs(levels - waveform.end)
+    held_back = (restraint > _HELD_BACK * waveform.duration * (high - low)).any()
+    return excitations.history(point.items, waveform.lengths, levels) if held_back else None
+
+
+def _slowed(
+    point: OperatingPoint, profile: Waveform, slow: Array, head: float, time: float
+) -> tuple[Waveform, OperatingPoint]:
+    """Each of the `slow` disturbances takes at least this long to cross its range, but for the share `head`."""
+    other, longer = point.moved_to(point.state, point.disturbances), profile.until(profile.duration + 2 * time)
     other.items = [
-        dataclasses.replace(x, rate=min(x.rate or np.inf, (x.high - x.low or 1.0) / time)) for x in point.items
+        dataclasses.replace(x, rate=min(x.rate or np.inf, (x.high - x.low or 1.0) / time)) if slowed else x
+        for x, slowed in zip(point.items, slow, strict=True)
     ]
-    return excitations.admissible_version(other.items, profile.until(profile.duration + 2 * time)), other
+    ramps = excitations.admissible_version(other.items, longer)
+    return (ramps.towards(longer, head), point) if head else (ramps, other)
 
 
 def _dipped(point: OperatingPoint, profile: Waveform, time: float) -> tuple[Waveform, OperatingPoint]:
@@ -57,13 +84,16 @@ def _dipped(point: OperatingPoint, profile: Waveform, time: float) -> tuple[Wave
     return excitations.history(point.items, cells.lengths, levels), point
 
 
-def _sweep(found: Incumbents, side: Side, family: _Family, times: Array) -> None:
-    """If evading for longer gains anywhere, bisect for the briefest evasion that does, and ascend from there."""
+def _sweep(found: Incumbents, side: Side, family: _Family, times: Array) -> float:
+    """If evading for longer gains anywhere, bisect for the briefest evasion that does, and ascend from there.
+
+    Returns the deviation that this reaches, or zero if there is no gain.
+    """
 
     def tried(time: float) -> Incumbents:
         waveform, point = family(time)
-        own = Incumbents(point, found.rows, found.margins, exact=found.exact)
-        own.run(waveform, ORIGIN)
+        own = Incumbents(point, found.rows, found.margins, exact=found.exact, until=found.until)
+        own.run(waveform.until(min(waveform.duration, found.until)), ORIGIN)
         found.tried[ORIGIN] += 1
         return own
 
@@ -71,7 +101,7 @@ def _sweep(found: Incumbents, side: Side, family: _Family, times: Array) -> None
     reached = np.array([x.deviation[side] for x in sweep])
     gains = np.flatnonzero(reached[1:] > found.settings.beaten * reached[:-1])
     if not len(gains):
-        return
+        return 0.0
     index = gains[reached[1:][gains].argmax()]
     (brief, long), best = times[index : index + 2].tolist(), sweep[index + 1]
     for _ in range(_HALVINGS):
@@ -81,3 +111,5 @@ def _sweep(found: Incumbents, side: Side, family: _Family, times: Array) -> None
     if best.deviation[side] > found.settings.promising * found.deviation[side]:
         best.refine(side, ascending=True)
         found.keep(side, dataclasses.replace(best.ranked(side)[0], origin=ORIGIN))
+        return float(best.deviation[side])
+    return 0.0

@@ -96,9 +96,11 @@ def exact_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> 
         return
     # The ends cover the time after which holds and samples repeat.
     stride = cycle or max(item.hold or 0 for item in point.items)
-    count = min(round((found.unit or np.inf) / stride, 0), _END_CYCLES) if stride else 0
+    longest = max(stride, *(item.hold or 0 for item in point.items))
+    count = round(min(found.unit or np.inf, _END_CYCLES * longest) / stride) if stride else 0
     last = min(in_step(horizon + ramp_time(point.items), stride) + count * stride, found.until)
-    ends = last - (np.arange(max(count * _ENDS, 1)) / _ENDS + 1e-6) * stride
+    apart = math.ceil(count / _END_CYCLES) | 1  # an odd number of steps still meets every phase of the cycle
+    ends = last - (np.arange(0, max(count * _ENDS, 1), apart) / _ENDS + 1e-6) * stride
     free = [dataclasses.replace(item, rate=None) for item in point.items]
     responses = [on_admissible_grid(*_weights(phases, cycle, steps, end), free, end) for end in ends[ends > 0]]
     reaches = np.array([response.reach() for response in responses])

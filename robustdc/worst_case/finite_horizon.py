@@ -26,6 +26,7 @@ from robustdc.worst_case import excitations
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.chains import chain
+from robustdc.worst_case.evasion import evade, unrestrained
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
@@ -180,6 +181,8 @@ class FiniteHorizonSearch:
                 self._search_without_end()
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
+            if thorough and loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises:
+                self._evade(side)
         for target in self._spec.run_reads:
             self._maximise(target, thorough=thorough)
         return histories_of(self.found.candidates(), self.worst_runs())
@@ -272,6 +275,13 @@ class FiniteHorizonSearch:
             chain(hidden.found, driven, partial(self.peaks.test, origin=PASSING))
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)
+
+    def _evade(self, side: Side) -> None:
+        """Evade the thresholds, if they may be why the worst history keeps away from the ends of the ranges."""
+        found = self.found
+        bold = unrestrained(self._point, found.ranked(side)[0].waveform.until(self._duration))
+        if bold and found.deviation[side] < found.margins[side] < np.inf:
+            evade(found, side, bold)
 
     def _leave_early(self, hidden: Incumbents, row: int, passing: Waveform) -> None:
         """Test a history only until it has passed its threshold, and then each corner: what it set off may last."""

@@ -24,7 +24,7 @@ T = TypeVar("T")
 _FEWEST_CYCLES, _ENOUGH_CYCLES = 4, 96
 _MOST_SAMPLES = 20_000
 #: The ratio of the lengths that first trials have; that by which a trial is drawn out, and how often.
-_SHORTER, _LONGER, _EXTENSIONS = 8, 4, 3
+_SHORTER, _LONGER, _EXTENSIONS = 8, 4, 5
 _PARENTS = 6
 
 

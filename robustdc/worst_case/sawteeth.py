@@ -18,13 +18,22 @@ ORIGIN = "sawtooth"
 _MOST_TEETH, _RATIO = 60, 1.5  # in one history; of two periods
 #: A tooth waits for this share of its period after the jump, and then skips this share of its ramp.
 _WAIT, _HEAD_START = 0.2, 0.1
-_TUNING_RUNS = 70
+_TUNING_RUNS, _FEW = 70, 3  # for a tooth; disturbances
 
 
 def run_sawteeth(found: Incumbents, rng: np.random.Generator) -> None:
+    """Ramp the disturbances together; and each alone, with the others as in the nearest limit's worst history."""
+    ends, count = excitations.corners(found.point.items, rng)[[0, -1]], len(found.point.items)
+    _sweep(found, ends)
+    side, worst = max(found.candidates().items(), key=lambda x: x[1].deviation / (found.margins[x[0]] or np.inf))
+    for moving in np.eye(count, dtype=bool) if 1 < count <= _FEW and np.isfinite(found.margins[side]) else ():
+        late = worst.waveform.between(0.8 * worst.waveform.duration, worst.waveform.duration)
+        _sweep(found, np.where(moving, ends, np.clip(late.lengths @ late.end / late.duration, *np.sort(ends, axis=0))))
+
+
+def _sweep(found: Incumbents, ends: Array) -> None:
     """Sweep the slope in both directions, and tune the best tooth for each side on which one slope stands out."""
-    point, before = found.point, found.deviation
-    ends, length = excitations.corners(point.items, rng)[[0, -1]], excitations.memory(point) / 2
+    point, before, length = found.point, found.deviation, excitations.memory(found.point) / 2
     shortest = max(2 * point.quickest, length / _MOST_TEETH)
     periods = length / _RATIO ** np.arange(math.log(max(length / shortest, 1), _RATIO))
     teeth = [(pair, np.array([math.log(x), _WAIT, _HEAD_START])) for x in periods for pair in (ends, ends[::-1])]

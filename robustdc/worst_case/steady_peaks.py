@@ -33,7 +33,7 @@ def steady_peaks(compiled: CompiledProblem, design: Mapping[str, float], scenari
     """Return the peaks in the realisation of `scenario`, from where the steady state is followed: signals first."""
     point = compiled.operating_point(design, scenario)
     settings, box = settings_for(point.loop), _Box(compiled, design, point, scenario)
-    count = settings.steady_states if point.loop.exact else settings.steady_states // 8
+    count = settings.steady_states // (1 if point.loop.exact else min(1 + len(point.state) // 4, 8))
     count = int(count * min(settings.contenders / len(compiled.uncertainty.weights), 1))
     sample = _sample(max(count, 8), len(box.nominal), np.random.default_rng(seed))
     states, values = box.solve(sample, box.nominal, point.state, stages=3)

@@ -103,21 +103,33 @@ def worth_driving(hidden: Incumbents, powers: Array) -> Iterator[int]:
     The caller drives each before it takes the next. Harmless clips that are never reached leave room for others, and
     those that tests pass take none from those that they do not.
     """
-    shares = np.log(hidden.deviation[HIGH] + 1e-300)  # an ascent can multiply a share that tests hardly stir
-    rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))
     point, rng, chosen = hidden.point, np.random.default_rng(0), list[int]()
     states = point.state + point.scale * rng.uniform(-1, 1, (_PROBES, len(point.state)))
     levels = np.transpose([rng.uniform(item.low, item.high, _PROBES) for item in point.items])
     values = np.nan_to_num(point.loop.signals.many(states, levels, point.parameters), posinf=0, neginf=0)
     values = (values - values[0]) / (np.ptp(values, axis=0) + 1e-300)
-    # The corners of a table are one argument with many offsets, and driving one drives all.
-    for index in np.argsort(rarity)[: int((rarity < _RARE).sum())].tolist():
+    shares = np.zeros(len(powers))
+    for index in _by_rarity(hidden, powers, shares):
+        # The corners of a table are one argument with many offsets, and driving one drives all.
         same = values[:, index].any() and any(np.allclose(values[:, index], values[:, x], 0, 1e-6) for x in chosen)
         alike = [x for x in chosen if (shares[x] > 0) == (shares[index] > 0)]
         spent = np.where(powers | (hidden.deviation[HIGH] > 1), 1, _IN_VAIN)[alike].sum()
         if spent < hidden.settings.thresholds and not same:
             chosen.append(index)
             yield index
+
+
+def _by_rarity(hidden: Incumbents, powers: Array, shares: Array) -> Iterator[int]:
+    """Yield each signal within reach, and note the logarithm of its share. Driving some may bring others there."""
+    waiting = np.ones(len(powers), dtype=bool)
+    while True:
+        shares[waiting] = np.log(hidden.deviation[HIGH] + 1e-300)[waiting]
+        rarity = np.where(powers, 1.0, np.maximum(shares, -shares / 2))  # an ascent can multiply a small share
+        found = [index for index in np.argsort(rarity).tolist() if waiting[index] and rarity[index] < _RARE]
+        if not found:
+            return
+        waiting[found] = False
+        yield from found
 
 
 def driven(hidden: Incumbents, powers: Array, tests: Iterable[Waveform]) -> Iterator[tuple[int, Waveform]]:

@@ -126,7 +126,11 @@ def found_share(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=pytest.mark.slow if seed < 4 else pytest.mark.study) for seed in range(100)]
+    "seed",
+    [
+        pytest.param(seed, marks=pytest.mark.slow if seed < 4 or seed == 65 else pytest.mark.study)
+        for seed in range(100)
+    ],
 )
 def test_the_search_reaches_the_grid_model(seed):
     status, share = found_share(seed)
