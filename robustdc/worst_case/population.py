@@ -132,7 +132,7 @@ class Population:
 
     def restarted(self, aim: int, top: Trial) -> Trial:
         """Return the top of a climb from fresh starts beside an earlier one."""
-        trains = [top.train and top.train.beside(self._rng) for _ in range(2 * self._patience)]
+        trains = [top.train and top.train.beside(self.trials.nominal, self._rng) for _ in range(2 * self._patience)]
         return self.climbed(aim, [self._add(top.scenario, train, top.length) for train in trains])
 
     def kept_up(self, trial: Trial, aim: int) -> Trial:

@@ -147,14 +147,18 @@ class Train:
             _in_samples(point, periods) if point.loop.cycle and rng.random() < 0.15 else periods
         )
 
-    def beside(self, rng: np.random.Generator) -> Train:
-        """Return a fresh start with periods near these and any timing. Half the time its pulses go to the ends."""
+    def beside(self, point: OperatingPoint, rng: np.random.Generator) -> Train:
+        """Return a fresh start with periods near these and any timing. Half the time its pulses go to the ends.
+
+        In a sampled loop it is mostly locked to the samples, so that a lucky timing comes round in every cycle.
+        """
         factor, to_ends, cycles = math.exp(rng.normal(0, 0.2)), rng.random() < 0.5, []
         for cycle in self.cycles:
             widths = cycle.widths * np.exp(rng.normal(0, 0.35, len(cycle.widths)))
             levels = cycle.levels.round() if to_ends and len(widths) > 1 else cycle.levels
             cycles.append(Cycle(factor * cycle.period, widths / widths.sum(), levels, rng.random()))
-        return Train(tuple(cycles))
+        fresh = Train(tuple(cycles))
+        return fresh._at(_in_samples(point, fresh._periods)) if point.loop.cycle and rng.random() < 0.8 else fresh
 
     def crossed(self, other: Train, rng: np.random.Generator) -> Train:
         """Return this train with some disturbances moving as they do in another."""
