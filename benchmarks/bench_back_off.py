@@ -8,5 +8,5 @@ if __name__ == "__main__":
             report("design", case, "--method", method)
     for case in ("cstr-uncertain", "wastewater-ramp", "wastewater-uncertain"):
         report("design", case, "--method", "pse")
-    for scenario in (1, 2, 3, 4, 5, 7, 9):
+    for scenario in range(1, 10):
         report("design", f"wastewater-sc{scenario}", "--method", "pse-stochastic")

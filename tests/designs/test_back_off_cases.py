@@ -115,11 +115,17 @@ def test_a_stochastic_design_of_the_plant_meets_its_coverage():
 @pytest.mark.parametrize(
     ("case", "method", "published"),
     [("ramp", "pse", 1.3497e6), ("uncertain", "pse", 2.0637e6)]
-    + [(f"sc{number}", "pse-stochastic", STOCHASTIC[number][1]) for number in (1, 2, 3, 4, 5, 7, 9)],
+    + [(f"sc{number}", "pse-stochastic", STOCHASTIC[number][1]) for number in STOCHASTIC if number != 6],
 )
 def test_a_design_of_the_plant_is_cheaper_than_the_published_one(case, method, published):
     result = designed(f"wastewater-{case}", method)
     assert result.verified and result.cost < published
+
+
+@pytest.mark.study
+def test_a_design_for_one_failure_in_ten_thousand_is_near_the_published_one():
+    result = designed("wastewater-sc6", "pse-stochastic")
+    assert result.verified and result.cost == pytest.approx(STOCHASTIC[6][1], rel=0.03)
 
 
 @pytest.mark.study

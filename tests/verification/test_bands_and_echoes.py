@@ -15,6 +15,7 @@ def sampled(rates, states, high, law):
     return rdc.Problem(plant, controllers=[controller], disturbances={"d": SWING}, limits=limits, cost=lambda s: 1.0)
 
 
+@pytest.mark.slow
 def test_a_sump_that_fills_slowly_beside_a_sampled_loop():
     """At full load the pump is 0.01 short, and all of that spills in the end."""
 
@@ -32,7 +33,7 @@ def test_a_sump_that_fills_slowly_beside_a_sampled_loop():
     check_breaks(sampled(rates, {"x": 0.0, "held": 0.5, "y": 0.0}, 0.98, law))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_oscillation_is_widest_in_the_middle_of_its_band():
     """Van der Pol's amplitude is twice that at which the damping vanishes."""
 
@@ -75,7 +76,7 @@ def test_wear_at_a_resonance_that_exists_only_at_one_end_of_a_range():
     check_breaks(problem_of(named, "x dx y", 0.97 * crests, {"d": SWING, "lift": SWING}))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_band_of_the_rate_of_cooling_is_kept_to_by_a_sawtooth():
     def rates(t, c, y, d):
         return [(d - t) / 0.1, t - c, (1 / (1 + 1500 * (t - c - 0.2) ** 2) - y) / 25]
@@ -101,7 +102,7 @@ def test_a_sharp_mode_meets_a_given_sinusoid_between_the_screened_values(uncerta
     check_breaks(problem)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_product_of_eight_gates_with_factors_between_them():
     signs = [1, 1, -1, 1, -1, -1, 1, -1]
 

@@ -6,14 +6,13 @@ from limited_plants import SWING, check_breaks, mode, over, peak_of, problem_of,
 
 import robustdc as rdc
 
-pytestmark = pytest.mark.slow
-
 
 def latch(state, share):
     """The rate of a trip that holds itself once `share` has passed one."""
     return 15 * (np.clip(60 * over(share - 1) + 3 * state - 0.3, 0, 1) - state)
 
 
+@pytest.mark.slow
 def test_a_batch_is_heated_just_under_its_rate_alarm():
     def rates(v):
         rise = (v.d * (1 - v.trip) - v.y) / 1.5
@@ -24,6 +23,7 @@ def test_a_batch_is_heated_just_under_its_rate_alarm():
     check_breaks(problem_of(rates, start, 0.96 * 0.7, {"d": rdc.Bounded(0, 1, nominal=0)}, initial=start, duration=7))
 
 
+@pytest.mark.slow
 def test_a_batch_is_fed_impurity_between_its_analyses():
     def analyse(v):
         return dict.fromkeys(("diverted", "memo"), np.where(v.c > 0.5, 1.0, 0.99 * v.memo))
@@ -44,6 +44,7 @@ def test_a_batch_is_fed_impurity_between_its_analyses():
     check_breaks(problem)
 
 
+@pytest.mark.slow
 def test_one_load_ramps_under_its_alarm_and_the_other_steps():
     def rates(v):
         rate = (v.d - v.seen) / 0.3
@@ -55,6 +56,7 @@ def test_one_load_ramps_under_its_alarm_and_the_other_steps():
     check_breaks(problem_of(rates, "seen trip void", 0.97 * 2, {"d": SWING, "steam": SWING}, level))
 
 
+@pytest.mark.slow
 def test_a_sump_comes_within_reach_once_its_weir_is_passed():
     def rates(a, da, b, db, sump, d):
         slosh = [da, 0.2 * (d - da) - a, 2 * db, 2 * (0.1 * (d - db) - b)]
@@ -72,6 +74,7 @@ def test_a_sump_comes_within_reach_once_its_weir_is_passed():
     check_breaks(problem_of(named, " ".join(names), 0.3 * full, y=lambda v: 0.05 * v.a + over(v.sump - 0.7 * full)))
 
 
+@pytest.mark.study
 def test_a_window_of_two_parameters_that_shows_only_in_motion():
     def rates(v):
         gain = 0.4 + 0.2 * (v.a + v.b) + 2 / (1 + ((v.a - 0.83) / 0.01) ** 2) / (1 + ((v.b - 1.17) / 0.01) ** 2)
@@ -84,6 +87,7 @@ def test_a_window_of_two_parameters_that_shows_only_in_motion():
     check_breaks(problem_of(rates, "x m y", 0.97 * peak, uncertain=dict.fromkeys("ab", rdc.Interval(0.7, 1.3))))
 
 
+@pytest.mark.slow
 def test_a_harmonic_of_a_given_sinusoid_meets_a_sharp_mode():
     def rates(v):
         return mode(v, "y", v.w, 0.003, v.d + 0.2 * v.d**2)
