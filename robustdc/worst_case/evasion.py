@@ -54,7 +54,8 @@ def evade(found: Incumbents, side: Side, profile: Waveform) -> None:
 def unrestrained(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
     """Return a history with each move taken to the end of its range; None if that is what it does anyway."""
     low, high = np.array([(item.low, item.high) for item in point.items]).T
-    levels = np.where(waveform.end >= np.maximum(point.disturbances, low + 1e-9 * (high - low)), high, low)
+    raised = waveform.end >= np.maximum(point.disturbances, low + 1e-9 * (high - low))
+    levels = np.asarray(np.where(raised, high, low))
     restraint = waveform.lengths @ np.abs(levels - waveform.end)
     held_back = (restraint > _HELD_BACK * waveform.duration * (high - low)).any()
     return excitations.history(point.items, waveform.lengths, levels) if held_back else None
