@@ -21,6 +21,8 @@ FITTED_SHORTFALL = 4.0
 #: A history that diverges must be survived with this much more amplitude, and a held level that was unstable needs this
 #: damping ratio. Both double in each round.
 AMPLITUDE, DAMPING = 0.005, 0.005
+#: A repair by cuts leaves a loop with a clip this damping ratio at rest, or this share of what it had if that is less.
+DAMPING_AT_REST = (0.03, 0.25)
 #: A design keeps this share of the disturbances' ranges away from a runaway. It doubles if it falls just short.
 RUNAWAY_MARGIN = 0.015
 #: Where that has not helped after three rounds, or there is no history, the deviation is widened by a share in this

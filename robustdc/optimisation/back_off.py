@@ -19,6 +19,7 @@ from robustdc.evaluation.margins import (
     AFTER_DIVERGENCE,
     AMPLITUDE,
     DAMPING,
+    DAMPING_AT_REST,
     FITTED_SHORTFALL,
     OVERSHOOT,
     RESOLUTION,
@@ -91,7 +92,23 @@ def back_off(solution: Solution, evidence: Evidence, done: int, *, cutting: bool
             scenarios[scenario] = _widened(compiled, scenarios[scenario], own, record, failure is not None, done)
     for scenario, start in starts.items():
         scenarios[scenario] = dataclasses.replace(scenarios[scenario], warm_start=start)
+    if isinstance(envelope, WorstCaseEnvelope) and compiled.loop.nonsmooth and any(x.cuts for x in scenarios.values()):
+        return {scenario: _kept_damped(solution, scenario, x) for scenario, x in scenarios.items()}
     return scenarios
+
+
+def _kept_damped(solution: Solution, scenario: Scenario, old: BackOff) -> BackOff:
+    """Add a least damping at rest. With cuts the linearisation no longer steers, and a clip hides a loop's ringing."""
+    compiled = solution.program.compiled
+    cut = LevelCut(compiled.loop.equations.nominal_disturbances, 0.0)
+    if any(isinstance(x, LevelCut) and np.array_equal(x.level, cut.level) for x in old.cuts):
+        return old
+    try:
+        cut = cut.at(compiled.operating_point(solution.design, scenario), compiled.spec.rows, improving=False)
+    except OperatingError:  # there is no damping to keep
+        return old
+    least = min(DAMPING_AT_REST[0], DAMPING_AT_REST[1] * cut.value)
+    return dataclasses.replace(old, cuts=(*old.cuts, dataclasses.replace(cut, least=least)))
 
 
 def by_cuts(solution: Solution, evidence: Evidence, widened: ScenarioSet) -> ScenarioSet | None:

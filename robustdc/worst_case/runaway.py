@@ -51,7 +51,7 @@ class RunawayCut:
         """Return the cut measured at another design; if `improving`, after it has been adapted to it."""
         best = self._measured(point, rows)
         for _ in range(_RESHAPINGS if improving else 0):
-            if (trial := best._reshaped(point, rows)._measured(point, rows)).value > best.value - _LEAST_GAIN:
+            if (trial := best._lowered_by(best._reshaped(point, rows), point, rows)) is best:
                 break
             best = trial
         return best
@@ -72,10 +72,7 @@ class RunawayCut:
             except DivergenceError as error:
                 shapes.append(error.waveform)
             for shape in (_scaled(point, x, 1 / multiple) for x in shapes if not found.is_long(x)):
-                if self._peak(point, rows, _scaled(point, shape, best.value - _LEAST_GAIN)) is None:
-                    best = dataclasses.replace(best, waveform=shape, value=best.value - _LEAST_GAIN)._measured(
-                        point, rows
-                    )
+                best = best._lowered_by(shape, point, rows)
             if best.value > multiple:
                 break
         return best
@@ -84,6 +81,12 @@ class RunawayCut:
         """Say whether the peak jumps to the level, where a linear plant's would rise to it."""
         peak = self._peak(point, rows, _scaled(point, self.waveform, 0.95 * self.value))
         return self.value < 1 + _BRACKET and peak is not None and peak.deviation < 0.6 * self.level
+
+    def _lowered_by(self, shape: Waveform, point: OperatingPoint, rows: Array) -> RunawayCut:
+        """Return the cut with another shape, if a clearly smaller multiple of that sets the runaway off."""
+        if self._peak(point, rows, _scaled(point, shape, self.value - _LEAST_GAIN)) is not None:
+            return self
+        return dataclasses.replace(self, waveform=shape, value=self.value - _LEAST_GAIN)._measured(point, rows)
 
     def _peak(self, point: OperatingPoint, rows: Array, waveform: Waveform) -> Candidate | None:
         """Return the history up to its peak; None if it sets the runaway off."""
@@ -111,8 +114,8 @@ class RunawayCut:
             near, far = ((near + far) / 2, far) if sets_off((near + far) / 2) == beyond else (near, (near + far) / 2)
         return dataclasses.replace(self, value=(near + far) / 2)
 
-    def _reshaped(self, point: OperatingPoint, rows: Array) -> RunawayCut:
-        """Ascend within ranges that are just too narrow to set the runaway off."""
+    def _reshaped(self, point: OperatingPoint, rows: Array) -> Waveform:
+        """Return the shape that an ascent reaches within ranges that are just too narrow to set the runaway off."""
         multiple = _BELOW * self.value
         narrower, row, sign = point.with_ranges(multiple), rows[self.side[1]], SIGNS[self.side[0]]
 
@@ -128,7 +131,7 @@ class RunawayCut:
             better = frank_wolfe(narrower, attempt(start), attempt, _STEPS).waveform
         except (_SetOff, DivergenceError) as error:
             better = error.waveform
-        return dataclasses.replace(self, waveform=_scaled(point, better, 1 / multiple), value=multiple)
+        return _scaled(point, better, 1 / multiple)
 
 
 def has_room(point: OperatingPoint, multiple: float) -> bool:
