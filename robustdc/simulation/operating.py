@@ -30,6 +30,7 @@ from robustdc.simulation.waveform import distinct, on_multiples
 _SLOW_PLANT = 0.5
 #: The fewest steps over the duration of a loop with a timer, at a tolerance of 1e-6.
 _TIMED_STEPS = 1000
+_RINGS = 10  # a mode's frequency over its decay
 
 
 class OperatingPoint:
@@ -280,8 +281,14 @@ class OperatingPoint:
         flow = self._flow[:, : len(self.state)]
         return float(np.abs(np.linalg.eigvals(flow) if self.loop.cycle else self.linear.poles).max())
 
+    @cached_property
+    def _ringing(self) -> float:
+        poles = self.linear.poles
+        return float(poles.imag[poles.imag > -_RINGS * poles.real].max(initial=0))
+
     def frame(self, tolerance: float) -> Frame:
         """Return what an integrator needs to know."""
         steps = _TIMED_STEPS * (1e-6 / tolerance) ** 0.2
         longest = structure_of(self.loop.problem).duration / steps if self.loop.timed else np.inf
-        return Frame(self.parameters, self.state, self.scale, self.sizes, self._fastest, tolerance, longest)
+        speeds = self._fastest, tolerance, longest, self._ringing
+        return Frame(self.parameters, self.state, self.scale, self.sizes, *speeds)

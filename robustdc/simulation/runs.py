@@ -23,6 +23,7 @@ from robustdc.simulation.waveform import SAME_INSTANT, Waveform, interleave, on_
 LOOSE, ROUGH, WORKING, TIGHT = 1e-3, 1e-5, 1e-6, 1e-8
 MAX_SEGMENTS = 2_000_000
 _MAX_KEPT, _BLOCK = 5_000_000, 8192  # segments times signals; segments
+_STEEPEST = 1e100  # a chaotic run's gradient grows without bound into its past
 _PICKS = (np.argmin, np.argmax)
 
 
@@ -241,7 +242,8 @@ class TapedRun:
                 weight, gains = both[:n], None
                 shifts[first] += both[n:]
         self._costates[0] = weight
-        return Adjoint(weight, np.add.reduceat(np.nan_to_num(shifts, posinf=0, neginf=0), self._bounds[:-1]), gains)
+        shifts = np.nan_to_num(shifts, posinf=0, neginf=0).clip(-_STEEPEST, _STEEPEST)
+        return Adjoint(weight, np.add.reduceat(shifts, self._bounds[:-1]), gains)
 
     def by_start(self, weights: Array) -> Array:
         """Return the gradient by the first state for each row of `weights` on the final state."""

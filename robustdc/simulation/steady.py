@@ -136,7 +136,8 @@ def _newton(residual: Residual, z: Array, guess: Array, iterations: int = 40) ->
         size = np.maximum(np.maximum(np.abs(z), np.abs(guess)), 1e-4 * rounding)
         if (np.abs(step) <= 1e-10 * size).all():
             return z + step
-        size = np.maximum(size, np.abs(step) * (size < 1e-3 * np.abs(step))) + np.finfo(float).tiny
+        size = np.maximum(size, np.abs(step) * (size < 1e-3 * np.abs(step)))
+        size[size == 0] = np.inf  # a product of states that begin at zero has no size yet, and no say in the test
         length = math.hypot(*(step / size).tolist())
         for damping in _DAMPINGS:
             value, jacobian = residual(z + damping * step)

@@ -17,7 +17,7 @@ import numpy as np
 
 from robustdc._values import Array
 
-MAX_STEPS = 100_000  # for one segment
+MAX_STEPS, _STEPS_PER_RADIAN = 100_000, 40  # for one segment
 #: A state this many times its scale from the steady state has run away.
 RUNAWAY = 1e12
 
@@ -37,6 +37,12 @@ class Frame:
     tolerance: float
     #: The longest step of a compiled loop.
     longest: float = np.inf
+    #: The highest frequency among the modes that ring, in radians.
+    ringing: float = 0.0
+
+    def most_steps(self, length: float) -> int:
+        """Return the steps that a segment may take before the run is given up. An oscillation may last through it."""
+        return int(min(MAX_STEPS + _STEPS_PER_RADIAN * self.ringing * length, 100 * MAX_STEPS))
 
     @cached_property
     def packed(self) -> Array:

@@ -87,7 +87,8 @@ class CompiledIntegrator(Integrator):
         pointers = map(_address, (z, segments, frame.packed, path))
         room = [x for table in (tape, tops) for x in ((None, 0) if table is None else (_address(table), len(table)))]
         steps = frame.tolerance, _fastest(frame), frame.longest
-        needed = self._library.advance(*pointers, *room, len(segments), MAX_STEPS, *steps)
+        most = frame.most_steps(segments[:, 0].max()) if frame.ringing else MAX_STEPS
+        needed = self._library.advance(*pointers, *room, len(segments), most, *steps)
         if needed < 0:
             raise MemoryError
         return path[0], path[1], needed
