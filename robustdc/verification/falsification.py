@@ -65,6 +65,18 @@ class _Alternation:
         self._nonlinear = structure.moves and not (structure.duration or records.compiled.loop.linear)
 
     def run(self, first: list[Scenario], *, may_settle: bool) -> None:
+        self._alternate(first, may_settle=may_settle)
+        self._mutate()
+
+    def _mutate(self) -> None:
+        """Last, try random changes to each limit's worst history, where runs are cheap."""
+        records, compiled, loop = self._records, self._records.compiled, self._records.compiled.loop
+        cheap = loop.exact and not (loop.linear or records.settings.economises) and loop.compiled
+        for target in range(1, 1 + len(compiled.spec.limits)) if compiled.structure.moves and cheap else ():
+            if compiled.structure.kind is Kind.BOUNDED and not records.failures:
+                records.search({records.leader(target, None): Work(mutate=compiled.spec.reads[target])})
+
+    def _alternate(self, first: list[Scenario], *, may_settle: bool) -> None:
         records, suspects = self._records, screens.suspects(self._records)
         if suspects and records.exact_screen:
             records.sample, first = [], []

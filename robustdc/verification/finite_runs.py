@@ -16,6 +16,7 @@ from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import Work
 from robustdc.worst_case import excitations
 from robustdc.worst_case.finite_horizon import FiniteHorizonSearch
+from robustdc.worst_case.mutation import mutate
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
 
@@ -48,6 +49,8 @@ def search_run(
             search.peaks.test(waveform, work.origin)
         if work.steps or work.maximise:
             search.explore(thorough=bool(work.maximise))
+        for side in sorted(work.mutate & record.candidates.keys()):
+            mutate(search.found, side, np.random.default_rng(seed))
         runs, closely = search.worst_runs(), bool(work.maximise or record.maximised) and not point.loop.delayed
         ranges = ranges_with_runs(
             point, record.ranges.deviation, runs.values(), closely=compiled.spec.averaged if closely else None

@@ -27,6 +27,7 @@ from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.mutation import mutate
 from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import SearchSettings
 from robustdc.worst_case.thresholds import Thresholds
@@ -51,6 +52,8 @@ class Work:
     #: Whether to look behind thresholds and kicks for a higher maximum; and along a beam too.
     scout: bool = False
     beam: bool = False
+    #: The sides whose worst histories get random changes.
+    mutate: frozenset[Side] = frozenset()
     #: The kind of search that the histories come from.
     origin: str = "history from other parameter values"
 
@@ -79,11 +82,19 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
 
 
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
-    """Return where, along each interval from `near`, a given sinusoid or a harmonic passes a mode that rings."""
+    """Return where, along each interval from `near`, a given sinusoid or a harmonic passes a mode that rings.
+
+    The first scenario on the way in which the loop does not work is returned too.
+    """
+    failed: list[Scenario] = []
 
     @functools.cache
     def passed(axis: int, share: float) -> int:
-        point = compiled.operating_point(design, _moved(near, axis, share))
+        try:
+            point = compiled.operating_point(design, scenario := _moved(near, axis, share))
+        except OperatingError:
+            failed.append(scenario)
+            return -1
         ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
         harmonics = [1] if compiled.loop.affine else [1, 2, 3]
         forcing = np.outer(harmonics, forcing_frequencies(compiled.problem, point.parameters))
@@ -98,7 +109,8 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
         return between(axis, low, middle) + between(axis, middle, high)
 
     spans = list(itertools.pairwise(np.linspace(0, 1, SearchSettings.simulated).tolist()))
-    return [x for axis in range(len(near.position)) for span in spans for x in between(axis, *span)]
+    found = [x for axis in range(len(near.position)) for span in spans for x in between(axis, *span)]
+    return [*failed[:1], *found]
 
 
 def _moved(near: Scenario, axis: int, share: float) -> Scenario:
@@ -171,6 +183,8 @@ def search_locally(
             won |= {side} if found.deviation[side] >= to_beat else set()
         if work.scout:
             search.scout(beam=work.beam and not record.multimodal)
+        for side in sorted(work.mutate & record.candidates.keys()):
+            mutate(found, side, np.random.default_rng(seed))
     except OperatingError as error:
         failure = found.failure(error)
     return dataclasses.replace(

@@ -14,7 +14,7 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible
-from robustdc.worst_case.ridges import Tried, along_ridge
+from robustdc.worst_case.ridges import Attempt, Tried, along_ridge
 from robustdc.worst_case.settings import settings_for
 
 #: A dwell between two full switches is seen in at least this many cells, whatever the linearisation suggests.
@@ -91,19 +91,19 @@ def frank_wolfe(
         weights[forgotten & (not cyclic)] = 0
         current = current.on(times)
         target = admissible.best_for(items, current, weights, cyclic=cyclic)
-        promises = (weights * (target.start + target.end - current.start - current.end)).sum(axis=0) / 2
+        promises = _promises(current, target, weights)
         if not (promise := float(promises.sum())) > least * abs(value):
             break
         share = min(3 * share, 1.0) if step % settings.full_step_every else 1.0
         for _ in range(settings.shortenings):
-            trial = attempt((target if share == 1 else current.towards(target, share)).merged())
+            trial = attempt(tried := (target if share == 1 else current.towards(target, share)).merged())
             if share == 1 and trial.value - value < _KEPT * promise and _KEPT * abs(value) < promise > promises.max():
                 # Where disturbances multiply, the move of each undoes the other's. So one moves alone.
                 trial = max(trial, attempt(_in_one_channel(current, target, promises.argmax())), key=lambda x: x.value)
             # Early swings that have pumped the loop into a wider orbit have no slope left, and yet it needs them.
             for past in _PASTS if share == 1 and remembers else ():
-                if trial.value < value:
-                    trial = max(trial, attempt(_with_past_kept(items, current, weights, past)), key=lambda x: x.value)
+                if trial.value < value and not _same(kept := _with_past_kept(items, current, weights, past), tried):
+                    trial, tried = max(trial, attempt(kept), key=lambda x: x.value), kept
             gain = trial.value - value
             if gain > 0 or promise * share < 10 * least * abs(value):
                 break
@@ -122,6 +122,16 @@ def frank_wolfe(
     return best
 
 
+def promised(point: OperatingPoint, tried: Attempt) -> float:
+    """Return what the gradient promises for a full step. At a smooth maximum that is nothing."""
+    current, weights = tried.gradient()
+    return float(_promises(current, admissible.best_for(point.items, current, weights), weights).sum())
+
+
+def _promises(current: Waveform, target: Waveform, weights: Array) -> Array:
+    return np.asarray((weights * (target.start + target.end - current.start - current.end)).sum(axis=0) / 2)
+
+
 def _with_past_kept(items: list[Bounded], current: Waveform, weights: Array, share: float) -> Waveform:
     """Return the full step, but with each disturbance at its nearer end over the first `share` of the weight."""
     sizes = np.abs(weights) * [item.high - item.low for item in items]
@@ -129,6 +139,10 @@ def _with_past_kept(items: list[Bounded], current: Waveform, weights: Array, sha
     sides = np.sign(current.start + current.end - [item.low + item.high for item in items])
     pinned = np.where(past, 1e-6 * np.abs(weights).sum(axis=0) * sides, weights)
     return admissible.best_for(items, current, pinned).merged()
+
+
+def _same(one: Waveform, other: Waveform) -> bool:
+    return all(map(np.array_equal, (one.times, one.start, one.end), (other.times, other.start, other.end)))
 
 
 def _in_one_channel(current: Waveform, target: Waveform, channel: np.intp) -> Waveform:

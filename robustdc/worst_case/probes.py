@@ -35,8 +35,8 @@ def probed_profiles(point: OperatingPoint, rng: np.random.Generator) -> list[Wav
     blends = rng.normal(size=(count, n)) * (ranks <= rng.integers(3, size=(count, 1))) / point.scale
     directions = [blends[probe] for probe in _bends(point, plain, _edge(point, blends))]
     beyond = _BEYOND * _edge(point, rng.normal(size=(count // 3, n)) / point.scale)
-    with contextlib.suppress(ModelError):  # it need not be defined so far out
-        for probe, output in _bends(point, plain, beyond).items():
+    for probe, output in _bends(point, plain, beyond).items():
+        with contextlib.suppress(ModelError):  # it need not be defined so far out
             inside, outside = (_slopes(point, plain, share * beyond[probe])[output] for share in (0.6, 1.0))
             if np.isfinite(along := (outside - inside) @ beyond[probe]) and along:
                 directions.append((outside - inside) / along)
@@ -58,15 +58,23 @@ def _edge(point: OperatingPoint, blends: Array) -> Array:
 
 def _bends(point: OperatingPoint, functions: list[Plain], deviations: Array) -> dict[int, int]:
     """Return the rows of `deviations` near which the functions bend most abruptly, each with the output that does."""
-    levels = np.tile(point.disturbances, (len(deviations), 1))
     near, middle, far = (
-        np.hstack([function.many(point.state + share * deviations, levels, point.parameters) for function in functions])
+        np.hstack([_where_defined(point, function, share * deviations) for function in functions])
         for share in (0.6, 0.8, 1.0)
     )
     bends = np.nan_to_num(np.abs(far - 2 * middle + near), posinf=0)
     rarity = bends / (np.median(bends, axis=0) + 1e-3 * np.median(np.nan_to_num(np.abs(far - near)), axis=0) + 1e-300)
     outputs = np.argsort(-rarity.max(axis=0))[: min((rarity.max(axis=0) > _ABRUPT).sum(), _MOST)]
     return {int(rarity[:, output].argmax()): output for output in outputs.tolist()}
+
+
+def _where_defined(point: OperatingPoint, function: Plain, deviations: Array) -> Array:
+    """Return a function's values, with NaN where it raises. The plant may never get to a state that is probed."""
+    values = np.tile(np.nan * function(point.state, point.disturbances, point.parameters), (len(deviations), 1))
+    for row, state in zip(values, point.state + deviations, strict=True):
+        with contextlib.suppress(ModelError):
+            row[:] = function(state, point.disturbances, point.parameters)
+    return values
 
 
 def _slopes(point: OperatingPoint, functions: list[Plain], deviation: Array) -> Array:

@@ -17,7 +17,8 @@ from robustdc.worst_case import admissible, excitations
 #: A mode is driven at its own period; a square of it at twice that, and its damping or stiffness at half.
 _HARMONICS = np.array([1, 1, 2, 0.5])
 _IN_TUNE = 0.15  # the logarithm of the ratio of two periods
-_MOST_DWELLS = 40
+_STAIRS, _MOST_DWELLS = 32, 40
+_TREND = 3, 16  # the fewest and the most samples that see a level move on, as a trend rule needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,13 @@ class Cycle:
         times = np.clip(self.period * np.add.outer(firsts, self.widths.cumsum() - self.widths).ravel(), 0, length)
         kept = np.diff(times) > 1e-6 * min(self.period, length)
         return np.concatenate([[0], times[1:][kept][:-1], [length]]), np.tile(self.levels, len(firsts))[:-1][kept]
+
+    @classmethod
+    def stairs(cls, first: float, duration: float) -> Cycle:
+        """Return a rest at one end of the range, and then even stairs to the other that take this long."""
+        return cls.of(
+            duration * np.append(0.25, np.full(_STAIRS, 1 / _STAIRS)), np.linspace(first, 1 - first, _STAIRS + 1)
+        )
 
     def moved(self, size: float, rng: np.random.Generator) -> Cycle:
         """Return the cycle with some of its numbers changed by about `size`."""
@@ -97,6 +105,8 @@ class Train:
             end, inside = float(rng.integers(2)), rng.random()
             levels = np.array([end, 1 - end if rng.random() < 0.7 else inside])
             cycle = Cycle(own, np.array([duty, 1 - duty]), levels, rng.random())
+            if point.loop.cycle and point.loop.kinks.arguments and rng.random() < 0.25:
+                cycle = Cycle.stairs(end, point.loop.cycle * _TREND[0] * (_TREND[1] / _TREND[0]) ** rng.random())
             cycles.append(cycle if moves else cycle.held(end if rng.random() < 0.5 else inside))
         return cls(tuple(cycles))
 

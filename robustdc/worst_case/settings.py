@@ -109,6 +109,14 @@ class SearchSettings:
     #: The fresh starts without a gain that end the climbs near a limit. A counter makes a staircase with few ways up.
     quiet_restarts: int = 8
 
+    # Random changes to the worst history
+    #: They are tried near a limit, where the gradient still promises this share of the margin.
+    stalled: float = 0.02
+    #: A climb ends after this many without a gain, or when they have run `evolved_segments`.
+    quiet_mutations: int = 300
+    #: The climbs that follow one which has clearly gained, with that one.
+    mutated_climbs: int = 5
+
     # Signs of several local maxima, each of which calls for the global search
     #: The critical profile reaches less than this share of its linear deviation.
     astray: float = 0.7

@@ -61,8 +61,11 @@ def steady_peaks(compiled: CompiledProblem, design: Mapping[str, float], scenari
 
 def _sample(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """Return points of the unit box: some corners, and the rest inside it and on its faces in equal numbers."""
-    points = rng.permuted(np.tile((np.arange(count)[:, None] + 0.5) / count, dimension), axis=0)  # a Latin hypercube
-    on_face = (rng.random(points.shape) < 0.5) & (np.arange(count) % 2 == 1)[:, None] & (dimension > 1)
+    ratio = 2.0
+    for _ in range(30):  # the generalised golden ratio, whose multiples leave no wide gap (Kronecker's sequence)
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    points = (rng.random(dimension) + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimension + 1))) % 1
+    on_face = (rng.random(points.shape) < 0.5) & (np.arange(count) >= count / 2)[:, None] & (dimension > 1)
     few = 2**dimension <= count // 4
     codes = np.arange(2**dimension)[:, None] >> np.arange(dimension) if few else rng.integers(2, size=points.shape)
     return np.unique(np.vstack([codes[: count // 4] & 1, np.where(on_face, points.round(), points)]), axis=0)

@@ -1,0 +1,182 @@
+"""Random changes to whole stretches of the worst history, where its ascent has stalled short of a maximum.
+
+Just under a trip, on a narrow ridge or along a bent resonance, the gradient promises much and every step along it
+loses. What gains there is a change that keeps the history's pattern: a stretch made slower or stronger, or some of its
+swings repeated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.evaluation.margins import RESOLUTION
+from robustdc.simulation.extremes import Side, with_looks
+from robustdc.simulation.runs import ROUGH, TIGHT, DivergenceError, simulate
+from robustdc.simulation.waveform import Waveform
+from robustdc.worst_case import admissible, excitations
+from robustdc.worst_case.frank_wolfe import FinalDeviation, promised
+from robustdc.worst_case.incumbents import Incumbents
+from robustdc.worst_case.switching import SwitchingSequence
+
+ORIGIN = "random changes to the worst history"
+_ALIKE = (1e-3, 0.03, 0.1, 0.3)  # levels this close are joined in the starts
+_MOST_DWELLS, _MOST_REPEATS = 1500, 60
+_PARENTS, _TOLERANCE = 4, 10 * ROUGH
+_CLEAR = 5e-4  # a share that a rough run's error does not explain
+#: A history is run on for this share of the loop's memory, and read at this many instants about its end.
+_BEYOND, _LOOKS = 0.02, 41
+#: Takes the dwells of one disturbance within a stretch, the latest first, and returns them changed.
+_Change = Callable[[Array], Array]
+
+
+class _Mutation(NamedTuple):
+    """A change to some disturbances between two times before the end."""
+
+    change: _Change
+    latest: float
+    earliest: float
+    channels: Array
+
+    def of(self, sequence: SwitchingSequence) -> SwitchingSequence:
+        dwells = list(sequence.dwells)
+        for channel in np.flatnonzero(self.channels):
+            edges = np.append(0, dwells[channel][:, 0].cumsum())
+            later, inside, earlier = (
+                np.column_stack([lengths, dwells[channel][:, 1]])[lengths > 1e-9 * edges[-1]]
+                for span in ((0, self.latest), (self.latest, self.earliest), (self.earliest, np.inf))
+                for lengths in [np.diff(edges.clip(*span))]
+            )
+            changed = np.vstack([later, self.change(inside) if len(inside) else inside, earlier])
+            dwells[channel] = changed if len(changed) else dwells[channel]
+        return SwitchingSequence(tuple(dwells)).tidied()
+
+
+def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
+    """Improve one side's worst history, if its gradient promises a gain that would bring it near its limit."""
+    first, settings, margin = found.ranked(side)[0], found.settings, found.margins[side]
+    too_long = first.cycle or len(first.waveform.start) > 4 * settings.longest_ascent
+    if too_long or found.unit is None or not 0 < first.deviation < margin:
+        return
+    promise = promised(found.point, FinalDeviation(found.point, *found.aim(side), first.waveform))
+    if promise < max(settings.stalled * margin, settings.tight * margin - first.deviation):
+        return
+    for done in range(settings.mutated_climbs):  # in turn from the best so far, and afresh
+        start = first if done % 2 else found.ranked(side)[0]
+        found.refine_peak(side, _Climb(found, side, start.waveform).top(rng), ORIGIN)
+        if not settings.beaten * first.deviation < found.deviation[side] < margin:
+            return
+        found.refine(side, ascending=True)
+
+
+class _Climb:
+    """The histories that it makes end as the `first` does among the holds and samples. A finite run's begin so."""
+
+    def __init__(self, found: Incumbents, side: Side, first: Waveform) -> None:
+        self._found, self._side, self._first, self._segments = found, side, first, 0
+        self._longest = max(4 * excitations.memory(found.point), 2 * first.duration)
+
+    def top(self, rng: np.random.Generator) -> Waveform:
+        """Return the best history. A mutation that gains is made again at once."""
+        settings, margin = self._found.settings, self._found.margins[self._side]
+        ranked = sorted(((self._reach(x, TIGHT), x) for x in self._starts()), key=lambda pair: -pair[0])
+        quiet, mark, mutation = 0, ranked[0][0], None
+        while quiet < settings.quiet_mutations and self._segments < settings.evolved_segments:
+            highest, parent = ranked[0][0], ranked[0 if mutation else int(len(ranked) * rng.random() ** 3)][1]
+            mutation = mutation or _drawn(parent, rng)
+            if (reached := self._reach(child := mutation.of(parent), _TOLERANCE)) > (1 + _CLEAR) * highest:
+                reached = self._reach(child, TIGHT)  # at the edge of a trip, a rough run may be on the wrong side
+            else:
+                reached = min(reached, (1 - 1e-9) * highest)
+            ranked = sorted([(reached, child), *ranked], key=lambda pair: -pair[0])[:_PARENTS]
+            mutation = mutation if reached > (1 + _CLEAR) * highest else None
+            quiet, mark = (0, reached) if reached > (1 + RESOLUTION / 2) * mark else (quiet + 1, mark)
+            if reached > settings.beaten * margin:
+                break
+        return self._history(ranked[0][1])
+
+    def _starts(self) -> list[SwitchingSequence]:
+        """Return the first history as dwells: in several degrees of detail, and at the ends of the ranges."""
+        low, high = np.array([(item.low, item.high) for item in self._found.point.items]).T
+        shares = (self._first.end - low) / np.where(high > low, high - low, 1)
+        whole, rounded = (
+            SwitchingSequence(tuple(np.column_stack([self._first.lengths, x])[::-1] for x in levels.T))
+            for levels in (shares, shares.round())
+        )
+        return [*map(whole.tidied, _ALIKE), rounded.tidied()]
+
+    def _history(self, sequence: SwitchingSequence) -> Waveform:
+        found, first, channels = self._found, self._first.duration, []
+        finite, unit = np.isfinite(found.until), found.unit
+        end = first + math.ceil((sequence.span - first) / unit - 1e-9) * unit if unit else sequence.span
+        last = found.until if finite else end + _BEYOND * found.point.linear.horizon
+        for item, rows in zip(found.point.items, sequence.dwells, strict=True):
+            wait = 0.0 if finite else max(end - rows[:, 0].sum(), 0.0)
+            levels = np.append(item.nominal, item.low + (item.high - item.low) * rows[::-1, 1])
+            times = np.append(0, np.minimum(wait + np.append(0, rows[:0:-1, 0].cumsum()), last))
+            lasting = np.diff(times, append=last) > 1e-11 * last
+            channels.append(admissible.follow(item, np.concatenate([[0], times[lasting][1:], [last]]), levels[lasting]))
+        return Waveform.stack(channels).merged()
+
+    def _reach(self, sequence: SwitchingSequence, tolerance: float) -> float:
+        found, (row, sign) = self._found, self._found.aim(self._side)
+        if max(map(len, sequence.dwells)) > _MOST_DWELLS or sequence.span > self._longest:
+            self._segments += _MOST_DWELLS
+            return -np.inf
+        found.tried[ORIGIN] += 1
+        waveform = self._history(sequence)
+        if tolerance == TIGHT:
+            grid, watched = with_looks(found.point, waveform), np.array([row])
+        else:
+            late = waveform.duration - np.linspace(0, 2 * _BEYOND, _LOOKS) * found.point.linear.horizon
+            grid, watched = (
+                waveform.split(np.linspace(0, found.until, 2 * _LOOKS) if found.until < np.inf else late),
+                None,
+            )
+        try:
+            run = simulate(found.point, grid, tolerance, None, watched)
+        except DivergenceError:  # the loose tolerance may be to blame
+            run = found.run(waveform, ORIGIN)
+        self._segments += len(run.end)
+        return float((sign * (run.end[:, row] - found.point.nominal[row])).max())
+
+
+def _drawn(sequence: SwitchingSequence, rng: np.random.Generator) -> _Mutation:
+    """Return a mutation of a stretch that begins and ends at switches of one disturbance."""
+    count = len(sequence.dwells)
+    guide = int(rng.integers(count))
+    rows, channels = sequence.dwells[guide], (np.arange(count) == guide) | (rng.random() < 0.5)
+    lags, size = np.append(0, rows[:, 0].cumsum()), 10 ** rng.uniform(-2.5, -0.4) * rng.normal()
+    first = int((len(rows) + 1) ** rng.random()) - 1
+    last = min(first + int((len(rows) + 1) ** rng.random()), len(rows))
+    if (choice := rng.random()) < 0.3:  # up to a like switch
+        high = rows[:, 1] > rows[first : first + 8, 1].mean()
+        like = first + 1 + np.flatnonzero((high[first + 1 :] == high[first]) & (np.diff(high)[first:]))
+        last = like[min(int(rng.geometric(0.6)), len(like)) - 1] if len(like) else last
+        times = int(_MOST_REPEATS ** rng.random()) + 1 if rng.random() < 0.75 else 0
+        return _Mutation(lambda x: np.tile(x, (times, 1)), lags[first], lags[last], channels)
+    first, last = first * (rng.random() < 0.7), last if rng.random() < 0.7 else len(rows)
+    middle = (rows[first:last, 1].min() + rows[first:last, 1].max()) / 2
+    higher, lower = [(1, 1), (1, 0), (0, 1), (1, -1)][rng.integers(4)]
+    tapered = rng.random() < 0.3
+
+    def weights(x: Array) -> Array:
+        taper = x[:, 0].cumsum() / x[:, 0].sum() if tapered else 1.0
+        return np.asarray(size * taper * np.where(x[:, 1] > middle, higher, lower))
+
+    def stretched(x: Array) -> Array:
+        return np.column_stack([x[:, 0] * np.exp(2 * weights(x)), x[:, 1]])
+
+    def raised(x: Array) -> Array:
+        return np.column_stack([x[:, 0], (x[:, 1] + weights(x)).clip(0, 1)])
+
+    def joined(x: Array) -> Array:
+        return SwitchingSequence((x,)).tidied(abs(size) ** 0.5).dwells[0]
+
+    return _Mutation(
+        stretched if choice < 0.65 else raised if choice < 0.93 else joined, lags[first], lags[last], channels
+    )
