@@ -15,6 +15,8 @@ from robustdc.simulation.waveform import Waveform, distinct, on_multiples
 _LAGS = 24
 #: Each disturbance costs a run, so no more than this many are tried at rest.
 _STILLED = 6
+#: With this many corners the runs are dear, and a history is cut only if half of them can go.
+_MANY = 2000
 
 
 def simplified(point: OperatingPoint, waveform: Waveform, suffices: Callable[[Waveform], bool]) -> Waveform:
@@ -27,7 +29,9 @@ def simplified(point: OperatingPoint, waveform: Waveform, suffices: Callable[[Wa
         best = candidate if works else best
         return not works
 
-    bisect.bisect_left(_cuts(point, waveform).tolist(), True, key=lambda cut: fails(_from(point, waveform, cut)))
+    cuts = _cuts(point, waveform).tolist()
+    if len(cuts) < _MANY or not fails(_from(point, waveform, cuts[len(cuts) // 2])):
+        bisect.bisect_left(cuts, True, key=lambda cut: fails(_from(point, waveform, cut)))
     moving = np.flatnonzero((np.vstack([best.start, best.end]) != point.disturbances).any(axis=0))
     for channel in moving[:_STILLED] if len(moving) > 1 else ():
         stilled = np.arange(len(point.disturbances)) == channel
