@@ -19,6 +19,7 @@ _STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_ASINH
 _EXPONENTIALS = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_POW}
 _UNBOUNDED = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_SINH, ca.OP_COSH}  # what they read matters however far it goes
 _SCALINGS = {ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE}
+_CONJUNCTIONS = {ca.OP_MUL, ca.OP_AND, ca.OP_IF_ELSE_ZERO}
 _HIGH_POWER = 4
 _STEEP_RISE = 15  # an exponent that rises by this much counts as having reached a threshold
 _MOST, _MOST_GATES = 12, 6  # groups, and bases of powers; gates in a group
@@ -58,7 +59,7 @@ class Kinks:
             factors[key] = gates[key] if len(gates[key]) == 1 else frozenset()
             if node.is_op(ca.OP_TWICE) or node.is_op(ca.OP_NEG) or node.is_op(ca.OP_DIV):
                 factors[key] = factors[operands[0].element_hash()] or factors[key]
-            elif node.is_op(ca.OP_MUL):
+            elif operands and node.op() in _CONJUNCTIONS:
                 factors[key] = frozenset().union(*(factors[x.element_hash()] for x in operands))
                 pairs = map(frozenset, itertools.product(*(sorted(a - b)[:3] for a, b in (below, below[::-1]))))
                 self._groups |= dict.fromkeys([*pairs, *[factors[key]] * (len(factors[key]) > 2)])
@@ -67,6 +68,9 @@ class Kinks:
                 squares[key] = [base]
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
+            elif _is_discriminant_root(node):
+                squared = operands[0].dep(0).dep(0)
+                self._bases[squared.element_hash()] = squared
             elif operands and node.op() in _UNBOUNDED:
                 self._bases[operands[0].element_hash()] = operands[0]
         self.arguments = Traced(self._symbols, ca.vertcat(*self._found)) if self._found else None
@@ -125,6 +129,8 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
         return [operands[0] - operands[1] if node.op() in _COMPARISONS else operands[0]]
     if node.is_op(ca.OP_POW) and ca.depends_on(operands[1], states):
         return [operands[1] * ca.log(operands[0])]
+    if _is_discriminant_root(node):
+        return operands
     if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
         return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
     if (node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV)) and any(map(operands[-1].is_op, (ca.OP_ADD, ca.OP_SUB))):
@@ -138,6 +144,11 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
             return [power[0]]
         return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
+
+
+def _is_discriminant_root(node: Any) -> bool:
+    """Say whether a node is `sqrt(b² - ...)`. An equilibrium's root turns sharply where that nearly vanishes."""
+    return bool(node.is_op(ca.OP_SQRT) and node.dep(0).is_op(ca.OP_SUB) and node.dep(0).dep(0).is_op(ca.OP_SQ))
 
 
 def _unscaled(node: Any, states: Any) -> Any:

@@ -49,4 +49,6 @@ def _in_terms_of(compiled: CompiledProblem, finer: CompiledProblem, evidence: Ev
         return dataclasses.replace(ranges, nominal=ranges.nominal[kept], statistics=statistics)
 
     records = {s: dataclasses.replace(record, ranges=narrowed(record.ranges)) for s, record in evidence.records.items()}
-    return dataclasses.replace(evidence, records=records)
+    orders = ", ".join(f'{delay.order} for "{name}"' for name, delay in finer.problem.plant.delays.items())
+    note = f"The verification was steered by closer approximations of the dead times, of order {orders}."
+    return dataclasses.replace(evidence, records=records, notes=[*evidence.notes, note])

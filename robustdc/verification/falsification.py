@@ -24,6 +24,10 @@ from robustdc.worst_case.elite import EliteSet
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
 _DEAR = "Runs of this model are dear, so fewer starts, cycles and thresholds were tried. Verify with several seeds."
+_SLOW = (
+    "Only a model that is traced and compiled throughout gets the whole search. In this one, a worst case that is "
+    "behind a counter, or just under a trip, may have been missed."
+)
 _Sides = Mapping[Scenario, frozenset[Side]]
 
 
@@ -51,8 +55,15 @@ def _evidence(found: Records) -> Evidence:
         records, failures, more = with_true_delays(compiled, found.design, records, failures, found.edges)
         tried = tried + more
     notes = [f"{x[:-1]}{compiled.uncertainty.describe(s)}." for s, record in found.items() for x in record.notes]
-    dear = found.settings.economises and compiled.structure.kind is Kind.BOUNDED and not compiled.loop.linear
-    return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1] + [_DEAR] * dear)
+    return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1] + _economies(found))
+
+
+def _economies(found: Records) -> list[str]:
+    """Return a note if this model got less than the whole search."""
+    loop = found.compiled.loop
+    if found.compiled.structure.kind is not Kind.BOUNDED or loop.linear or not found.compiled.structure.moves:
+        return []
+    return [_DEAR] if found.settings.economises else [_SLOW] * (not (loop.exact and loop.compiled))
 
 
 class _Alternation:

@@ -237,7 +237,8 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     echoes = np.outer(np.subtract.outer(delays, delays), 1 / np.arange(1, 13 if fineness > 1 else 3))
     echoes = np.unique(echoes[echoes >= max(shortest, min(x.hold or 0 for x in items))])[-8 * fineness :]
     special = np.concatenate([ringing, in_step.ravel(), echoes])
-    for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *special[special * _LONGEST_WAVE > duration]):
+    longest = max(_LONGEST_WAVE, settings_for(point.loop).longest_run // 2 * (fineness > 1))
+    for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *special[special * longest > duration]):
         count = math.ceil(duration / half)
         for pair in pairs[: len(pairs) // 2]:
             yield history(items, np.full(count, half), pair[np.arange(count) % 2]).until(duration)

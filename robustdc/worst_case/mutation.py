@@ -17,16 +17,19 @@ from robustdc._values import Array
 from robustdc.evaluation.margins import RESOLUTION
 from robustdc.simulation.extremes import Side, with_looks
 from robustdc.simulation.runs import ROUGH, TIGHT, DivergenceError, simulate
-from robustdc.simulation.waveform import Waveform
+from robustdc.simulation.waveform import Waveform, interleave
 from robustdc.worst_case import admissible, excitations
+from robustdc.worst_case.candidate import StillRisingError
 from robustdc.worst_case.frank_wolfe import FinalDeviation, promised
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.switching import SwitchingSequence
+from robustdc.worst_case.switching_times import optimise_switching, waveform_of
 
 ORIGIN = "random changes to the worst history"
 _ALIKE = (1e-3, 0.03, 0.1, 0.3)  # levels this close are joined in the starts
 _MOST_DWELLS, _MOST_REPEATS = 1500, 60
-_PARENTS, _TOLERANCE = 4, 10 * ROUGH
+_PARENTS, _QUIET_CLIMBS, _TOLERANCE = 4, 3, 10 * ROUGH
+_RETREAT = 0.1  # of what a kick adds to a dwell, which the rest of it gives back
 _CLEAR = 5e-4  # a share that a rough run's error does not explain
 #: A history is run on for this share of the loop's memory, and read at this many instants about its end.
 _BEYOND, _LOOKS = 0.02, 41
@@ -57,7 +60,10 @@ class _Mutation(NamedTuple):
 
 
 def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
-    """Improve one side's worst history, if its gradient promises a gain that would bring it near its limit."""
+    """Improve one side's worst history, if its gradient promises a gain that would bring it near its limit.
+
+    Raises `StillRisingError` if that gains so much that the search cannot be trusted with the room that is left.
+    """
     first, settings, margin = found.ranked(side)[0], found.settings, found.margins[side]
     too_long = first.cycle or len(first.waveform.start) > 4 * settings.longest_ascent
     if too_long or found.unit is None or not 0 < first.deviation < margin:
@@ -65,12 +71,33 @@ def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
     promise = promised(found.point, FinalDeviation(found.point, *found.aim(side), first.waveform))
     if promise < max(settings.stalled * margin, settings.tight * margin - first.deviation):
         return
-    for done in range(settings.mutated_climbs):  # in turn from the best so far, and afresh
-        start = first if done % 2 else found.ranked(side)[0]
+    reached = [first.deviation]
+    for done in range(settings.mutated_climbs):  # from the best so far, and now and then afresh
+        start = first if done % 3 == 2 else found.ranked(side)[0]
         found.refine_peak(side, _Climb(found, side, start.waveform).top(rng), ORIGIN)
-        if not settings.beaten * first.deviation < found.deviation[side] < margin:
-            return
+        if settings.beaten * reached[-1] < found.deviation[side] < margin:
+            _ascend(found, side)
+        reached.append(found.deviation[side])
+        if not (1 + RESOLUTION) * reached[-1 - _QUIET_CLIMBS :][0] < reached[-1] < margin:
+            break
+    gain = reached[-1] - reached[0]
+    if gain > settings.doubtful * margin and reached[-1] < margin < reached[-1] + gain:
+        name = found.point.loop.equations.signals.labels[found.aim(side)[0]]
+        raise StillRisingError(
+            f'random changes took "{name}" further than every other search, and as much again would break its limit. '
+            "A trip may hold it back: verify the plant without that, or leave more room.",
+            found.ranked(side)[0].waveform,
+        )
+
+
+def _ascend(found: Incumbents, side: Side) -> None:
+    """Follow the gradient again. Moving the switches keeps a history simple, but needs a start that is free."""
+    if np.isfinite(found.until):
         found.refine(side, ascending=True)
+        return
+    sequence = SwitchingSequence.of(found.ranked(side)[0].waveform, found.point.items)
+    top = optimise_switching(found.point, sequence, *found.aim(side), 2 * found.settings.thorough.new_runs)
+    found.refine_peak(side, waveform_of(found.point, top.sequence), ORIGIN)
 
 
 class _Climb:
@@ -151,9 +178,9 @@ def _drawn(sequence: SwitchingSequence, rng: np.random.Generator) -> _Mutation:
     guide = int(rng.integers(count))
     rows, channels = sequence.dwells[guide], (np.arange(count) == guide) | (rng.random() < 0.5)
     lags, size = np.append(0, rows[:, 0].cumsum()), 10 ** rng.uniform(-2.5, -0.4) * rng.normal()
-    first = int((len(rows) + 1) ** rng.random()) - 1
+    first = int((len(rows) + 1) ** rng.random()) - 1 if rng.random() < 0.5 else int(rng.integers(len(rows)))
     last = min(first + int((len(rows) + 1) ** rng.random()), len(rows))
-    if (choice := rng.random()) < 0.3:  # up to a like switch
+    if rng.random() < 0.25:  # up to a like switch
         high = rows[:, 1] > rows[first : first + 8, 1].mean()
         like = first + 1 + np.flatnonzero((high[first + 1 :] == high[first]) & (np.diff(high)[first:]))
         last = like[min(int(rng.geometric(0.6)), len(like)) - 1] if len(like) else last
@@ -177,6 +204,22 @@ def _drawn(sequence: SwitchingSequence, rng: np.random.Generator) -> _Mutation:
     def joined(x: Array) -> Array:
         return SwitchingSequence((x,)).tidied(abs(size) ** 0.5).dwells[0]
 
-    return _Mutation(
-        stretched if choice < 0.65 else raised if choice < 0.93 else joined, lags[first], lags[last], channels
-    )
+    def shifted(x: Array) -> Array:
+        """Move the switches, and keep the stretch as long as it is."""
+        moves = np.minimum(x[:-1, 0], x[1:, 0]) * (2 * size * np.where(x[:-1, 1] > x[1:, 1], higher, lower)).clip(
+            -0.5, 0.5
+        )
+        return np.column_stack([x[:, 0] + np.diff(moves, prepend=0, append=0), x[:, 1]])
+
+    def kicked(x: Array) -> Array:
+        """Begin each dwell at the end of the range that it heads for, so that a lag gets there sooner."""
+        rises = x[:, 1] > np.append(x[1:, 1], middle)
+        shares = min(abs(size), 0.5) * (np.where(rises, higher, lower) != 0)
+        levels = (x[:, 1] - _RETREAT * shares * (rises - x[:, 1])).clip(0, 1)
+        return interleave(np.column_stack([x[:, 0] * (1 - shares), levels]), np.column_stack([x[:, 0] * shares, rises]))
+
+    def rounded(x: Array) -> Array:
+        return np.column_stack([x[:, 0], np.where(weights(x) != 0, x[:, 1].round(), x[:, 1])])
+
+    changes = [stretched] * 4 + [raised] * 4 + [shifted] * 3 + [kicked] * 2 + [joined, rounded]
+    return _Mutation(changes[rng.integers(len(changes))], lags[first], lags[last], channels)

@@ -114,8 +114,10 @@ class SearchSettings:
     stalled: float = 0.02
     #: A climb ends after this many without a gain, or when they have run `evolved_segments`.
     quiet_mutations: int = 300
-    #: The climbs that follow one which has clearly gained, with that one.
-    mutated_climbs: int = 5
+    #: The most climbs. They end if the first gains nothing, or else when three in a row do not.
+    mutated_climbs: int = 10
+    #: If they gain this share of the margin, the other searches have missed much, and as much again may be left.
+    doubtful: float = 0.03
 
     # Signs of several local maxima, each of which calls for the global search
     #: The critical profile reaches less than this share of its linear deviation.

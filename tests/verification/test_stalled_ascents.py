@@ -69,6 +69,52 @@ def test_one_high_entry_of_an_untraced_table():
     check_breaks(problem_of(rates, "a b y", 0.97, {"d": SWING, "e": SWING}), 1.001)
 
 
+@pytest.mark.slow
+def test_an_interlock_needs_two_monitors_high_together():
+    def rates(v):
+        tripped = np.where((v.ra > 0.3) & (v.rb > 0.3), 1.0, 0.0)
+        monitors = {"ra": (v.a**2 - v.ra) / 6, "rb": (v.b**2 - v.rb) / 6, "y": (tripped + 0.1 * v.d - v.y) / 4}
+        return mode(v, "a", 1.3, 0.07, 0.14 * v.d) | mode(v, "b", 3.1, 0.07, 0.14 * v.d) | monitors
+
+    # The sign of two tones holds each with an amplitude of 8 / π², and so each mean square at 0.33.
+    check_breaks(problem_of(rates, "a da b db ra rb y", 0.5))
+
+
+def test_the_root_of_an_equilibrium_is_a_threshold():
+    def y(v):
+        total = 2 + v.x
+        return total - 2.8 + np.sqrt((total + 2.8 + 1e-4) ** 2 - 4 * total * 2.8)
+
+    compiled = CompiledProblem(problem_of(lambda v: {"x": v.d - v.x}, "x", 9, y=y))
+    point = compiled.operating_point({}, compiled.uncertainty.nominal())
+    at_the_dose = compiled.loop.kinks.progress(point.state, point.disturbances, point.parameters)[0]
+    assert at_the_dose(np.array([0.8]), point.disturbances, point.parameters)[0] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.study
+def test_a_valve_reverses_at_each_of_5000_holds():
+    def rates(v):
+        return {"x": (v.d - v.x) / 0.03, "y": abs(v.d - v.x) / 0.03 / 5000}
+
+    start, noise = {"x": 0.0, "y": 0.0}, {"d": rdc.Bounded(-1, 1, hold=0.1)}
+    travel = 2 * np.tanh(0.1 / 0.06)  # of a lag in each hold
+    check_breaks(problem_of(rates, start, 0.99 * travel, noise, initial=start, duration=500), 1.001 * travel)
+
+
+@pytest.mark.study
+def test_no_verdict_is_given_where_random_changes_gain_much_and_leave_little_room():
+    def rates(v):
+        looking = sum(over(1 - abs(v.clock - t) / 0.2) for t in (2.3, 6.1, 9.4, 14.8))
+        locking = 300 * looking * over(v.c - 0.25) * (1 - v.z)
+        return {"clock": 1.0, "c": (v.d - v.c) / 0.3, "z": locking, "y": v.c * (1 - v.z) / 18}
+
+    # Dips to 0.24 around each of the four samples cost 0.59 each, and the first rise 0.3.
+    start = dict.fromkeys(["clock", "c", "z", "y"], 0.0)
+    assert not rdc.verify(
+        problem_of(rates, start, 0.98 * (18 - 0.3 - 4 * 0.59) / 18, initial=start, duration=18)
+    ).verified
+
+
 def test_the_gradient_of_a_chaotic_run_does_not_overflow():
     def rates(v):
         return {"x": 10 * (v.y - v.x), "y": v.x * (28 * v.d - v.z) - v.y + 0.1, "z": v.x * v.y - 8 / 3 * v.z}
