@@ -12,6 +12,11 @@ def over(x):
     return np.maximum(x, 0)
 
 
+def latch(state, share):
+    """The rate of a trip that holds itself once `share` has passed one."""
+    return 15 * (np.clip(60 * over(share - 1) + 3 * state - 0.3, 0, 1) - state)
+
+
 def problem_of(rates, states, high, disturbances=None, y=None, **more):
     """The limit is on the output `y`, or else on the state of that name."""
     guesses = states if isinstance(states, dict) else dict.fromkeys(states.split(), 0.0)

@@ -8,14 +8,17 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.simulation.integrators.compiled import CHEAP_STEP, step_work
 from robustdc.simulation.operating import OperatingPoint
 
 _log = logging.getLogger(__name__)
-#: For accuracy alone, orders are raised only until the loop has this many states, up to which its runs stay cheap.
+#: For accuracy alone, orders are raised only until the loop has this many states, and never until its runs are dear.
 _AFFORDABLE, _MOST = 46, 190
 _LONGER = 1.2
+_COUPLING = 3  # operations for each pair of an approximation's states
 
 
 def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -> CompiledProblem:
@@ -33,7 +36,9 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
             for _, held in with_longer_delays(point):
                 needed = np.maximum(needed, held.delay_loop.needed_orders(compiled.spec.names))
     spare = max(most - len(compiled.loop.equations.guess), 0)
-    needed = orders + ((needed - orders) * min(1, spare / max((needed - orders).sum(), 1))).astype(int)
+    while most == _AFFORDABLE and spare and _turns_dear(compiled, orders, _shared_out(orders, needed, spare)):
+        spare -= 1
+    needed = _shared_out(orders, needed, spare)
     if (needed == orders).all():
         return compiled
     _log.info("The dead times are approximated with the orders %s.", needed.tolist())
@@ -41,9 +46,20 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
     return with_needed_orders(finer, design) if most == _MOST else finer
 
 
+def _shared_out(orders: Array, needed: Array, spare: int) -> Array:
+    return np.asarray(orders + ((needed - orders) * min(1, spare / max((needed - orders).sum(), 1))).astype(int))
+
+
+def _turns_dear(compiled: CompiledProblem, orders: Array, raised: Array) -> bool:
+    """Say whether higher orders would cost a nonlinear loop part of its search. Each couples all its own states."""
+    loop, states = compiled.loop, len(compiled.loop.equations.guess)
+    more = step_work(states + (raised - orders).sum(), _COUPLING * (raised**2 - orders**2).sum()) - step_work(states, 0)
+    return not loop.linear and bool(loop.work <= CHEAP_STEP < loop.work + more)
+
+
 def with_longer_delays(point: OperatingPoint) -> Iterator[tuple[int, OperatingPoint]]:
     """Yield each disturbance that makes a dead time much longer at an end of its range, and the steady state there."""
-    if point.loop.linear or point.loop.problem.duration:
+    if point.loop.linear:
         return
     for index, item in enumerate(point.items):
         for end in (item.low, item.high):

@@ -120,8 +120,8 @@ class Kinks:
 def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int, tuple[Any, float]]) -> list[Any]:
     """Return what passes zero where this node has a kink.
 
-    The root of a square plus a little is a rounded `abs`, `x / (K + x)` a rounded step, `1 / (K - x)` a pole, and
-    `1 / (K + x²)` a window.
+    The root of a square plus a little is a rounded `abs`, `x / (K + x)` a rounded step, a power of `1 / (K - x)` a
+    pole, and `1 / (K + x²)` a window.
     """
     if operands and node.op() in _CLIPS:
         operands = [_unclipped(x, _CLIPS - {node.op()}, states) for x in operands]
@@ -133,6 +133,8 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
         return operands
     if node.is_op(ca.OP_SQRT) and operands[0].is_op(ca.OP_ADD):
         return [x.dep(0) for x in map(operands[0].dep, (0, 1)) if x.is_op(ca.OP_SQ)]
+    if (gap := _gap(node, operands, powers)) is not None and ca.depends_on(gap, states):
+        return [gap]
     if (node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV)) and any(map(operands[-1].is_op, (ca.OP_ADD, ca.OP_SUB))):
         terms = [operands[-1].dep(0), operands[-1].dep(1)]
         moving = [x for x in terms if ca.depends_on(x, states)]
@@ -144,6 +146,16 @@ def _arguments_of(node: Any, operands: list[Any], states: Any, powers: dict[int,
             return [power[0]]
         return moving if len(moving) == 1 and moving[0].is_symbolic() and ca.depends_on(operands[0], moving[0]) else []
     return operands if node.is_op(ca.OP_HYPOT) else []
+
+
+def _gap(node: Any, operands: list[Any], powers: dict[int, tuple[Any, float]]) -> Any:
+    """Return the difference by whose power a node divides, or None."""
+    base = None
+    if (node.is_op(ca.OP_DIV) or node.is_op(ca.OP_INV)) and powers[operands[-1].element_hash()][1] > 1:
+        base = powers[operands[-1].element_hash()][0]
+    elif (node.is_op(ca.OP_POW) or node.is_op(ca.OP_CONSTPOW)) and operands[1].is_constant() and float(operands[1]) < 0:
+        base = operands[0]
+    return base if base is not None and base.is_op(ca.OP_SUB) else None
 
 
 def _is_discriminant_root(node: Any) -> bool:

@@ -96,6 +96,8 @@ class OperatingPoint:
         worst = poles[np.argmax(poles.real)]
         if worst.real < -1e-12 * np.abs(poles).max():
             return ""
+        if abs(worst) <= 1e-12 * np.abs(poles).max():
+            return "zero: some state integrates, and nothing brings it back"
         return f"{worst.real:.3g}" + (f" ± {abs(worst.imag):.3g}i" if worst.imag else "")
 
     @cached_property

@@ -25,7 +25,7 @@ from robustdc.worst_case.exact_steps import exact_profiles, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 from robustdc.worst_case.local import CRITICAL
-from robustdc.worst_case.thresholds import hidden_signals, run_past
+from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
 
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly.
@@ -163,6 +163,8 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
     if not (point.loop.cycle and found.settings.economises):
         for _, profile in exact_profiles(found, found.until, _limited(found, steered.candidates)):
             found.run(profile.until(found.until), CRITICAL)
+        if not (point.loop.linear or found.far_broken()):
+            _follow_in_time(found, _limited(found, steered.candidates))
         at_end = Incumbents(point, ended, np.zeros((2, len(ended))), exact=True, until=found.until)
         runs += [x.until(found.until) for _, x in exact_profiles(at_end, found.until, all_sides(len(ended)))]
     ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
@@ -172,6 +174,15 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
         return float(spec.scores(Ranges.about(point, found.deviation, own))[target])
 
     return ranges, {x: runs[max(range(len(runs)), key=partial(score, x))] for x in steered.runs}
+
+
+def _follow_in_time(found: Incumbents, sides: Sequence[Side]) -> None:
+    """In a finite run, try the true loop's critical profiles of its first thresholds, and those of plug flow."""
+    if signals := hidden_signals(found):
+        rows = range(min(len(signals[1]), found.settings.peaks))
+        for _, profile in exact_profiles(signals[0], found.until, [(HIGH, row) for row in rows]):
+            found.run(profile.until(found.until), PASSING)
+    echoes.run_plug_flow(found, sides)
 
 
 def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failure:

@@ -36,6 +36,7 @@ _SCAN_ACCURACY = 1e-3
 _FEW_STATES = 8
 _SEVERAL, _TAIL_CYCLES, _LAST_SWITCHES = 10, 200, 16
 _RESHAPED = 10  # the most that the best cycle is taken to shift a mean, in units of what a square wave does
+_COMBINED = 3  # modes
 _UNLIKE = 12  # pairs of disturbances, and edges of their box
 ORIGIN = "periodic forcing"
 
@@ -212,6 +213,8 @@ class PeriodicForcing:
         periods = dict.fromkeys(longest / ratio ** np.arange(count), False)
         periods |= {2 * item.hold: False for item in point.items if item.hold and 2 * item.hold < longest}
         periods |= dict.fromkeys(np.outer([0.5, 1], _ringing_periods(point)).ravel(), True)
+        pairs = itertools.combinations(_ringing_periods(point)[:_COMBINED], 2)
+        periods |= {1 / (1 / one + 1 / other): True for one, other in pairs}  # a sum of frequencies pumps two modes
         return sorted((float(period), resonant) for period, resonant in periods.items() if period >= shortest)
 
     def _scan_unlike(self, middle: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:

@@ -37,7 +37,9 @@ def run_plug_flow(found: Incumbents, sides: Sequence[Side]) -> None:
         histories = list(_profiles(found, slow, kept, sides))
         fast = levels.continued(point, np.where(kept, item.low + item.high - slow.disturbances, slow.disturbances))
         if fast and not fast.instability:
-            histories += [_squeezed(x, kept, slow, fast) for x in _profiles(found, fast, kept, sides)]
+            histories += [
+                _squeezed(x, kept, slow, fast) for x in (*_profiles(found, fast, kept, sides), *_ringing(fast, kept))
+            ]
         for waveform in histories:
             _run_from(found, slow, waveform)
 
@@ -75,9 +77,13 @@ def run_in_step_with_echoes(found: Incumbents) -> None:
 
 
 def _run_from(found: Incumbents, held: OperatingPoint, waveform: Waveform) -> None:
-    """Settle at a level, run a history, and wait for its last echo."""
+    """Settle at a level, run a history, and wait for its last echo. A finite run gets as much of the end as fits."""
     dwells = np.concatenate([[excitations.memory(held)], waveform.lengths, [held.delay_loop.times.max()]])
     targets = np.vstack([held.disturbances, waveform.end, waveform.end[-1]])
+    if np.isfinite(found.until):
+        left = np.minimum(dwells[-2::-1].cumsum(), found.until)
+        dwells = np.diff(np.append(left[:-1], found.until), prepend=0)[::-1]
+        dwells, targets = dwells[dwells > 0], targets[:-1][dwells > 0]
     found.run(excitations.history(found.point.items, dwells, targets), "critical profile at a held level")
 
 
@@ -91,6 +97,14 @@ def _profiles(found: Incumbents, held: OperatingPoint, kept: Array, sides: Seque
         return
     for side, column in sides:
         yield _pinned(critical_profile(held.items, lags, SIGNS[side] * steps[:, column]), kept, held.disturbances)
+
+
+def _ringing(held: OperatingPoint, kept: Array) -> Iterator[Waveform]:
+    """Yield square waves at the plant's resonances. A lag upstream hides those from a critical profile."""
+    poles, ends = held.delay_loop.poles, np.array([(item.low, item.high) for item in held.items]).T
+    for half in np.pi / poles[excitations.least_damped(held, poles, 2.0)[:_PIPES]].imag:
+        count = min(math.ceil((1 + _FILLINGS) * held.delay_loop.times.max() / half), _MOST_HALVES)
+        yield _pinned(Waveform.steps(half * np.arange(count + 1), ends[np.arange(count) % 2]), kept, held.disturbances)
 
 
 def _squeezed(profile: Waveform, kept: Array, slow: OperatingPoint, fast: OperatingPoint) -> Waveform:

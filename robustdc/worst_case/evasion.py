@@ -51,6 +51,23 @@ def evade(found: Incumbents, side: Side, profile: Waveform) -> None:
         _sweep(found, side, partial(_dipped, point, profile), min(periods) * _DIPS)
 
 
+def evade_on_the_way_to_corners(found: Incumbents) -> None:
+    """Evade with the swings between corners that do more as slow ramps than as steps. A square has no slope at rest."""
+    point, every = found.point, np.ones(len(found.point.items), dtype=bool)
+    gains: dict[Side, tuple[float, Waveform]] = {}
+    for swing in excitations.long_steps(point, np.random.default_rng(0)):
+        reached = []
+        for waveform in (swing, _slowed(point, swing, every, 0.0, swing.duration / 4)[0]):
+            (own := Incumbents(point, found.rows, found.margins)).run(waveform, ORIGIN)
+            reached.append(own.deviation)
+        for side in found.candidates():
+            beats = reached[1][side] > found.settings.far_from_linear * max(reached[0][side], found.deviation[side])
+            if beats and found.deviation[side] < found.margins[side] < np.inf:
+                gains[side] = max(gains.get(side, (0.0, swing)), (reached[1][side], swing), key=lambda x: x[0])
+    for side, (_, swing) in gains.items():
+        evade(found, side, swing)
+
+
 def unrestrained(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
     """Return a history with each move taken to the end of its range; None if that is what it does anyway."""
     low, high = np.array([(item.low, item.high) for item in point.items]).T

@@ -31,6 +31,7 @@ from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.splicing import spliced
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
 from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
@@ -179,12 +180,17 @@ class FiniteHorizonSearch:
             if not settings.economises:
                 self._drive_thresholds(tests)
                 self._search_without_end()
+                if loop.exact and loop.compiled and loop.kinks.windows and self._sides:
+                    run_sawteeth(self.found, self._rng)
+        evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
-            if thorough and loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises:
+            if evasive:
                 self._evade(side)
         for target in self._spec.run_reads:
             self._maximise(target, thorough=thorough)
+            if evasive and target:
+                self._evade_throughout(target)
         return histories_of(self.found.candidates(), self.worst_runs())
 
     def follow(self, known: Histories, steps: int) -> tuple[Ranges, Histories]:
@@ -282,6 +288,16 @@ class FiniteHorizonSearch:
         bold = unrestrained(self._point, found.ranked(side)[0].waveform.until(self._duration))
         if bold and found.deviation[side] < found.margins[side] < np.inf:
             evade(found, side, bold)
+
+    def _evade_throughout(self, target: int) -> None:
+        """Do so for a score that reads a whole run, by way of the peaks of the signals whose ends or means it reads."""
+        rows, worst = np.union1d(*map(self._spec.rows_read, ("end", "mean"))).astype(int), self._ranked(target)[0]
+        if bold := unrestrained(self._point, worst):
+            peaks = Incumbents(self._point, rows, np.full((2, len(rows)), np.inf), until=self._duration)
+            peaks.run(worst, _TEST)
+            for side in all_sides(len(rows))[: self._settings.thresholds]:
+                evade(peaks, side, bold)
+                self.peaks.test(peaks.ranked(side)[0].waveform, peaks.ranked(side)[0].origin)
 
     def _leave_early(self, hidden: Incumbents, row: int, passing: Waveform) -> None:
         """Test a history only until it has passed its threshold, and then each corner: what it set off may last."""

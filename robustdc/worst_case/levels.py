@@ -139,6 +139,8 @@ def visit(found: Incumbents, level: Array, corners: Array) -> None:
     held = continued(point, level)
     if held and held.instability:
         hold_unstable(found, held)
+    elif not held:
+        hold(found, level)
     calm = held and not held.instability and held.linear.damping > _EDGE
     dwells, levels = _way_to(found, held) if held and calm else (np.array([memory]), level[None])
     for corner in corners:

@@ -18,7 +18,7 @@ from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.cycles import PeriodicForcing
-from robustdc.worst_case.evasion import evade
+from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners
 from robustdc.worst_case.frank_wolfe import FinalDeviation, final_deviation
 from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
@@ -118,6 +118,7 @@ class LocalSearch:
                     settings.beaten * reached, settings.tight * margin
                 ):
                     evade(found, side, self._linear.profile(*side))
+            evade_on_the_way_to_corners(found)
 
     def maximise(self, side: Side, to_beat: float = 0.0) -> None:
         """Search for one side's worst case. What cannot reach `to_beat`, from another scenario, is given up early."""

@@ -33,7 +33,8 @@ def run_sawteeth(found: Incumbents, rng: np.random.Generator) -> None:
 
 def _sweep(found: Incumbents, ends: Array) -> None:
     """Sweep the slope in both directions, and tune the best tooth for each side on which one slope stands out."""
-    point, before, length = found.point, found.deviation, excitations.memory(found.point) / 2
+    point, before = found.point, found.deviation
+    length = found.until if np.isfinite(found.until) else excitations.memory(point) / 2
     shortest = max(2 * point.quickest, length / _MOST_TEETH)
     periods = length / _RATIO ** np.arange(math.log(max(length / shortest, 1), _RATIO))
     teeth = [(pair, np.array([math.log(x), _WAIT, _HEAD_START])) for x in periods for pair in (ends, ends[::-1])]
@@ -64,6 +65,6 @@ def _reached(found: Incumbents, pair: Array, shape: Array, length: float) -> Arr
     if any(item.hold or item.rate for item in items):
         fine = waveform.split(np.linspace(0, waveform.duration, 16 * len(waveform.start)))
         waveform = excitations.admissible_version(items, fine)
-    run = found.run(waveform, ORIGIN)
+    run = found.run(waveform.until(min(waveform.duration, found.until)), ORIGIN)
     moved = run.end[:, found.rows] - found.point.nominal[found.rows]
     return np.array([-moved.min(axis=0), moved.max(axis=0)])

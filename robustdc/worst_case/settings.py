@@ -6,11 +6,12 @@ import dataclasses
 import functools
 from dataclasses import dataclass
 
+from robustdc.simulation.integrators.compiled import CHEAP_STEP
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.runs import ROUGH, WORKING
 
 #: The work in one step of the integrator up to which the whole effort is affordable. At twice that, the least is left.
-BUDGET = 60_000
+BUDGET = CHEAP_STEP
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,10 @@ _ROUNDS = 9
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """Where a signal's or a state's steady value, or a mode's growth or frequency, is above that at every corner."""
+    """Where a signal's or a state's steady value, or a mode's growth or frequency, is above that at every corner.
+
+    Or where the steady state is lost, although every corner has one.
+    """
 
     scenario: Scenario
     level: Array
@@ -37,9 +40,18 @@ def steady_peaks(compiled: CompiledProblem, design: Mapping[str, float], scenari
     count = int(count * min(settings.contenders / len(compiled.uncertainty.weights), 1))
     sample = _sample(max(count, 8), len(box.nominal), np.random.default_rng(seed))
     states, values = box.solve(sample, box.nominal, point.state, stages=3)
-    solved = np.isfinite(values).all(axis=1)
+    solved = np.asarray(np.isfinite(values).all(axis=1))
     if not solved.any():
         return []
+    lost = []
+    for direct in (True, False) if point.loop.exact else ():  # only the way there may have failed
+        if not solved.all():
+            nearest = _distances(sample[~solved], sample[solved]).argmin(axis=1)
+            starts = point.state if direct else states[solved][nearest]
+            states[~solved], values[~solved] = box.solve(sample[~solved], box.nominal, starts)
+            solved = np.asarray(np.isfinite(values).all(axis=1))
+    if not solved.all() and solved[np.isin(sample, (0, 1)).all(axis=1)].all():
+        lost = [sample[~solved][_distances(sample[~solved], sample[solved]).min(axis=1).argmax()]]
     sample, states, values = sample[solved], states[solved], values[solved]
     least = np.maximum(settings.prominence * np.ptp(values, axis=0), 1e-6 * box.sizes)
     at_corner = np.isin(sample[:, box.parameters :], (0, 1)).all(axis=1)
@@ -56,7 +68,11 @@ def steady_peaks(compiled: CompiledProblem, design: Mapping[str, float], scenari
             and not any(np.abs(peak - sample[best]).max() < spacing for peak in peaks)
         ):
             peaks.append(box.climb(column, sample[best], states[best], spacing))
-    return [box.split(peak) for peak in peaks]
+    return [box.split(peak) for peak in (*peaks, *lost)]
+
+
+def _distances(points: Array, others: Array) -> Array:
+    return np.asarray(np.abs(points[:, None] - others).max(axis=2))
 
 
 def _sample(count: int, dimension: int, rng: np.random.Generator) -> Array:
@@ -101,7 +117,7 @@ class _Box:
 
     def solve(self, points: Array, start: Array, state: Array, stages: int = 1) -> tuple[Array, Array]:
         """Return the states, and the values to be raised: each side, the growth, the ringing and each state."""
-        point, z = self._point, np.tile(state, (len(points), 1))
+        point, z = self._point, np.broadcast_to(state, (len(points), state.shape[-1]))
         for share in np.arange(1, stages + 1) / stages:
             now = start + share * (points - start)
             d = self._low + self._span * now[:, self.parameters :]

@@ -187,11 +187,16 @@ def _search_from(found: Incumbents, resting: Waveform, state: Array, rests: list
         found.notes.append(_RESTLESS)
         return
     known = any((np.abs(point.state - x) <= _CHANGED * old.scale).all() for x in rests)
-    if known or found.unit is None or len(rests) > _MOST_RESTS or found.far_broken():
+    if known or len(rests) > _MOST_RESTS or found.far_broken():
         return
     rests.append(point.state)
     margins = found.margins - np.outer(SIGNS, (point.nominal - old.nominal)[found.rows])
-    there, before = Incumbents(point, found.rows, margins), resting.until(in_step(resting.duration, found.unit))
+    there, before = Incumbents(point, found.rows, margins), resting.until(in_step(resting.duration, found.unit or 0.0))
+
+    def run_after(waveform: Waveform) -> None:
+        whole = before.then(waveform)  # holds with no common multiple begin anew, and have to be put in step again
+        found.run(excitations.admissible_version(old.items, whole) if found.unit is None else whole, PASSING)
+
     try:
         cycles = PeriodicForcing(there, rng := np.random.default_rng(0), [], excitations.memory(point), [])
         for side in all_sides(len(found.rows)):
@@ -202,9 +207,9 @@ def _search_from(found: Incumbents, resting: Waveform, state: Array, rests: list
                 cycles.maximise(side, 0.0)
         drive_thresholds(there, excitations.general_tests(point, rng), rests)
     except DivergenceError as error:
-        found.run(before.then(error.waveform), PASSING)
+        run_after(error.waveform)
     for candidate in there.candidates().values():
-        found.run(before.then(candidate.waveform), PASSING)
+        run_after(candidate.waveform)
 
 
 def _just_short(hidden: Incumbents, row: int, waveform: Waveform) -> Waveform | None:

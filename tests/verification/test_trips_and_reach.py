@@ -2,14 +2,9 @@
 
 import numpy as np
 import pytest
-from limited_plants import SWING, check_breaks, mode, over, peak_of, problem_of, square_wave
+from limited_plants import SWING, check_breaks, latch, mode, over, peak_of, problem_of, square_wave
 
 import robustdc as rdc
-
-
-def latch(state, share):
-    """The rate of a trip that holds itself once `share` has passed one."""
-    return 15 * (np.clip(60 * over(share - 1) + 3 * state - 0.3, 0, 1) - state)
 
 
 @pytest.mark.slow
