@@ -18,6 +18,8 @@ from robustdc.errors import ModelError
 FLOOR, CONVERGED = 1e-3, 1e-6
 #: A step is taken if the equations depart from their tangent by less than this share of it.
 NONLINEARITY = 0.75
+#: No shortening makes a step past a kink pass that test. So one is taken below this damping and this length.
+ACROSS = 0.01, 1e-3
 #: The factor on the damping after a step is refused or taken, its least value, and the most steps tried.
 SHORTENING, LEAST_DAMPING, MOST_STEPS = 0.25, 1e-10, 300
 _DIFFERENCE, _SINGULAR = 1e-7, 1e-7
@@ -44,7 +46,9 @@ def solve(residual: Residual, guess: Array) -> Array:
             if not (np.isfinite(length) and damping >= LEAST_DAMPING):
                 break
             ahead = _within_domain(residual, y + damping * step)
-            if np.linalg.norm((inverse @ ahead + (1 - damping) * step) / unit) <= NONLINEARITY * damping * length:
+            departure = np.linalg.norm((inverse @ ahead + (1 - damping) * step) / unit)
+            at_a_kink = damping < ACROSS[0] and damping * length < ACROSS[1] and departure < np.inf
+            if departure <= NONLINEARITY * damping * length or at_a_kink:
                 y, value, damping, inverse = y + damping * step, ahead, min(damping / SHORTENING, 1.0), None
             else:
                 damping *= SHORTENING

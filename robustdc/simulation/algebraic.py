@@ -115,7 +115,10 @@ def _newton_step(residual: Any, slopes: Any, sizes: Array) -> Any:
     departure = ca.norm_2((ca.solve(jacobian, residual(trial, given)) + (1 - damping) * step) / unit)
     taken = ca.vertcat(trial / sizes, ca.fmin(damping / implicit.SHORTENING, 1), count + 1)
     refused = ca.vertcat(state[:-2], damping * implicit.SHORTENING, count + 1)
-    following = ca.if_else(departure <= implicit.NONLINEARITY * damping * length, taken, refused)
+    at_a_kink = (damping < implicit.ACROSS[0]) * (damping * length < implicit.ACROSS[1]) * (departure < np.inf)
+    following = ca.if_else(
+        ca.logic_or(departure <= implicit.NONLINEARITY * damping * length, at_a_kink), taken, refused
+    )
     hopeful = (length < np.inf) * (damping >= implicit.LEAST_DAMPING) * (count >= 0) * (count < implicit.MOST_STEPS)
     following = ca.if_else(hopeful, following, ca.vertcat(state[:-1], -1))
     return ca.Function("step", [state, given], [ca.if_else(length <= implicit.CONVERGED, state, following)])

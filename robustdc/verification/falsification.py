@@ -54,8 +54,10 @@ def _evidence(found: Records) -> Evidence:
     if compiled.loop.delayed and compiled.structure.kind is Kind.BOUNDED and compiled.problem.disturbances and records:
         records, failures, more = with_true_delays(compiled, found.design, records, failures, found.edges)
         tried = tried + more
-    notes = [f"{x[:-1]}{compiled.uncertainty.describe(s)}." for s, record in found.items() for x in record.notes]
-    return Evidence(records, failures, broken_limits(compiled, records), tried, notes[:1] + _economies(found))
+    notes: dict[str, str] = {}  # the first of each kind. They name their levels before the last comma
+    for scenario, note in ((s, x) for s, record in found.items() for x in record.notes):
+        notes.setdefault(note.rpartition(",")[2], f"{note[:-1]}{compiled.uncertainty.describe(scenario)}.")
+    return Evidence(records, failures, broken_limits(compiled, records), tried, [*notes.values(), *_economies(found)])
 
 
 def _economies(found: Records) -> list[str]:

@@ -210,7 +210,9 @@ def hold_unstable(found: Incumbents, held: OperatingPoint) -> None:
     ringing = max(np.abs(linear.poles.imag[linear.poles.real >= min(linear.growth, 0)]).max(), 1e-300)
     longest = 2 * np.pi * found.settings.most_periods / ringing
     growing = DECAY / linear.growth if linear.growth > 0 else np.inf
-    duration, sizes = min(excitations.memory(held) - linear.horizon + min(growing, linear.horizon), longest), [np.inf]
+    duration, sizes = excitations.memory(held) - linear.horizon + min(growing, linear.horizon), [np.inf]
+    # A switch leaves its steady state at once, and the slow states that it drives must still have time to settle.
+    duration = min(duration if nominal else max(duration, excitations.memory(point) / 8), longest)
     runner = Incumbents(point, found.rows, found.margins, exact=True) if point.loop.delayed else found
     for _ in range(_EXTENSIONS):
         waveform = excitations.history(point.items, np.array([duration]), level[None])

@@ -6,6 +6,7 @@ from problems import lag
 from scipy import optimize
 
 import robustdc as rdc
+from robustdc.model import implicit
 from robustdc.simulation.loop import ClosedLoop
 
 
@@ -78,8 +79,16 @@ def test_a_controller_may_measure_what_it_drives_directly():
     assert [result.signals[name].worst_found[1] for name in "xy"] == pytest.approx([4 / 7, 1 / 7], rel=1e-4)
 
 
+@pytest.mark.parametrize("gain", [3, 50, 1000])
+def test_newtons_method_crosses_the_corner_of_a_clip(gain):
+    for x in np.linspace(-0.3, 0.3, 61):
+        root = implicit.solve(lambda u, x=x: u - np.clip(-gain * (x + u), -0.1, 0.1), np.zeros(1))
+        assert root[0] == pytest.approx(np.clip(-gain * x / (1 + gain), -0.1, 0.1), abs=1e-8)
+
+
 def test_a_clip_inside_a_direct_loop_is_solved_for():
     result = rdc.verify(direct_loop(clip=(-0.1, 0.1)))
+    assert result.verified
     assert [result.signals[name].worst_found[1] for name in "xy"] == pytest.approx([0.9, 0.8], rel=1e-4)
 
 

@@ -78,7 +78,8 @@ def test_an_untraced_model_gets_the_same_design_and_one_line_on_why():
     result = rdc.design(level().replace(plant=plant), "mu-sim")
     assert result.verified
     assert result.cost == pytest.approx(0.2 + 2 * LEVEL_SWING, rel=2e-3)
-    (note,) = result.notes
+    note, search = result.notes
+    assert "whole search" in search
     assert "ctypes.c_double(x)" in note and "problems.py" in note
 
 

@@ -32,7 +32,10 @@ def test_a_charge_at_the_end_of_a_batch_is_fed_just_under_a_rate_interlock():
     # A ramp of 0.2 reaches the full feed after 5, and so charges 7.5 in all.
     start, feed = dict.fromkeys(["seen", "stop", "y"], 0.0), {"d": rdc.Bounded(0, 1, nominal=0)}
     problem = problem_of(rates, start, None, feed, initial=start, duration=10)
-    assert rdc.verify(problem.replace(constraints={"charge": rdc.Constraint(lambda s: s.y.end, high=7.4)})).status == "violated"
+    assert (
+        rdc.verify(problem.replace(constraints={"charge": rdc.Constraint(lambda s: s.y.end, high=7.4)})).status
+        == "violated"
+    )
 
 
 @pytest.mark.slow
