@@ -39,3 +39,35 @@ def test_a_design_ends_just_short_of_the_ignition():
     result = rdc.design(burner())
     assert result.verified and result.repairs
     assert SWING < result.decisions["size"] < 1.04 * SWING
+
+
+@pytest.mark.study
+def test_a_reactor_with_a_clipped_coolant_is_not_repaired_to_the_edge_of_instability():
+    def rates(v):
+        reaction = 7.2e10 * np.exp(-8750 / v.T) * v.c
+        cooling = v.area * (v.V / 100) ** (2 / 3) * (v.T - v.jacket) / (239 * v.V)
+        return {
+            "c": 100 * (v.feed - v.c) / v.V - reaction,
+            "T": 100 * (v.inlet - v.T) / v.V + 209 * reaction - cooling,
+            "jacket": (v.coolant - v.jacket) / 0.06,
+            "seen": (v.T - v.seen) / 0.025,
+        }
+
+    problem = rdc.Problem(
+        rdc.Plant(rates, {"c": 0.5, "T": 350, "jacket": 300, "seen": 350}, {"coolant": 300}),
+        controllers=[rdc.PI("seen", "coolant", setpoint="aim", gain="gain", reset="reset", clip=(284, 322))],
+        disturbances={"inlet": rdc.Bounded(344, 356), "feed": rdc.Bounded(0.95, 1.05)},
+        uncertain={"area": rdc.Interval(4.6e4, 5.6e4)},
+        decisions={
+            "V": rdc.Real(50, 300, start=110),
+            "aim": rdc.Real(330, 370, start=349),
+            "gain": rdc.Real(0.5, 30, start=6),
+            "reset": rdc.Real(0.2, 10, start=1),
+        },
+        limits={"T": (None, 355.5), "c": (None, 0.5)},
+        cost=lambda s: 1000 * s.V**0.6 + 100 * (350 - s.jacket.min),
+    )
+    result, compiled = rdc.design(problem), CompiledProblem(problem)
+    assert result.verified and result.repairs
+    for scenario in compiled.uncertainty.initial():
+        assert compiled.operating_point(result.decisions, scenario).linear.damping > 0.025
