@@ -28,6 +28,7 @@ from robustdc.worst_case.probes import probed_profiles
 from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.switching_times import waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, run_past
+from robustdc.worst_case.winding import winding_waves
 from robustdc.worst_case.within_cycles import within_cycles
 
 _MANY_CYCLES = 100
@@ -219,6 +220,9 @@ class LocalSearch:
         found.run(excitations.staircase(point, rng), "level inside the range")
         for waveform in excitations.resonances(point, rng):
             found.run(waveform, "resonant square wave")
+        if point.loop.nonsmooth and point.loop.compiled and point.loop.exact:
+            for waveform in winding_waves(point, np.random.default_rng(self._seed)):
+                found.run(waveform, "swings that wind an integrator")
         thresholds = Thresholds(point)
         for waveform in (profiles := thresholds.profiles()):
             found.run(waveform, "critical profile of a threshold")

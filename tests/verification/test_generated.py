@@ -52,8 +52,9 @@ def test_the_first_swing_after_a_sample_is_told_from_the_next():
 
 
 @pytest.mark.slow
-def test_swings_that_grow_for_twenty_cycles_are_followed_to_their_end():
-    case = make("wind_up", 9028)
+@pytest.mark.parametrize("seed", [9028, 12006])
+def test_swings_that_grow_for_twenty_cycles_are_followed_to_their_end(seed):
+    case = make("wind_up", seed)
     assert rdc.verify(case.problem(case.limit(trial.INSIDE))).status == "violated"
 
 
