@@ -46,6 +46,8 @@ from robustdc.worst_case.runaway import RunawayCut, has_room
 from robustdc.worst_case.settings import SearchSettings
 
 _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
+#: After this many repairs a side with cuts is widened too. In a chaotic loop no history carries over to another run.
+_CUTS_ALONE = 5
 #: A margin is released if the design could then move by this share of a deviation.
 _WORTH_RELEASING = 0.015
 #: A worst case this many times the envelope's is no neighbouring maximum, but most likely a runaway.
@@ -240,7 +242,7 @@ def _widened(compiled: CompiledProblem, old: BackOff, own: Ranges, record: Recor
     shortfall = np.maximum(found - current, 0)
     for cut in old.cuts if not failed else ():
         jumps = isinstance(cut, RunawayCut) and found[cut.side] > cut.level
-        if isinstance(cut, HistoryCut | RunawayCut) and (jumps or isinstance(cut, HistoryCut)):
+        if isinstance(cut, HistoryCut | RunawayCut) and (jumps or (isinstance(cut, HistoryCut) and done < _CUTS_ALONE)):
             shortfall[cut.side] = 0
     shortfall += (shortfall > 0) * _overshoot(done) * (shortfall + OVERSHOOT * current)
     # A shortfall grows with the deviation, unless the method sees next to none.
