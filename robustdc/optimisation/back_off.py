@@ -100,7 +100,7 @@ def back_off(solution: Solution, evidence: Evidence, done: int, *, cutting: bool
 
 
 def _kept_damped(solution: Solution, scenario: Scenario, old: BackOff) -> BackOff:
-    """Add a least damping at rest. With cuts the linearisation no longer steers, and a clip hides a loop's ringing."""
+    """Add a least damping at rest. The linearisation does not steer a solve with cuts, and a clip hides ringing."""
     compiled = solution.program.compiled
     cut = LevelCut(compiled.loop.equations.nominal_disturbances, 0.0)
     if any(isinstance(x, LevelCut) and np.array_equal(x.level, cut.level) for x in old.cuts):
