@@ -114,6 +114,7 @@ def _confirm(
             found.run(waveform_of(found.point, worst), _ORIGIN)
         if tight:
             found.refine(side, ascending=True)
+            found.try_last_moves(side)
             if not found.settings.economises:
                 lengthen(found, side)
     except OperatingError as error:

@@ -16,6 +16,7 @@ from robustdc.simulation.waveform import Waveform, interleave
 from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.candidate import Candidate, Failure, Peak, StillRisingError, UnsettledError
 from robustdc.worst_case.frank_wolfe import ascend
+from robustdc.worst_case.phases import with_last_moves
 from robustdc.worst_case.settings import settings_for
 
 
@@ -116,6 +117,15 @@ class Incumbents:
             self.refine_peak(side, before.waveform, before.origin)
             if self.deviation[side] <= before.deviation + self.settings.refinement_gain * abs(before.deviation):
                 return
+
+    def try_last_moves(self, side: Side) -> None:
+        """Move the held disturbances once more after one side's worst history, and ascend if that gains."""
+        if not self._candidates[side] or self.is_long((best := self.ranked(side)[0]).waveform) or best.cycle:
+            return
+        for waveform in with_last_moves(self.point.items, best.waveform, self.point.quickest):
+            self.run(waveform.until(min(waveform.duration, self.until)), "last move of a held disturbance")
+        if self.deviation[side] > (1 + self.settings.horizon_gain) * best.deviation:
+            self.refine(side, ascending=True)
 
     def refine_peak(self, side: Side, waveform: Waveform, origin: str) -> None:
         """Run on past the end at tight tolerance, and zoom in on the highest sample."""

@@ -157,6 +157,8 @@ class LocalSearch:
                 lengthen(found, side, to_beat)
             if found.deviation[side] > settings.contender * to_beat:
                 found.refine(side)
+                if matters:
+                    found.try_last_moves(side)
                 self._move_within_cycles(side)
 
     def _move_within_cycles(self, side: Side) -> None:

@@ -1,4 +1,4 @@
-"""The instant, among the holds of the disturbances, at which a linear signal can be driven furthest.
+"""The instant, among the holds of the disturbances, at which a signal can be driven furthest.
 
 A held disturbance moves only at multiples of its hold. What it can do to a signal depends on the time since the last
 of those, and the disturbances' parts add up.
@@ -7,12 +7,13 @@ of those, and the disturbances' parts add up.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from robustdc._values import Array
 from robustdc.model.disturbances import Bounded
+from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.admissible import common_unit
 
 #: The most values that one disturbance adds to a table, and the most holds of the longest before the pattern is cut.
@@ -40,6 +41,33 @@ def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float
     times = np.unique(like + np.ceil((times - like) / cycle - 1e-9) * cycle if cycle else times)
     total = sum(_read(phases, reach, times - hold * np.floor(times / hold - 1e-11)) for hold, phases, reach in tables)
     return np.asarray(times[np.unique(np.argmax(total, axis=0))])
+
+
+def with_last_moves(items: Sequence[Bounded], waveform: Waveform, quickest: float) -> Iterator[Waveform]:
+    """Yield the history with a full move soon after its end: of each held disturbance, and of all of them.
+
+    A signal that spikes after a move has forgotten it by the end of the hold, so no gradient there shows the spike. The
+    move is a reversal, or the return from one.
+    """
+    slow = [index for index, item in enumerate(items) if (item.hold or 0) > 2 * quickest]
+    end = waveform.duration + max((items[index].hold or 0 for index in slow), default=0)
+    for moved in [[index] for index in slow] + [slow] * (len(slow) > 1):
+        for returning in (False, True):
+            channels = [waveform.channel(index) for index in range(len(items))]
+            for index in moved:
+                channels[index] = _reversed_at_end(items[index], channels[index], returning)
+            yield Waveform.stack([channel.until(end) for channel in channels]).merged()
+
+
+def _reversed_at_end(item: Bounded, channel: Waveform, returning: bool) -> Waveform:
+    """Reverse the disturbance when it may next move; or, if `returning`, for its last hold only."""
+    hold = item.hold or 0.0
+    count = max(math.ceil(channel.duration / hold - 1e-9) - returning, 1)
+    stem, most = channel.until(count * hold), (item.rate or np.inf) * hold
+    level = stem.end[-1, 0]
+    far = np.clip(item.low if 2 * level > item.low + item.high else item.high, level - most, level + most)
+    levels = np.append(stem.end, [far, level][: 1 + returning])[:, None]
+    return Waveform.steps(np.append(stem.times, (count + np.arange(1, 2 + returning)) * hold), levels)
 
 
 def _reaches(item: Bounded, hold: float, phases: Array, lags: Array, steps: Array) -> Array:

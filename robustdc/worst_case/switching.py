@@ -67,8 +67,8 @@ class Timeline:
 
     def __init__(self, sequence: SwitchingSequence, items: Sequence[Bounded], quickest: float) -> None:
         self._items, self._dwells = items, sequence.dwells
-        # The latest switch falls on a multiple of its hold, so that the moment of the end is free.
-        held = [(rows[0, 0], item.hold) for rows, item in zip(sequence.dwells, items, strict=True) if item.hold]
+        # The latest change of level falls on a multiple of its hold, so that the moment of the end is free.
+        held = [(_joined(rows)[0, 0], x.hold) for rows, x in zip(sequence.dwells, items, strict=True) if x.hold]
         last, hold = min(held, default=(0.0, None))
         end = sequence.span + quickest
         self.end = end = last + math.ceil((end - last) / hold) * hold if hold else end

@@ -1,0 +1,75 @@
+"""A signal that spikes just after a held disturbance moves, and has forgotten the move by the end of the hold."""
+
+import numpy as np
+import pytest
+from limited_plants import check_breaks, mode, problem_of
+from scipy import integrate
+
+import robustdc as rdc
+from robustdc.simulation.loop import ClosedLoop
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.waveform import Waveform
+from robustdc.worst_case.incumbents import Incumbents
+from robustdc.worst_case.phases import with_last_moves
+from robustdc.worst_case.switching import SwitchingSequence
+from robustdc.worst_case.switching_times import SequenceRun
+
+HELD = {"d": rdc.Bounded(-1, 1, hold=0.2)}
+
+
+def point_of(problem):
+    point = OperatingPoint(loop := ClosedLoop(problem), loop.equations.first_parameters)
+    return point, loop.equations.signals.labels.index("y")
+
+
+@pytest.mark.parametrize("parts", [1, 6])
+def test_a_brief_last_dwell_begins_with_a_hold_however_it_is_divided(parts):
+    # After a step from -1 to 1, the washout d - x is 2 exp(-100 t).
+    point, row = point_of(problem_of(lambda v: {"x": 100 * (v.d - v.x)}, "x", 9, HELD, y=lambda v: v.d - v.x))
+    sequence = SwitchingSequence((np.array([[0.006 / parts, 1]] * parts + [[0.6, 0]]),))
+    assert SequenceRun(point, sequence, row, 1.0).deviation == pytest.approx(2 * np.exp(-0.6), rel=1e-3)
+
+
+def test_last_moves_keep_to_the_holds_and_the_rates():
+    items = [rdc.Bounded(-1, 1, hold=0.5), rdc.Bounded(0, 4, nominal=0, hold=0.3, rate=5), rdc.Bounded(-1, 1)]
+    history = Waveform.steps([0, 1.5, 1.7], [[-1, 1.5, 0.2], [1, 3, 0.4]])
+    moved = list(with_last_moves(items, history, 0.01))
+    assert len(moved) == 6
+    for waveform in moved:
+        assert waveform.end[-1, 2] == 0.4
+        for item, levels in zip(items[:2], waveform.end.T, strict=False):
+            counts = waveform.times[1:-1][np.diff(levels) != 0] / item.hold
+            assert counts == pytest.approx(counts.round())
+            assert item.low <= levels.min() and levels.max() <= item.high
+        assert np.abs(np.diff(waveform.end[:, 1])).max() <= 1.5
+    assert moved[0].end[-1, 0] == -1 and moved[3].end[-1, 1] == 1.5
+    assert not list(with_last_moves(items, history, 1.0))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_spike_on_top_of_a_resonance(sign):
+    def rates(v):
+        return mode(v, "x", 0.9, 0.02, 0.03 * v.d) | {"f": 300 * (v.d - v.f)}
+
+    def output(x, f, d):
+        return x + 0.05 * sign * x**12 * (d - f)
+
+    def flow(state, _, d):
+        x, dx, f = state
+        return [0.9 * dx, 0.9 * (0.03 * d - x - 0.04 * dx), 300 * (d - f)]
+
+    # A square wave at resonance, and at its crest one hold at the end from which the spike starts.
+    levels = np.sign(np.sin(0.9 * 0.2 * (np.arange(1500) + 0.5)))[::-1]
+    levels[-1], state = -sign, [0, 0, 0]
+    for level in levels:
+        state = integrate.odeint(flow, state, [0, 0.2], (level,))[-1]
+    peak = output(state[0], state[2], sign)
+    assert peak > 1.05 * state[0]
+    check_breaks(problem := problem_of(rates, "x dx f", 0.99 * peak, HELD, y=lambda v: output(v.x, v.f, v.d)))
+
+    point, row = point_of(problem)
+    found, side = Incumbents(point, np.array([row]), np.ones((2, 1))), (1, 0)
+    found.ascend(side, Waveform.steps(0.2 * np.arange(1501), levels[:, None]))
+    assert found.deviation[side] < 0.97 * peak
+    found.try_last_moves(side)
+    assert found.deviation[side] > 0.99 * peak
