@@ -96,21 +96,29 @@ class DelayLoop:
             f"its characteristic equation has {roots} root{'s' * (roots != 1)} in the right half-plane" if roots else ""
         )
 
+    def gains(self, names: Sequence[str]) -> Array:
+        """Return a continuous loop's gains around its resonances, shaped (frequencies, signals, disturbances).
+
+        They are zero for a signal that only the closed loop has.
+        """
+        known = np.isin(names, self._opened.equations.signals.labels)
+        found = np.abs(self._responses(speeds := self._probes(), self._slopes(names))[0])
+        gains = np.zeros((len(speeds), len(names), self._m))
+        gains[:, known] = found / self.sizes[self._n : self._n + self._m]
+        return gains
+
     def needed_orders(self, names: Sequence[str]) -> Array:
         """Return for each delay the least order whose error hardly shows, in these signals and in its own loop.
 
         In a nonlinear loop it must not show at the outlet either, whose square, say, has no slope at rest.
         """
-        m, speeds, labels = self._m, self._probes(), self._opened.equations.signals.labels
+        m, speeds = self._m, self._probes()
         if self._opened.cycle:  # what matters is that a plant's ringing, and its answer within a sample, come through
             ringing = self.poles.imag[self.poles.imag > -self.poles.real]
             speeds = np.append(ringing, min(np.pi / min(self._opened.periods), np.abs(self.poles).max()))
             weights = np.ones((len(speeds), len(self.times))) / _LOOP_ERROR
         else:
-            seen = (
-                self._opened.signals.linearise(*self._at)[1][[labels.index(x) for x in names if x in labels]]
-                * self.sizes
-            )
+            seen = self._slopes(names)
             errors = np.full(len(seen), _SIGNAL_ERROR)
             if kinks := self._opened.kinks.arguments:  # what lies behind a clip has no slope at rest
                 seen = np.vstack([seen, np.nan_to_num(kinks.linearise(*self._at)[1], posinf=0, neginf=0) * self.sizes])
@@ -118,20 +126,40 @@ class DelayLoop:
             if not self._opened.linear:
                 seen = np.vstack([seen, np.eye(len(self.sizes))[self._n + m :]])
                 errors = np.append(errors, np.full(len(self.times), _OUTLET_ERROR))
-            passed, signals = (
-                self._transfer(speeds, *x) for x in ((self._C, self._D), np.split(seen, [self._n], axis=1))
+            signals, outlets, errors_seen, round_trips = self._responses(speeds, seen)
+            gains = np.abs(signals).sum(axis=2).max(axis=0, initial=0) + 1e-300
+            felt = (np.abs(errors_seen) / (gains * errors)[:, None]).max(axis=1, initial=0) * np.abs(outlets).sum(
+                axis=2
             )
-            turns = np.exp(-1j * np.outer(speeds, self.times))[:, :, None]
-            closed = np.linalg.inv(np.eye(len(self.times)) - turns * passed[..., m:])
-            outlets = closed @ (turns * passed[..., :m])
-            gains = np.abs(signals[..., :m] + signals[..., m:] @ outlets).sum(axis=2).max(axis=0, initial=0) + 1e-300
-            felt = (np.abs(signals[..., m:] @ closed) / (gains * errors)[:, None]).max(axis=1, initial=0) * np.abs(
-                outlets
-            ).sum(axis=2)
-            weights = np.maximum(felt, np.abs(np.einsum("wii->wi", passed[..., m:] @ closed)) / (10 * _LOOP_ERROR))
+            weights = np.maximum(felt, np.abs(np.einsum("wii->wi", round_trips)) / (10 * _LOOP_ERROR))
         orders = np.arange(1, MAX_ORDER + 1)
         errors = (pade_error(orders[:, None, None], np.outer(speeds, self.times)) * weights).max(axis=1)
         return np.asarray(np.maximum(self._orders, 1 + (errors[:-1] > 1).sum(axis=0)))
+
+    def _slopes(self, names: Sequence[str]) -> Array:
+        """Return the scaled slopes of those of these signals that the opened loop has."""
+        labels = self._opened.equations.signals.labels
+        rows = [labels.index(name) for name in names if name in labels]
+        return np.asarray(self._opened.signals.linearise(*self._at)[1][rows] * self.sizes)
+
+    def _responses(self, speeds: Array, slopes: Array) -> tuple[Array, Array, Array, Array]:
+        """Return four frequency responses of the true loop.
+
+        They are of some signals and of the outlets to the disturbances, and of those signals and of the inlets to an
+        error at the outlets.
+        """
+        m = self._m
+        passed = self._transfer(speeds, self._C, self._D)
+        signals = self._transfer(speeds, *np.split(slopes, [self._n], axis=1))
+        turns = np.exp(-1j * np.outer(speeds, self.times))[:, :, None]
+        closed = np.linalg.inv(np.eye(len(self.times)) - turns * passed[..., m:])
+        outlets = closed @ (turns * passed[..., :m])
+        return (
+            signals[..., :m] + signals[..., m:] @ outlets,
+            outlets,
+            signals[..., m:] @ closed,
+            passed[..., m:] @ closed,
+        )
 
     def _probes(self) -> Array:
         """Return frequencies over the whole band, and around each resonance of the opened and of the closed loop."""

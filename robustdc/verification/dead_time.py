@@ -21,9 +21,10 @@ from robustdc.verification.scenario_search import incumbents_at
 from robustdc.worst_case import echoes, excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, UnsettledError
+from robustdc.worst_case.evasion import evade_samplers, is_held_back
 from robustdc.worst_case.exact_steps import exact_profiles, step_responses
 from robustdc.worst_case.incumbents import Incumbents
-from robustdc.worst_case.linear import critical_profile
+from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
 from robustdc.worst_case.whole_runs import ranges_with_runs
@@ -109,6 +110,8 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
     if loop.cycle and responses and not (found.settings.economises or found.far_broken()):
         for side, profile in exact_profiles(found, responses[0][-1], _limited(found, sides)):
             found.refine_peak(side, profile, CRITICAL)
+            if is_held_back(found, side, LinearWorstCase(point, found.rows).deviation[side]):
+                evade_samplers(found, side, profile)
     if sides and not (close or found.far_broken()) and found.settings.thresholds:
         _pass_thresholds(found)
     if not loop.linear:

@@ -38,14 +38,14 @@ def falsify(
     found, elites = Records(compiled, design, seed), {s: elite for s, elite in hints.items() if elite}
     try:
         _Alternation(found, elites).run(list(hints), may_settle=True)
-        screens.add_sampling_edges(found)
+        screens.add_edges(found)
     except FarBroken:
         if (evidence := _evidence(found)).broken:
             _log.info("A limit is broken so far that a longer search cannot change the verdict.")
             return evidence
         found.stop_if_far_broken(False)  # only the approximation of a dead time broke it
         _Alternation(found, elites).run(list(hints), may_settle=False)
-        screens.add_sampling_edges(found)
+        screens.add_edges(found)
     return _evidence(found)
 
 
@@ -95,6 +95,7 @@ class _Alternation:
             records.sample, first = [], []
         if self._nonlinear:
             self._near_thresholds = screens.nearest_to_thresholds(records)
+            first = [*first, *screens.resonant(records, [records.compiled.uncertainty.nominal()])]
             first = [*first, *screens.steady_state_peaks(records), *self._near_thresholds]
         elif records.compiled.structure.finite_horizon:
             self._near_thresholds = screens.nearest_to_thresholds(records)

@@ -43,7 +43,7 @@ class Records(dict[Scenario, Record]):
         self.exact_screen = compiled.loop.linear and not (compiled.loop.cycle or structure.duration)
         #: The levels at which some steady value peaks, in any scenario of each realisation.
         self.peaks: dict[int, list[Array]] = {}
-        #: The scenarios in which a dead time is just above, or just below, a whole number of samples.
+        #: The scenarios in which a true dead time may do much more than its approximation.
         self.edges: list[Scenario] = []
         #: Where each side has been searched in full, whether or not it came out worst there.
         self.searched: dict[Scenario, frozenset[Side]] = {}

@@ -17,6 +17,7 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.simulation.delay_loop import pade_error
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import forcing_frequencies
@@ -33,6 +34,7 @@ from robustdc.worst_case.settings import SearchSettings
 from robustdc.worst_case.thresholds import Thresholds
 
 _BESIDE = 0.003  # of a sampling period
+_FAR_OFF = 0.05  # radians
 _SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
 
 
@@ -76,14 +78,32 @@ def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenar
     return Ranges.about(point, deviation, still)
 
 
+def echoes_ring(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> bool:
+    """Say whether a mode of the plant rings at a frequency at which a dead time's approximation is far off."""
+    delay_loop = compiled.operating_point(design, scenario).delay_loop
+    ringing = delay_loop.poles.imag[delay_loop.poles.imag > -2 * delay_loop.poles.real]
+    orders = np.array([delay.order for delay in compiled.problem.plant.delays.values()])
+    return bool((pade_error(orders, 1.5 * np.outer(ringing, delay_loop.times)) > _FAR_OFF).any())
+
+
+def resonant_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
+    """Return how far sinusoids take the linearised loop with its true dead times, for a screen."""
+    point = compiled.operating_point(design, scenario)
+    halves = [(item.high - item.low) / 2 for item in point.items]
+    deviation = np.tile((point.delay_loop.gains(compiled.spec.names) @ halves).max(axis=0), (2, 1))
+    still = dict.fromkeys(("mean", "end"), point.nominal) if compiled.structure.duration else None
+    return Ranges.about(point, deviation, still)
+
+
 def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Array:
     """Return how far the linearised loop passes each threshold, for a screen."""
     return Thresholds(compiled.operating_point(design, scenario)).excess
 
 
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
-    """Return where, along each interval from `near`, a given sinusoid or a harmonic passes a mode that rings.
+    """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
 
+    Those are a given sinusoid's and its harmonics; or that of a move at every hold, and half of it, which is pumped.
     The first scenario on the way in which the loop does not work is returned too.
     """
     failed: list[Scenario] = []
@@ -98,7 +118,8 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
         ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
         harmonics = [1] if compiled.loop.affine else [1, 2, 3]
         forcing = np.outer(harmonics, forcing_frequencies(compiled.problem, point.parameters))
-        return int(np.greater.outer(forcing, ringing).sum())
+        holds = [item.hold for item in point.items if item.hold]
+        return int(np.greater.outer(np.append(forcing, np.pi / np.outer(holds, [1, 2])), ringing).sum())
 
     def between(axis: int, low: float, high: float) -> list[Scenario]:
         if passed(axis, low) == passed(axis, high):

@@ -12,6 +12,7 @@ from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.model.disturbances import Bounded
 from robustdc.model.profiles import Sinusoid
 from robustdc.model.structure import Kind
 from robustdc.verification.finite_runs import constant_ranges
@@ -19,14 +20,18 @@ from robustdc.verification.given_profiles import profile_ranges
 from robustdc.verification.records import Records
 from robustdc.verification.scenario_search import (
     Work,
+    echoes_ring,
     least_stable,
     linear_ranges,
     resonances,
+    resonant_ranges,
     sampling_edges,
     threshold_excess,
 )
 from robustdc.worst_case.parameters import Screen, compass_search
 from robustdc.worst_case.steady_peaks import steady_peaks
+
+_STRIPES = 3  # how much denser a screen is where echoes ring
 
 
 def suspects(records: Records) -> list[Scenario]:
@@ -41,7 +46,7 @@ def suspects(records: Records) -> list[Scenario]:
         worst += [scenario for scenario in more if scenario not in linear.failed]
     elif structure.duration:
         screen, worst = _screen(records, profile_ranges, "under the given profiles", settings.screened_by_runs)
-        worst += _resonant(records, worst)
+        worst += resonant(records, worst)
     else:
         screen, worst = _screen(records, linear_ranges, "on the linearisation", settings.screened)
     if compiled.loop.delayed:  # the approximation may have ranked the corners wrongly
@@ -49,9 +54,10 @@ def suspects(records: Records) -> list[Scenario]:
     return list(screen.failed)[:1] or worst
 
 
-def _resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
-    """Return the resonances with given sinusoids beside these scenarios. A screen can step over a sharp one."""
-    if not any(isinstance(item, Sinusoid) for item in records.compiled.problem.disturbances.values()):
+def resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
+    """Return the resonances with sinusoids or holds beside these scenarios. A screen can step over a sharp one."""
+    items, pumps = records.compiled.problem.disturbances.values(), not records.compiled.loop.affine
+    if not any(isinstance(x, Sinusoid) or (pumps and isinstance(x, Bounded) and x.hold) for x in items):
         return []
     found = records.compiled.map(resonances, [(records.design, scenario) for scenario in dict.fromkeys(worst)])
     return [scenario for some in found if isinstance(some, list) for scenario in some]
@@ -135,12 +141,28 @@ def closest_to_instability(records: Records) -> list[Scenario]:
     return [scenario for scenario, _ in found]
 
 
-def add_sampling_edges(records: Records) -> None:
-    """Look where an uncertain dead time passes a whole number of samples, since the true response jumps there."""
+def add_edges(records: Records) -> None:
+    """Look at the parameter values at which a true dead time does what its approximation cannot show.
+
+    A sampled loop's response jumps where the dead time passes a whole number of samples. A continuous one's peaks
+    wherever an echo returns in step with a mode.
+    """
     compiled, loop, limits = records.compiled, records.compiled.loop, range(1, 1 + len(records.compiled.spec.limits))
-    if not (loop.delayed and loop.cycle and compiled.structure.kind is Kind.BOUNDED) or records.failures:
+    if not (loop.delayed and compiled.structure.kind is Kind.BOUNDED and compiled.structure.moves) or records.failures:
         return
     leaders = list(dict.fromkeys(records.leader(target, None) for target in limits))
-    found = compiled.map(sampling_edges, [(records.design, leader) for leader in leaders])
-    records.edges = [s for some in found if isinstance(some, list) for s in some][: 2 * records.settings.peaks]
+    edges: list[Scenario] = []
+    if loop.cycle:
+        found = compiled.map(sampling_edges, [(records.design, leader) for leader in leaders])
+        edges = [s for some in found if isinstance(some, list) for s in some]
+    elif compiled.uncertainty.dimension and True in compiled.map(echoes_ring, [(records.design, s) for s in leaders]):
+        screen = _screen(
+            records, resonant_ranges, "on the true frequency response", _STRIPES * records.settings.screened
+        )[0]
+        edges = [
+            s
+            for target in limits
+            if (s := screen.worst(target, records.leader(target, None).realisation)) in screen.seen
+        ]
+    records.edges = list(dict.fromkeys(edges))[: 2 * records.settings.peaks]
     records.search({s: records.first_look for s in records.edges if s not in records})

@@ -186,7 +186,8 @@ class _Beam:
 
 def _schedule(move: _Move, duration: float) -> SwitchingSequence:
     dwells = np.vstack([[duration, *move.target], move.before])
-    return SwitchingSequence(tuple(dwells[:, [0, channel]] for channel in range(1, dwells.shape[1])))
+    channels = tuple(dwells[:, [0, channel]] for channel in range(1, dwells.shape[1]))
+    return SwitchingSequence(channels, float(dwells[:, 0].sum()))
 
 
 def _longest_dwell(point: OperatingPoint, rows: Array) -> float:

@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -24,6 +25,7 @@ from robustdc.simulation.periodic import monodromy, periodic_state
 from robustdc.simulation.runs import ROUGH, DivergenceError, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible, excitations
+from robustdc.worst_case.bursts import Bursts
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.frank_wolfe import full_switches
 from robustdc.worst_case.horizon import still_rising
@@ -145,14 +147,10 @@ class PeriodicForcing:
     def leave(self, side: Side, to_beat: float) -> None:
         """Step to the corners from where cycling has taken a slow state, such as wear. Pursue what beats the worst."""
         found, point, settings = self._found, self._point, self._found.settings
-        fast = [x for x in self._scanned if x.period * settings.few_cycles < self._memory]
-        if not fast or settings.economises:
-            return
-        drifts, equations = np.array([x.drift for x in fast]) / point.scale, point.loop.equations
-        for index in np.argsort(-np.abs(drifts).max(axis=0))[:2]:
-            best, label = np.abs(drifts[:, index]).argmax(), equations.states.labels[index]
-            drift, start = drifts[best, index], fast[best]
-            if abs(drift) < settings.rectified or label not in equations.signals.labels or found.far_broken(side):
+        equations = point.loop.equations
+        for index, start in self._drifting:
+            drift, label = start.drift[index], equations.states.labels[index]
+            if label not in equations.signals.labels or found.far_broken(side):
                 continue
             row = equations.signals.labels.index(label)
             try:
@@ -166,6 +164,32 @@ class PeriodicForcing:
                     self._sustain(error.waveform.merged())
                 else:
                     self._run_out(orbit, side, _TAIL_CYCLES // 10)
+
+    def modulate(self, side: Side, to_beat: float) -> None:
+        """Switch the cycles that drive a slow state on and off, in step with the slow part of the loop."""
+        for bursts in self._bursts if not self._found.far_broken(side) else ():
+            bursts.run(side, to_beat)
+
+    @cached_property
+    def _drifting(self) -> list[tuple[int, _Scanned]]:
+        """The two states that fast cycling moves furthest, each with the wave that does so."""
+        settings = self._found.settings
+        fast = [x for x in self._scanned if x.period * settings.few_cycles < self._memory]
+        if not fast or settings.economises:
+            return []
+        drifts = np.abs([x.drift for x in fast]) / self._point.scale
+        moved = [index for index in np.argsort(-drifts.max(axis=0))[:2] if drifts[:, index].max() >= settings.rectified]
+        return [(index, fast[drifts[:, index].argmax()]) for index in moved]
+
+    @cached_property
+    def _bursts(self) -> list[Bursts]:
+        """Those waves as bursts. Where one is too fast to be kept up, the best of the slower ones stands in."""
+        most, counts = self._found.settings.longest_run // 10, {}
+        for index, fastest in self._drifting:
+            slower = [x for x in self._scanned if len(x.cycle.start) * self._memory / x.cycle.duration < most]
+            if wave := max(slower, key=lambda x: x.drift[index] / fastest.drift[index], default=None):
+                counts[wave.cycle] = math.ceil(self._memory / wave.cycle.duration)
+        return [Bursts(self._found, cycle, count) for cycle, count in counts.items()]
 
     def approach(self, thresholds: list[tuple[float, Array]]) -> None:
         """Keep up the best cycle for each slow state that cycling takes a good part of the way to a threshold."""

@@ -46,9 +46,22 @@ def evade(found: Incumbents, side: Side, profile: Waveform) -> None:
             head = (small * large) ** 0.5
             reached = _sweep(found, side, partial(_slowed, point, profile, slow, head), times)
             small, large = (head, large) if reached > found.settings.contender * plain else (small, head)
-    periods = set(point.loop.periods)
+    evade_samplers(found, side, profile)
+
+
+def evade_samplers(found: Incumbents, side: Side, profile: Waveform) -> None:
+    """Follow a profile with ever longer dips before samples. In exact runs they come each true dead time earlier."""
+    point, periods = found.point, set(found.point.loop.periods)
     if periods and sum(2 * profile.duration / x for x in periods) < found.settings.longest_ascent:
-        _sweep(found, side, partial(_dipped, point, profile), min(periods) * _DIPS)
+        for lead in np.unique(point.delay_loop.times)[:_FEW].tolist() if found.exact else [0.0]:
+            _sweep(found, side, partial(_dipped, point, profile, lead), min(periods) * _DIPS)
+
+
+def is_held_back(found: Incumbents, side: Side, linear: float) -> bool:
+    """Say whether thresholds may be why a side stays further from its limit than the deviation `linear`."""
+    reached, margin, settings = found.deviation[side], found.margins[side], found.settings
+    promises = linear > max(settings.beaten * reached, settings.tight * margin)
+    return bool(found.point.loop.kinks.arguments and reached < margin and promises)
 
 
 def evade_on_the_way_to_corners(found: Incumbents) -> None:
@@ -91,9 +104,9 @@ def _slowed(
     return (ramps.towards(longer, head), point) if head else (ramps, other)
 
 
-def _dipped(point: OperatingPoint, profile: Waveform, time: float) -> tuple[Waveform, OperatingPoint]:
-    """Each disturbance goes to its other end for this long before each sample, and returns just after it."""
-    samples = distinct(np.concatenate([np.arange(x, profile.duration, x) for x in set(point.loop.periods)]))
+def _dipped(point: OperatingPoint, profile: Waveform, lead: float, time: float) -> tuple[Waveform, OperatingPoint]:
+    """Each disturbance is at its other end for this long, until just after the time `lead` before each sample."""
+    samples = distinct(np.concatenate([np.arange(x - lead % x, profile.duration, x) for x in set(point.loop.periods)]))
     begins, ends = samples - time, samples + 1e-3 * time
     cells = profile.split(np.append(begins, ends))
     middles = (cells.times[:-1] + cells.times[1:]) / 2
@@ -127,7 +140,8 @@ def _sweep(found: Incumbents, side: Side, family: _Family, times: Array) -> floa
         better = middle.deviation[side] > best.deviation[side]
         brief, long, best = (brief, time, middle) if better else (time, long, best)
     if best.deviation[side] > found.settings.promising * found.deviation[side]:
-        best.refine(side, ascending=True)
+        if not found.exact:  # an ascent would run the approximation
+            best.refine(side, ascending=True)
         found.keep(side, dataclasses.replace(best.ranked(side)[0], origin=ORIGIN))
         return float(best.deviation[side])
     return 0.0

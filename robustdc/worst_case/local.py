@@ -18,7 +18,7 @@ from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.cycles import PeriodicForcing
-from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners
+from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners, is_held_back
 from robustdc.worst_case.frank_wolfe import FinalDeviation, final_deviation
 from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
@@ -111,13 +111,10 @@ class LocalSearch:
 
     def _evade(self) -> None:
         """Evade the thresholds where they may be why the plant stays further from a limit than its linearisation."""
-        found, settings = self.found, self.found.settings
+        found = self.found
         if self._point.loop.kinks.arguments:
             for side in found.candidates():
-                reached, margin = found.deviation[side], found.margins[side]
-                if reached < margin and self._linear.deviation[side] > max(
-                    settings.beaten * reached, settings.tight * margin
-                ):
+                if is_held_back(found, side, self._linear.deviation[side]):
                     evade(found, side, self._linear.profile(*side))
             evade_on_the_way_to_corners(found)
 
@@ -150,6 +147,7 @@ class LocalSearch:
             cycles.maximise(side, to_beat)
         if matters:
             cycles.leave(side, to_beat)
+            cycles.modulate(side, to_beat)
         if found.ranked(side)[0].cycle and not settings.economises:  # too long for a global search to add to
             self.multimodal.discard(side)
         if settings.starts:

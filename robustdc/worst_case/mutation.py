@@ -66,7 +66,7 @@ def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
     """
     first, settings, margin = found.ranked(side)[0], found.settings, found.margins[side]
     too_long = first.cycle or len(first.waveform.start) > 4 * settings.longest_ascent
-    if too_long or found.unit is None or not 0 < first.deviation < margin:
+    if too_long or not 0 < first.deviation < margin:
         return
     promise = promised(found.point, FinalDeviation(found.point, *found.aim(side), first.waveform))
     if promise < max(settings.stalled * margin, settings.tight * margin - first.deviation):

@@ -25,6 +25,8 @@ class SwitchingSequence:
     """
 
     dwells: tuple[Array, ...]
+    #: An instant at which it ends. In a sampled loop, every history made from it ends so among the samples.
+    end: float = 0.0
 
     @classmethod
     def of(cls, waveform: Waveform, items: Sequence[Bounded]) -> SwitchingSequence:
@@ -37,7 +39,7 @@ class SwitchingSequence:
             if len(rows) > 1 and abs(rows[-1, 1] - _rest(item)) < _ALIKE:
                 rows = rows[:-1]
             dwells.append(_with_inner_switches(rows, item.hold))
-        return cls(tuple(dwells))
+        return cls(tuple(dwells), waveform.duration)
 
     @property
     def span(self) -> float:
@@ -46,7 +48,7 @@ class SwitchingSequence:
 
     def tidied(self, alike: float = _ALIKE) -> SwitchingSequence:
         """Return the sequence without empty dwells, and with neighbours of `alike` levels joined at their mean."""
-        return SwitchingSequence(tuple(_joined(rows, alike) for rows in self.dwells))
+        return SwitchingSequence(tuple(_joined(rows, alike) for rows in self.dwells), self.end)
 
     def levels(self, lags: Array) -> Array:
         """Return the levels at these times before the end, shaped (lags, disturbances); a half before the first."""
@@ -59,19 +61,29 @@ class SwitchingSequence:
             latest = np.diff(np.minimum(np.append(np.cumsum(own[:-1, 0]), lag), lag), prepend=0)
             earliest = np.diff(np.maximum(np.cumsum(theirs[:, 0]), other_lag), prepend=other_lag)
             dwells.append(np.column_stack([np.append(latest, earliest), np.append(own[:, 1], theirs[:, 1])]))
-        return SwitchingSequence(tuple(dwells)).tidied()
+        return SwitchingSequence(tuple(dwells), self.end).tidied()
 
 
 class Timeline:
-    """A sequence laid out in time. `waveform` is its history, with the instants that `slopes` needs."""
+    """A sequence laid out in time. `waveform` is its history, with the instants that `slopes` needs.
 
-    def __init__(self, sequence: SwitchingSequence, items: Sequence[Bounded], quickest: float) -> None:
+    `cycle` is the time after which a sampled loop's samples and holds repeat.
+    """
+
+    def __init__(
+        self, sequence: SwitchingSequence, items: Sequence[Bounded], quickest: float, cycle: float = 0.0
+    ) -> None:
         self._items, self._dwells = items, sequence.dwells
         # The latest change of level falls on a multiple of its hold, so that the moment of the end is free.
         held = [(_joined(rows)[0, 0], x.hold) for rows, x in zip(sequence.dwells, items, strict=True) if x.hold]
         last, hold = min(held, default=(0.0, None))
         end = sequence.span + quickest
-        self.end = end = last + math.ceil((end - last) / hold) * hold if hold else end
+        if cycle:
+            like = last + round((sequence.end - last) / hold) * hold if hold else sequence.end
+            end = like + math.ceil((end - like) / cycle) * cycle
+        elif hold:
+            end = last + math.ceil((end - last) / hold) * hold
+        self.end = end
         #: For each disturbance, the instants of its switches from the latest, and the windows over which they act.
         self._switches = [end - np.cumsum(rows[:, 0]) for rows in sequence.dwells]
         self._windows = [_windows(item, s, end, quickest) for item, s in zip(items, self._switches, strict=True)]

@@ -17,7 +17,7 @@ from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import WORKING, DivergenceError, TapedRun
 from robustdc.simulation.waveform import Waveform
-from robustdc.worst_case import excitations
+from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.settings import settings_for
 from robustdc.worst_case.switching import SwitchingSequence, Timeline
 
@@ -73,7 +73,7 @@ def optimise_switching(
     if runs == 1:
         return SequenceRun(point, sequence, row, sign).outcome()
     divided = SwitchingSequence(
-        tuple(np.repeat(rows / [_PARTS, 1], _PARTS, axis=0) for rows in sequence.tidied(_SLIGHT).dwells)
+        tuple(np.repeat(rows / [_PARTS, 1], _PARTS, axis=0) for rows in sequence.tidied(_SLIGHT).dwells), sequence.end
     )
     best = first = SequenceRun(point, divided, row, sign)
     settings = settings_for(point.loop)
@@ -95,7 +95,8 @@ def optimise_switching(
             hopeless = reached[-1] + gain * (runs - len(reached)) / _PACE < to_beat
             if len(reached) >= runs or hopeless or gain < settings.sequence_gain * abs(reached[-1]):
                 raise StopIteration
-            trial = SequenceRun(point, SwitchingSequence(tuple(np.split(x.reshape(-1, 2) * units, cuts))), row, sign)
+            moved = SwitchingSequence(tuple(np.split(x.reshape(-1, 2) * units, cuts)), sequence.end)
+            trial = SequenceRun(point, moved, row, sign)
             best, uphill = max(best, trial, key=lambda item: item.deviation), np.vstack(trial.gradient())
             reached.append(best.deviation)
         return -10 * trial.deviation / weights.sum(), -10 * (uphill * units).ravel() / weights.sum()
@@ -136,7 +137,8 @@ def _variables(rows: Array, slopes: Array, deviation: float, forgotten: float) -
 
 
 def _laid_out(point: OperatingPoint, sequence: SwitchingSequence) -> Timeline:
-    return Timeline(sequence, point.items, point.quickest)
+    cycle = point.loop.cycle and admissible.common_unit(point.items, point.loop.cycle)
+    return Timeline(sequence, point.items, point.quickest, cycle or 0.0)
 
 
 def _units(durations: Array, weights: Array, cuts: Array) -> Array:

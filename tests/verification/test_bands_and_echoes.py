@@ -163,3 +163,29 @@ def test_the_echo_of_a_branch_that_is_shut_at_rest():
     check_breaks(
         problem_of(rates, "p dome", 0.97 * peak, loads, lambda v: v.p + 0.7 * v.open * v.late - v.dome, delays=pipe)
     )
+
+
+@pytest.mark.slow
+def test_an_uncertain_echo_returns_in_step_with_a_mode():
+    # At 21 half periods the echo doubles the force. A square wave then takes a mode to 2 coth(δ / 2).
+    def rates(v):
+        return {"u": (v.d - v.u) / 1e-3, **mode(v, "p", 12, 0.03, v.u - v.back)}
+
+    half, decay = np.pi / (12 * (1 - 0.03**2) ** 0.5), np.pi * 0.03 / (1 - 0.03**2) ** 0.5
+    travel = {"travel": rdc.Interval(20.1 * half, 23.9 * half)}
+    delays, high = {"back": rdc.Delay("u", "travel")}, 0.97 * 2 / np.tanh(decay / 2) * (1 - np.exp(-21 * decay) / 2)
+    check_breaks(problem_of(rates, "u p dp", high, y=lambda v: v.p, delays=delays, uncertain=travel))
+
+
+@pytest.mark.study
+def test_a_feed_dips_whenever_a_sample_enters_the_analysers_line():
+    # Dips for 2 % of the time cost 4 % of the level, and the analyser never sees the feed rich.
+    plant = rdc.Plant(
+        lambda v: {"x": (v.d - v.x) / 0.02, "y": ((1 - v.cut) * v.x - v.y) / 3},
+        {"x": 0, "y": 0},
+        {"cut": 0.0},
+        delays={"reading": rdc.Delay("x", 0.45)},
+    )
+    law = rdc.Controller(lambda v: {"cut": np.clip(25 * (v.reading - 0.4), 0, 1)}, {"cut": 0.0}, period=1.5)
+    limits = {"y": (None, 0.93)}
+    check_breaks(rdc.Problem(plant, controllers=[law], disturbances={"d": SWING}, limits=limits, cost=lambda s: 1.0))

@@ -7,6 +7,7 @@ from problems import lag
 import robustdc as rdc
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.switching import SwitchingSequence, Timeline
 from robustdc.worst_case.switching_times import SequenceRun, optimise_switching
 
@@ -81,3 +82,12 @@ def test_retiming_finds_the_resonance_of_an_oscillator():
     durations, decay = peak.sequence.dwells[0][:, 0], np.pi * 0.2 / 0.96**0.5
     assert len(durations) >= 8 and durations == pytest.approx(np.pi / 0.96**0.5, rel=0.01)
     assert peak.deviation == pytest.approx(-np.expm1(-decay * len(durations)) / np.tanh(decay / 2), rel=1e-4)
+
+
+@pytest.mark.parametrize("hold", [None, 0.3])
+def test_a_sequence_keeps_its_end_among_the_samples_whatever_its_past(hold):
+    items, history = [rdc.Bounded(-1, 1, hold=hold)], Waveform.steps([0, 0.9, 3.3, 3.47], [[1], [-1], [1]])
+    sequence = SwitchingSequence.of(history, items)
+    for longer in (sequence, sequence.after(2.0, random_sequence(np.random.default_rng(0), 1), 0.4)):
+        waveform = Timeline(longer, items, 0.01, cycle=1.5).waveform.merged()
+        assert waveform.times[-2:] % 1.5 == pytest.approx([0.3, 0.47])
