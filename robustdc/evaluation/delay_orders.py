@@ -26,15 +26,16 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
     if not compiled.loop.delayed:
         return compiled
     orders = np.array([delay.order for delay in compiled.problem.plant.delays.values()])
-    needed, most = orders, _AFFORDABLE
+    needed, most, labels = orders, _AFFORDABLE, compiled.loop.equations.signals.labels
+    names = [*compiled.spec.names, *(labels[row] for row in compiled.spec.rows_read("end"))]
     for scenario in dict.fromkeys([compiled.uncertainty.nominal(), *compiled.uncertainty.initial()]):
         with contextlib.suppress(OperatingError, np.linalg.LinAlgError):  # the search meets that itself, and reports it
             point = compiled.operating_point(design, scenario, unstable=True)
-            needed = np.maximum(needed, point.delay_loop.needed_orders(compiled.spec.names))
+            needed = np.maximum(needed, point.delay_loop.needed_orders(names))
             if point.linear.growth >= 0 and not point.instability:  # the approximation invents an instability
                 needed, most = np.maximum(needed, 2 * orders), _MOST
             for _, held in with_longer_delays(point):
-                needed = np.maximum(needed, held.delay_loop.needed_orders(compiled.spec.names))
+                needed = np.maximum(needed, held.delay_loop.needed_orders(names))
     spare = max(most - len(compiled.loop.equations.guess), 0)
     while most == _AFFORDABLE and spare and _turns_dear(compiled, orders, _shared_out(orders, needed, spare)):
         spare -= 1

@@ -50,6 +50,16 @@ def climb(records: Records, target: int, realisation: int, finest: float = 0.01,
         compass_search(score, records.leader(target, realisation), records.settings.simulated, finest, 12, ends=ends)
 
 
+def climb_inside(records: Records) -> None:
+    """Climb for each near limit that is worst inside an interval, where a history suits only its own parameters."""
+    spec = records.compiled.spec
+    for target in range(1, 1 + len(spec.limits)):
+        leader = records.leader(target, None)
+        room = -records.score(leader, target) / spec.scales(records[leader].ranges)[target - 1]
+        if 0 <= room < 1 - records.settings.tight and set(leader.position) - {0.0, 1.0}:
+            climb(records, target, leader.realisation, ends=False)
+
+
 def _misjudged(records: Records, target: int, first_looks: Mapping[Scenario, Record]) -> bool:
     """Say whether a search has clearly beaten a first look, on a side of this score that matters."""
     for scenario, look in first_looks.items():

@@ -5,16 +5,18 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
+from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges, Specification
 from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
+from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
@@ -27,7 +29,7 @@ from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
-from robustdc.worst_case.whole_runs import ranges_with_runs
+from robustdc.worst_case.whole_runs import RunScore, ranges_with_runs, statistics_of
 
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly.
 _RUNNERS_UP = 2
@@ -164,12 +166,15 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
     if not (point.loop.cycle and found.settings.economises):
-        for _, profile in exact_profiles(found, found.until, _limited(found, steered.candidates)):
+        for side, profile in exact_profiles(found, found.until, _limited(found, steered.candidates)):
             found.run(profile.until(found.until), CRITICAL)
+            if point.loop.kinks.arguments and found.is_open(side):
+                evade_samplers(found, side, profile)
         if not (point.loop.linear or found.far_broken()):
             _follow_in_time(found, _limited(found, steered.candidates))
         at_end = Incumbents(point, ended, np.zeros((2, len(ended))), exact=True, until=found.until)
-        runs += [x.until(found.until) for _, x in exact_profiles(at_end, found.until, all_sides(len(ended)))]
+        sums = np.vstack([np.eye(len(ended)), *_slopes_by_end_values(point, steered, spec)])
+        runs += [x.until(found.until) for _, x in exact_profiles(at_end, found.until, all_sides(len(sums)), sums)]
     ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
 
     def score(target: int, index: int) -> float:
@@ -177,6 +182,16 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
         return float(spec.scores(Ranges.about(point, found.deviation, own))[target])
 
     return ranges, {x: runs[max(range(len(runs)), key=partial(score, x))] for x in steered.runs}
+
+
+def _slopes_by_end_values(point: OperatingPoint, steered: Record, spec: Specification) -> Iterator[Array]:
+    """Yield the slopes, along its worst history, of each score that reads several end values."""
+    ended = spec.rows_read("end")
+    for target, waveform in steered.runs.items() if len(ended) > 1 else ():
+        statistics = statistics_of(point, waveform)
+        slopes = RunScore(point, spec, target, steered.ranges, statistics).slopes(statistics)["end"][ended]
+        if np.count_nonzero(slopes) > 1:
+            yield slopes
 
 
 def _follow_in_time(found: Incumbents, sides: Sequence[Side]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from collections.abc import Mapping
 
@@ -11,7 +12,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.model.structure import Kind
 from robustdc.simulation.extremes import Side
 from robustdc.verification import screens
-from robustdc.verification.contest import contest, runners_up, spread
+from robustdc.verification.contest import climb_inside, contest, runners_up, spread
 from robustdc.verification.dead_time import with_true_delays
 from robustdc.verification.evidence import Evidence, broken_limits
 from robustdc.verification.global_rounds import search_globally
@@ -27,6 +28,10 @@ _DEAR = "Runs of this model are dear, so fewer starts, cycles and thresholds wer
 _SLOW = (
     "Only a model that is traced and compiled throughout gets the whole search. In this one, a worst case that is "
     "behind a counter, or just under a trip, may have been missed."
+)
+_DOUBTFUL = (
+    "random changes came nearer to {} than every other search, and as much again would break it. "
+    "A trip may hold the signal back: verify the plant without that, or leave more room."
 )
 _Sides = Mapping[Scenario, frozenset[Side]]
 
@@ -85,9 +90,20 @@ class _Alternation:
         """Last, try random changes to each limit's worst history, where runs are cheap."""
         records, compiled, loop = self._records, self._records.compiled, self._records.compiled.loop
         cheap = loop.exact and not (loop.linear or records.settings.economises) and loop.compiled
-        for target in range(1, 1 + len(compiled.spec.limits)) if compiled.structure.moves and cheap else ():
-            if compiled.structure.kind is Kind.BOUNDED and not records.failures:
-                records.search({records.leader(target, None): Work(mutate=compiled.spec.reads[target])})
+        if not (cheap and compiled.structure.moves and compiled.structure.kind is Kind.BOUNDED):
+            return
+        before, mutated = dict(records), set()
+        for target, limit in enumerate(compiled.spec.limits, start=1):
+            if records.failures or not limit.reads or records.score(leader := records.leader(target, None), target) > 0:
+                continue
+            records.search({leader: Work(mutate=frozenset(x for x in limit.reads if (leader, x) not in mutated))})
+            mutated |= {(leader, side) for side in limit.reads}
+            old, excess = before[leader].ranges, records.score(leader, target)
+            gain = excess - compiled.spec.scores(old)[target]
+            margin = -compiled.spec.scores(dataclasses.replace(old, deviation=0 * old.deviation))[target]
+            if gain > records.settings.doubtful * margin and excess < 0 < excess + gain:
+                waveform = records[leader].candidates[min(limit.reads)].waveform
+                records.failures.append((leader, Failure(_DOUBTFUL.format(limit), waveform, conclusive=False)))
 
     def _alternate(self, first: list[Scenario], *, may_settle: bool) -> None:
         records, suspects = self._records, screens.suspects(self._records)
@@ -113,6 +129,7 @@ class _Alternation:
                 contest(records, self._near_thresholds, [*doubtful, *first], first_looks)
             elif not done and records.compiled.structure.finite_horizon:
                 self._maximise(runners_up(records, self._near_thresholds))
+                climb_inside(records)
             spread(records, before)
         self._last_round()
 

@@ -139,14 +139,19 @@ def _moved(near: Scenario, axis: int, share: float) -> Scenario:
 
 
 def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
-    """Return scenarios to either side of each whole number of samples in a dead time, nearest to `near` first."""
-    shares, edges = np.linspace(0, 1, 5), list[tuple[float, Scenario]]()
-    for axis, own in enumerate(near.position):
+    """Return scenarios to either side of each whole number of samples in a dead time, nearest to `near` first.
+
+    In a continuous loop they are at each whole number of holds, where a move and the echo of another can meet.
+    """
+    shares, edges, point = np.linspace(0, 1, 5), list[tuple[float, Scenario]](), compiled.operating_point(design, near)
+    holds = [item.hold for item in point.items if item.hold and item.hold > 2 * point.quickest]
+    unit, beside = min(compiled.loop.periods or holds, default=0), [_BESIDE, -_BESIDE] if compiled.loop.cycle else [0]
+    for axis, own in enumerate(near.position if unit else ()):
         moved = functools.partial(_moved, near, axis)
         delays = [compiled.operating_point(design, moved(x)).delay_loop.times for x in shares.tolist()]
-        for counts in np.transpose(delays) / min(compiled.loop.periods):
+        for counts in np.transpose(delays) / unit:
             whole, order = np.arange(np.ceil(counts.min()), counts.max()), counts.argsort()
-            found = np.interp(np.add.outer(whole, [_BESIDE, -_BESIDE]).ravel(), counts[order], shares[order])
+            found = np.interp(np.add.outer(whole, beside).ravel(), counts[order], shares[order])
             edges += [(abs(x - own), moved(x)) for x in found.tolist() if np.ptp(counts) > _BESIDE]
     return list(dict.fromkeys(scenario for _, scenario in sorted(edges, key=lambda edge: edge[0])))
 

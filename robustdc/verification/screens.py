@@ -145,24 +145,28 @@ def add_edges(records: Records) -> None:
     """Look at the parameter values at which a true dead time does what its approximation cannot show.
 
     A sampled loop's response jumps where the dead time passes a whole number of samples. A continuous one's peaks
-    wherever an echo returns in step with a mode.
+    wherever an echo returns in step with a mode or a hold.
     """
     compiled, loop, limits = records.compiled, records.compiled.loop, range(1, 1 + len(records.compiled.spec.limits))
     if not (loop.delayed and compiled.structure.kind is Kind.BOUNDED and compiled.structure.moves) or records.failures:
         return
     leaders = list(dict.fromkeys(records.leader(target, None) for target in limits))
-    edges: list[Scenario] = []
-    if loop.cycle:
-        found = compiled.map(sampling_edges, [(records.design, leader) for leader in leaders])
-        edges = [s for some in found if isinstance(some, list) for s in some]
-    elif compiled.uncertainty.dimension and True in compiled.map(echoes_ring, [(records.design, s) for s in leaders]):
-        screen = _screen(
-            records, resonant_ranges, "on the true frequency response", _STRIPES * records.settings.screened
-        )[0]
-        edges = [
-            s
-            for target in limits
-            if (s := screen.worst(target, records.leader(target, None).realisation)) in screen.seen
-        ]
+    others = [records.leader(*pair) for pair in records.targets() if pair[0]]
+    found = compiled.map(sampling_edges, [(records.design, s) for s in dict.fromkeys([*leaders, *others])])
+    edges = [s for some in found if isinstance(some, list) for s in some]
+    if not loop.cycle and compiled.uncertainty.dimension:
+        edges = [*_ringing_echoes(records, leaders), *edges]
     records.edges = list(dict.fromkeys(edges))[: 2 * records.settings.peaks]
     records.search({s: records.first_look for s in records.edges if s not in records})
+
+
+def _ringing_echoes(records: Records, leaders: list[Scenario]) -> list[Scenario]:
+    """Return where the true frequency response is worst for each limit, if the approximation is far off at a mode."""
+    compiled, limits = records.compiled, range(1, 1 + len(records.compiled.spec.limits))
+    if True not in compiled.map(echoes_ring, [(records.design, leader) for leader in leaders]):
+        return []
+    screen, _ = _screen(
+        records, resonant_ranges, "on the true frequency response", _STRIPES * records.settings.screened
+    )
+    worst = (screen.worst(target, records.leader(target, None).realisation) for target in limits)
+    return [scenario for scenario in worst if scenario in screen.seen]

@@ -59,9 +59,8 @@ def evade_samplers(found: Incumbents, side: Side, profile: Waveform) -> None:
 
 def is_held_back(found: Incumbents, side: Side, linear: float) -> bool:
     """Say whether thresholds may be why a side stays further from its limit than the deviation `linear`."""
-    reached, margin, settings = found.deviation[side], found.margins[side], found.settings
-    promises = linear > max(settings.beaten * reached, settings.tight * margin)
-    return bool(found.point.loop.kinks.arguments and reached < margin and promises)
+    bar = max(found.settings.beaten * found.deviation[side], found.settings.tight * found.margins[side])
+    return bool(found.point.loop.kinks.arguments and found.is_open(side) and linear > bar)
 
 
 def evade_on_the_way_to_corners(found: Incumbents) -> None:
@@ -75,7 +74,7 @@ def evade_on_the_way_to_corners(found: Incumbents) -> None:
             reached.append(own.deviation)
         for side in found.candidates():
             beats = reached[1][side] > found.settings.far_from_linear * max(reached[0][side], found.deviation[side])
-            if beats and found.deviation[side] < found.margins[side] < np.inf:
+            if beats and found.is_open(side):
                 gains[side] = max(gains.get(side, (0.0, swing)), (reached[1][side], swing), key=lambda x: x[0])
     for side, (_, swing) in gains.items():
         evade(found, side, swing)

@@ -151,6 +151,7 @@ class _Evolution:
         starts = self._open_starts(aim, known, stones)
         tops = [population.climbed(aim, [x], partial(_of_its_kind, x, stones.get(x))) for x in starts]
         decisive, quiet = max(settings.contender * known, settings.tight * margin), 0
+        margin = margin or np.inf
         near = [x for x in tops if known < margin and self._trials.nominal.loop.nonsmooth and reach(x) > decisive]
         cycling = (x for x in near if x.values[aim] > settings.beaten * self._at_its_mean(x, aim))
         top = max(cycling, key=reach, default=None)

@@ -80,8 +80,13 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
     return lags[:count], steps[:count]
 
 
-def exact_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> Iterator[tuple[Side, Waveform]]:
-    """Yield a critical profile for each side, from steps that are followed for `horizon`."""
+def exact_profiles(
+    found: Incumbents, horizon: float, sides: Sequence[Side], end_values: Array | None = None
+) -> Iterator[tuple[Side, Waveform]]:
+    """Yield a critical profile for each side, from steps that are followed for `horizon`.
+
+    With `end_values`, the sides are of its rows: weighted sums of the signals, which are read at the end of the run.
+    """
     point, cycle, channels = found.point, found.point.linear.period, range(len(found.point.items))
     if not sides:
         return
@@ -102,7 +107,9 @@ def exact_profiles(found: Incumbents, horizon: float, sides: Sequence[Side]) -> 
     apart = math.ceil(count / _END_CYCLES) | 1  # an odd number of steps still meets every phase of the cycle
     ends = last - (np.arange(0, max(count * _ENDS, 1), apart) / _ENDS + 1e-6) * stride
     free = [dataclasses.replace(item, rate=None) for item in point.items]
-    responses = [on_admissible_grid(*_weights(phases, cycle, steps, end), free, end) for end in ends[ends > 0]]
+    sums, ends = (np.eye(len(found.rows)), ends[ends > 0]) if end_values is None else (end_values, ends[:1])
+    pulses = (_weights(phases, cycle, steps, end) for end in ends)
+    responses = [on_admissible_grid(times, sums @ weights, free, times[-1]) for times, weights in pulses]
     reaches = np.array([response.reach() for response in responses])
     for side in sides:
         best = responses[reaches[:, side[0], side[1]].argmax()]

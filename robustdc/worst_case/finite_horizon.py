@@ -109,6 +109,23 @@ class PeakSearch:
                     best = polish(self._point, best, attempt, settings.polishing)
                     self._keep(side, within_cycles(self._point, best, attempt, _FEW_CYCLES))
         self.found.refine(side)
+        if thorough:
+            self._try_phases(side)
+
+    def _try_phases(self, side: Side) -> None:
+        """Move the peak to just after a hold or a sample begins. A spike there is over by the time that either ends."""
+        found, point, best = self.found, self._point, self.found.ranked(side)[0]
+        units = {found.unit or 0.0, *point.loop.periods, *(item.hold or 0.0 for item in point.items)}
+        count, ends = self._settings.fineness * 2, set()
+        for unit in (x for x in units if 2 * point.quickest < x < self._duration):
+            lags = np.geomspace(point.quickest / 2, unit / 2, count)
+            ends |= set(np.maximum(np.floor((best.waveform.duration - lags) / unit), 0) * unit + lags)
+        tried = [self.ascend(side, best.waveform.until(end), 1) for end in sorted(ends)]
+        for start in sorted(tried, key=lambda x: -x.value)[:1]:
+            if start.value > self._settings.contender * best.deviation:
+                found.refine_peak(side, self.ascend(side, start.waveform, self._settings.steps).waveform, _CLIMB)
+        if found.deviation[side] > (1 + self._settings.horizon_gain) * best.deviation:
+            found.refine(side, ascending=True)
 
     def ascend(self, side: Side, start: Waveform, steps: int) -> FinalDeviation:
         """Return the ascent for one side at the end of a history."""
@@ -286,7 +303,7 @@ class FiniteHorizonSearch:
         """Evade the thresholds, if they may be why the worst history keeps away from the ends of the ranges."""
         found = self.found
         bold = unrestrained(self._point, found.ranked(side)[0].waveform.until(self._duration))
-        if bold and found.deviation[side] < found.margins[side] < np.inf:
+        if bold and found.is_open(side):
             evade(found, side, bold)
 
     def _evade_throughout(self, target: int) -> None:

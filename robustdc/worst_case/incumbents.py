@@ -23,6 +23,8 @@ from robustdc.worst_case.settings import settings_for
 class Incumbents:
     """Candidates for each side of signals `rows`. `margins` are the deviations at which their limits break.
 
+    A margin is zero where every deviation matters, as it does to a cost or a constraint, and infinite where none does.
+
     Its methods raise `DivergenceError` for an admissible history that the plant does not survive. If it is `exact`, its
     runs have the true dead times. It extends no history beyond the time `until`.
     """
@@ -61,6 +63,10 @@ class Incumbents:
         """Return the worst history for each side that has one."""
         best = {side: max(x.items(), key=lambda pair: pair[1].deviation) for side, x in self._candidates.items() if x}
         return {side: x.candidate(origin) if isinstance(x, Peak) else x for side, (origin, x) in best.items()}
+
+    def is_open(self, side: Side) -> bool:
+        """Say whether a side matters, and is not yet known to break its limit."""
+        return bool(np.isfinite(self.margins[side]) and self.deviation[side] < (self.margins[side] or np.inf))
 
     def far_broken(self, side: Side | None = None) -> bool:
         """Say whether this side's limit, or any, is so far broken that a longer search cannot change the verdict."""

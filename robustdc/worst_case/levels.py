@@ -225,6 +225,8 @@ def hold_unstable(found: Incumbents, held: OperatingPoint) -> None:
         if not nominal and duration > 2 * growing and abs(sizes[-1] - sizes[-2]) < 0.1 * sizes[-1] > 1e-4:
             if np.ptp(late, axis=0).max() > 0.1 * sizes[-1]:
                 found.notes.append(f"With {where} held, the loop oscillates for ever, at a bounded amplitude.")
+            for side, candidate in runner.candidates().items() if runner is not found else ():
+                found.keep(side, candidate)
             return
         if (runner.far_broken() and sizes[-1] > 2 * sizes[-2]) or 2 * duration > longest:
             break

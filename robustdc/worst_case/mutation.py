@@ -19,7 +19,6 @@ from robustdc.simulation.extremes import Side, with_looks
 from robustdc.simulation.runs import ROUGH, TIGHT, DivergenceError, simulate
 from robustdc.simulation.waveform import Waveform, interleave
 from robustdc.worst_case import admissible, excitations
-from robustdc.worst_case.candidate import StillRisingError
 from robustdc.worst_case.frank_wolfe import FinalDeviation, promised
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.switching import SwitchingSequence
@@ -60,34 +59,23 @@ class _Mutation(NamedTuple):
 
 
 def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
-    """Improve one side's worst history, if its gradient promises a gain that would bring it near its limit.
-
-    Raises `StillRisingError` if that gains so much that the search cannot be trusted with the room that is left.
-    """
+    """Improve one side's worst history, if its gradient promises a gain that would bring it near its limit."""
     first, settings, margin = found.ranked(side)[0], found.settings, found.margins[side]
     too_long = first.cycle or len(first.waveform.start) > 4 * settings.longest_ascent
-    if too_long or not 0 < first.deviation < margin:
+    if too_long or not (first.deviation > 0 and found.is_open(side)):
         return
     promise = promised(found.point, FinalDeviation(found.point, *found.aim(side), first.waveform))
-    if promise < max(settings.stalled * margin, settings.tight * margin - first.deviation):
+    if promise < max(settings.stalled * (margin or first.deviation), settings.tight * margin - first.deviation):
         return
     reached = [first.deviation]
     for done in range(settings.mutated_climbs):  # from the best so far, and now and then afresh
         start = first if done % 3 == 2 else found.ranked(side)[0]
         found.refine_peak(side, _Climb(found, side, start.waveform).top(rng), ORIGIN)
-        if settings.beaten * reached[-1] < found.deviation[side] < margin:
+        if found.deviation[side] > settings.beaten * reached[-1] and found.is_open(side):
             _ascend(found, side)
         reached.append(found.deviation[side])
-        if not (1 + RESOLUTION) * reached[-1 - _QUIET_CLIMBS :][0] < reached[-1] < margin:
+        if not (reached[-1] > (1 + RESOLUTION) * reached[-1 - _QUIET_CLIMBS :][0] and found.is_open(side)):
             break
-    gain = reached[-1] - reached[0]
-    if gain > settings.doubtful * margin and reached[-1] < margin < reached[-1] + gain:
-        name = found.point.loop.equations.signals.labels[found.aim(side)[0]]
-        raise StillRisingError(
-            f'random changes took "{name}" further than every other search, and as much again would break its limit. '
-            "A trip may hold it back: verify the plant without that, or leave more room.",
-            found.ranked(side)[0].waveform,
-        )
 
 
 def _ascend(found: Incumbents, side: Side) -> None:
@@ -109,7 +97,7 @@ class _Climb:
 
     def top(self, rng: np.random.Generator) -> Waveform:
         """Return the best history. A mutation that gains is made again at once."""
-        settings, margin = self._found.settings, self._found.margins[self._side]
+        settings, margin = self._found.settings, self._found.margins[self._side] or np.inf
         ranked = sorted(((self._reach(x, TIGHT), x) for x in self._starts()), key=lambda pair: -pair[0])
         quiet, mark, mutation = 0, ranked[0][0], None
         while quiet < settings.quiet_mutations and self._segments < settings.evolved_segments:

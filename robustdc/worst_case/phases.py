@@ -23,8 +23,8 @@ _VALUES, _HOLDS = 40_000, 200
 def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float = 0.0, like: float = 0.0) -> Array:
     """Return the worst instants for some signals, from step responses (lags, signals, disturbances).
 
-    They come after the last lag. A sampled loop's differ from the instant `like` by whole `cycle`s. Rate limits are
-    left out, so the instants are only candidates.
+    They come after the last lag. A sampled loop's differ from the instant `like` by whole `cycle`s. A rate limit is
+    taken once not to bind, and once to allow only one step, so the instants are only candidates.
     """
     held = [(item, item.hold, steps[..., i]) for i, item in enumerate(items) if item.hold and item.hold > cycle]
     if not held:
@@ -39,8 +39,10 @@ def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float
         ends.append(np.add.outer((math.ceil(lags[-1] / hold) + np.arange(count)) * hold, phases).ravel())
     times = np.concatenate(ends)
     times = np.unique(like + np.ceil((times - like) / cycle - 1e-9) * cycle if cycle else times)
-    total = sum(_read(phases, reach, times - hold * np.floor(times / hold - 1e-11)) for hold, phases, reach in tables)
-    return np.asarray(times[np.unique(np.argmax(total, axis=0))])
+    parts = [_read(phases, reach, times - hold * np.floor(times / hold - 1e-11)) for hold, phases, reach in tables]
+    steps_allowed = [min((item.rate or np.inf) * hold / (item.high - item.low or 1.0), 1) for item, hold, _ in held]
+    totals = np.tensordot([np.ones(len(held)), steps_allowed], parts, 1)
+    return np.asarray(times[np.unique(np.argmax(totals, axis=1))])
 
 
 def with_last_moves(items: Sequence[Bounded], waveform: Waveform, quickest: float) -> Iterator[Waveform]:

@@ -84,12 +84,14 @@ class Trials:
             rest = None if compiled.structure.kind is Kind.PROFILE else Train.at_rest(point)
             usual = self.run(compiled.uncertainty.nominal(), rest, compiled.structure.duration).values
             self.origin[len(self._sides) :] = np.nan_to_num(usual[len(self._sides) : len(self.targets)], posinf=0)
-        #: The values at which their limits break; infinite where they have none.
+        #: The values at which their limits break: infinite without one, and zero where a constraint reads them.
         limits = np.append(
             (np.array(SIGNS)[:, None] * spec.bounds).ravel()[self._sides],
             [0 if x else np.inf for x in self._whole_runs],
         )
         self.margins = limits - self.origin
+        for side, column in {x for limit in spec.limits if limit.column is None for x in limit.reads}:
+            self.margins[self._sides.searchsorted(side * len(spec.rows) + column)] = 0
 
     def allow(self, share: float) -> None:
         """Give what follows this share of the search's work, on top of what earlier parts have left."""
