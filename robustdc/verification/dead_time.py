@@ -22,17 +22,22 @@ from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
 from robustdc.worst_case import echoes, excitations
 from robustdc.worst_case.admissible import linear_reach
-from robustdc.worst_case.candidate import Failure, UnsettledError
+from robustdc.worst_case.candidate import Failure, StillRisingError, UnsettledError
 from robustdc.worst_case.evasion import evade_samplers, is_held_back
 from robustdc.worst_case.exact_steps import exact_profiles, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
+from robustdc.worst_case.mutation import mutate_exactly
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
 from robustdc.worst_case.whole_runs import RunScore, ranges_with_runs, statistics_of
 
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly.
 _RUNNERS_UP = 2
+_MISLED = (
+    "a dead time is too long for its approximation to steer the search, and random changes to exact runs gained as "
+    "much as is left to a limit. Leave more room, or give the delayed signal the lag that it has in the plant."
+)
 
 
 def with_true_delays(
@@ -118,6 +123,19 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
         _pass_thresholds(found)
     if not loop.linear:
         _follow_echoes(found, _limited(found, sides), close=close)
+        _leave_the_approximation(found, steered, sides)
+
+
+def _leave_the_approximation(found: Incumbents, steered: Record, sides: Iterable[Side]) -> None:
+    """Where it promised a side near its limit much more than exact runs give, the ascents have followed its ripple."""
+    settings, loop = found.settings, found.point.loop
+    for side in _limited(found, sides) if loop.exact and loop.compiled and not settings.economises else ():
+        reached = found.deviation[side]
+        if steered.ranges.deviation[side] > settings.misjudged * reached > settings.followed * found.margins[side]:
+            mutate_exactly(found, side, np.random.default_rng(0))
+            gain, margin = found.deviation[side] - reached, found.margins[side]
+            if gain > settings.doubtful * margin and 0 < margin - found.deviation[side] < gain:
+                raise StillRisingError(_MISLED, found.ranked(side)[0].waveform)
 
 
 def _follow_echoes(found: Incumbents, sides: Sequence[Side], *, close: bool) -> None:
@@ -172,6 +190,7 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
                 evade_samplers(found, side, profile)
         if not (point.loop.linear or found.far_broken()):
             _follow_in_time(found, _limited(found, steered.candidates))
+            _leave_the_approximation(found, steered, steered.candidates)
         at_end = Incumbents(point, ended, np.zeros((2, len(ended))), exact=True, until=found.until)
         sums = np.vstack([np.eye(len(ended)), *_slopes_by_end_values(point, steered, spec)])
         runs += [x.until(found.until) for _, x in exact_profiles(at_end, found.until, all_sides(len(sums)), sums)]

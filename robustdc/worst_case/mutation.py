@@ -15,8 +15,9 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.evaluation.margins import RESOLUTION
+from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import Side, with_looks
-from robustdc.simulation.runs import ROUGH, TIGHT, DivergenceError, simulate
+from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, DivergenceError, simulate
 from robustdc.simulation.waveform import Waveform, interleave
 from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.frank_wolfe import FinalDeviation, promised
@@ -32,6 +33,8 @@ _RETREAT = 0.1  # of what a kick adds to a dwell, which the rest of it gives bac
 _CLEAR = 5e-4  # a share that a rough run's error does not explain
 #: A history is run on for this share of the loop's memory, and read at this many instants about its end.
 _BEYOND, _LOOKS = 0.02, 41
+#: In an exact run: the segments that cost as much as one dead time does, and the most dead times of a start.
+_PER_WINDOW, _MOST_WINDOWS = 10, 100
 #: Takes the dwells of one disturbance within a stretch, the latest first, and returns them changed.
 _Change = Callable[[Array], Array]
 
@@ -76,6 +79,17 @@ def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
         reached.append(found.deviation[side])
         if not (reached[-1] > (1 + RESOLUTION) * reached[-1 - _QUIET_CLIMBS :][0] and found.is_open(side)):
             break
+
+
+def mutate_exactly(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
+    """Improve one side's worst history by exact runs, where the approximation of a dead time gives false slopes."""
+    for _ in range(_QUIET_CLIMBS):
+        start = found.ranked(side)[0]
+        if not found.is_open(side) or start.waveform.duration > _MOST_WINDOWS * found.point.delay_loop.times.min():
+            return
+        found.refine_peak(side, _Climb(found, side, start.waveform).top(rng), ORIGIN)
+        if found.deviation[side] < (1 + RESOLUTION) * start.deviation:
+            return
 
 
 def _ascend(found: Incumbents, side: Side) -> None:
@@ -144,6 +158,10 @@ class _Climb:
             return -np.inf
         found.tried[ORIGIN] += 1
         waveform = self._history(sequence)
+        if found.exact:
+            self._segments += _PER_WINDOW * math.ceil(waveform.duration / found.point.delay_loop.times.min())
+            run = replay(found.point, waveform, max(tolerance, WORKING))
+            return float((sign * (run.end[:, row] - found.point.nominal[row])).max())
         if tolerance == TIGHT:
             grid, watched = with_looks(found.point, waveform), np.array([row])
         else:

@@ -189,3 +189,26 @@ def test_a_feed_dips_whenever_a_sample_enters_the_analysers_line():
     law = rdc.Controller(lambda v: {"cut": np.clip(25 * (v.reading - 0.4), 0, 1)}, {"cut": 0.0}, period=1.5)
     limits = {"y": (None, 0.93)}
     check_breaks(rdc.Problem(plant, controllers=[law], disturbances={"d": SWING}, limits=limits, cost=lambda s: 1.0))
+
+
+@pytest.mark.slow
+def test_a_constraint_on_the_end_values_at_both_ends_of_a_long_pipe():
+    lags, speed = np.linspace(0, 9, 90_001), 25 * 0.99**0.5
+    pulse, echo = (625 / speed * (t > 0) * np.exp(-2.5 * np.abs(t)) * np.sin(speed * t) for t in (lags, lags - 5))
+    most = np.abs(pulse - 0.5 * echo).sum() * lags[1]
+    gap = {"gap": rdc.Constraint(lambda s: s.x.end - 0.5 * s.late.end, high=0.99 * most)}
+    more = {"delays": {"late": rdc.Delay("x", 5)}, "duration": 9, "constraints": gap}
+    problem = problem_of(lambda v: mode(v, "x", 25, 0.1, v.d), "x dx", None, **more)
+    run = rdc.simulate(problem, result := rdc.verify(problem), result.violations[0].witness)
+    assert run["x"][-1] - 0.5 * run["late"][-1] == pytest.approx(most, rel=0.01)
+
+
+@pytest.mark.study
+def test_a_search_that_follows_the_ripple_of_an_approximation_does_not_verify():
+    def rates(v):
+        return {"a": (v.d - v.a) / 0.04, "z": (0.6 * np.exp(-(((v.d + 0.5) / 0.3) ** 2)) - v.z) / 0.8}
+
+    # A rich slug is still leaving the pipe after the lean feed has run for nearly a whole dead time.
+    peak = 1 + 0.6 * (1 - np.exp(-4 / 0.8))
+    problem = problem_of(rates, "a z", 0.98 * peak, y=lambda v: v.late + v.z, delays={"late": rdc.Delay("a", 4)})
+    assert not rdc.verify(problem).verified

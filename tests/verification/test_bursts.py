@@ -33,3 +33,17 @@ def test_a_mode_is_pumped_only_where_it_is_in_step_with_a_hold():
     held, speeds = {"d": rdc.Bounded(-1, 1, hold=0.5)}, {"speed": rdc.Interval(2.3, 4.9)}
     assert peak > 0.5
     check_breaks(problem_of(rates, "y dy", 0.97 * peak, held, uncertain=speeds))
+
+
+@pytest.mark.slow
+def test_in_a_batch_an_uncertain_frequency_leaves_the_history_that_was_tuned_to_it():
+    def rates(v):
+        return {"z": v.d - v.z, **mode(v, "a", 2.6, 0.1, v.d), **mode(v, "x", v.w, 0.03, v.a)}
+
+    def flows(x, dx, a, da, d):
+        return [2.6 * dx, 2.6 * (a - x - 0.06 * dx), 2.6 * da, 2.6 * (d - a - 0.2 * da)]
+
+    rest, speeds = dict.fromkeys(["z", "a", "da", "x", "dx"], 0.0), {"w": rdc.Interval(0.8, 7.5)}
+    peak = peak_of(flows, [0, 0, 0, 0], square_wave(np.pi / 2.6, 16))
+    more = {"y": lambda v: v.x + 0.1 * v.w * (1 + v.z), "uncertain": speeds, "duration": 39, "initial": rest}
+    check_breaks(problem_of(rates, rest, peak, **more))

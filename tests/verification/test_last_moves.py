@@ -73,3 +73,42 @@ def test_a_spike_on_top_of_a_resonance(sign):
     assert found.deviation[side] < 0.97 * peak
     found.try_last_moves(side)
     assert found.deviation[side] > 0.99 * peak
+
+
+def surge(v, name, signal, lag):
+    """After a step, the state `name` peaks at 1 / e of it, one `lag` later."""
+    behind = getattr(v, f"{name}_lag")
+    return {f"{name}_lag": (signal - behind) / lag, name: (signal - behind - getattr(v, name)) / lag}
+
+
+def test_a_finite_run_whose_even_instants_all_end_a_hold():
+    def rates(v):
+        return {"s": 0.01 * v.d, **surge(v, "p", v.d, 0.02)}
+
+    # High until the last hold but one, low in that, and high again.
+    peak, held = 0.01 * (23 - 0.5) + 0.1 * 2 / np.e, {"d": rdc.Bounded(-1, 1, hold=0.5)}
+    rest = dict.fromkeys(["s", "p", "p_lag"], 0.0)
+    problem = problem_of(rates, rest, 0.99 * peak, held, y=lambda v: v.s + 0.1 * v.p, duration=24, initial=rest)
+    check_breaks(problem, 1.01 * peak)
+
+
+def test_a_feed_that_can_only_creep_does_not_decide_when_two_surges_meet():
+    def rates(v):
+        return {**surge(v, "p", v.d, 0.5), **surge(v, "q", v.e, 0.02), **surge(v, "r", v.g, 0.02)}
+
+    held = {
+        "d": rdc.Bounded(-1, 1, hold=3, rate=0.002),
+        "e": rdc.Bounded(-1, 1, hold=9),
+        "g": rdc.Bounded(-1, 1, hold=15),
+    }
+    check_breaks(problem_of(rates, "p p_lag q q_lag r r_lag", 0.99 * 4 / np.e, held, y=lambda v: 6 * v.p + v.q + v.r))
+
+
+@pytest.mark.slow
+def test_two_surges_meet_where_an_uncertain_dead_time_lasts_one_hold():
+    def rates(v):
+        return {**surge(v, "p", v.d, 0.06), **surge(v, "q", v.e, 0.06)}
+
+    held, delays = dict.fromkeys("de", rdc.Bounded(-1, 1, hold=4)), {"late": rdc.Delay("q", "pipe")}
+    more = {"y": lambda v: v.p + v.late, "delays": delays, "uncertain": {"pipe": rdc.Interval(3.3, 5.4)}}
+    check_breaks(problem_of(rates, "p p_lag q q_lag", 0.99 * 4 / np.e, held, **more), 1.001 * 4 / np.e)

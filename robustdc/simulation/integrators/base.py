@@ -17,7 +17,7 @@ import numpy as np
 
 from robustdc._values import Array
 
-MAX_STEPS, _STEPS_PER_RADIAN = 100_000, 40  # for one segment
+MAX_STEPS, _STEPS_PER_RADIAN = 100_000, 160  # for one segment
 #: A state this many times its scale from the steady state has run away.
 RUNAWAY = 1e12
 
