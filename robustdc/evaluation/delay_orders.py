@@ -11,8 +11,12 @@ import numpy as np
 from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.model.problem import structure_of
 from robustdc.simulation.integrators.compiled import CHEAP_STEP, step_work
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import LOOSE, simulate
+from robustdc.simulation.starting import StartingPoint
+from robustdc.simulation.waveform import Waveform
 
 _log = logging.getLogger(__name__)
 #: For accuracy alone, orders are raised only until the loop has this many states, and never until its runs are dear.
@@ -34,17 +38,27 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
             needed = np.maximum(needed, point.delay_loop.needed_orders(names))
             if point.linear.growth >= 0 and not point.instability:  # the approximation invents an instability
                 needed, most = np.maximum(needed, 2 * orders), _MOST
-            for _, held in with_longer_delays(point):
+            for held in (*(x for _, x in with_longer_delays(point)), *_along_the_run(point)):
                 needed = np.maximum(needed, held.delay_loop.needed_orders(names))
     spare = max(most - len(compiled.loop.equations.guess), 0)
     while most == _AFFORDABLE and spare and _turns_dear(compiled, orders, _shared_out(orders, needed, spare)):
         spare -= 1
-    needed = _shared_out(orders, needed, spare)
-    if (needed == orders).all():
-        return compiled
-    _log.info("The dead times are approximated with the orders %s.", needed.tolist())
-    finer = compiled.with_delay_orders(needed)
-    return with_needed_orders(finer, design) if most == _MOST else finer
+    while ((raised := _shared_out(orders, needed, spare)) > orders).any():
+        finer, loop = compiled.with_delay_orders(raised), compiled.loop
+        if most == _MOST or loop.linear or not loop.work <= CHEAP_STEP < finer.loop.work:
+            _log.info("The dead times are approximated with the orders %s.", raised.tolist())
+            return with_needed_orders(finer, design) if most == _MOST else finer
+        spare = int((raised - orders).sum()) - 2  # the estimate of the work was too low
+    return compiled
+
+
+def _along_the_run(point: OperatingPoint) -> Iterator[OperatingPoint]:
+    """Yield the middle and the end of a batch's undisturbed run. Nothing may enter a pipe at its start."""
+    if isinstance(point, StartingPoint) and point.items:
+        times = np.linspace(0, structure_of(point.loop.problem).duration, 3)
+        run = simulate(point, Waveform.steps(times, np.tile(point.disturbances, (2, 1))), LOOSE)
+        for state in run.states[[len(run.states) // 2 - 1, -1]]:
+            yield StartingPoint(point.loop, point.parameters, state, point.disturbances)
 
 
 def _shared_out(orders: Array, needed: Array, spare: int) -> Array:

@@ -189,7 +189,8 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
             if point.loop.kinks.arguments and found.is_open(side):
                 evade_samplers(found, side, profile)
         if not (point.loop.linear or found.far_broken()):
-            _follow_in_time(found, _limited(found, steered.candidates))
+            passing = _follow_in_time(found, _limited(found, steered.candidates))
+            runs += passing if runs else []
             _leave_the_approximation(found, steered, steered.candidates)
         at_end = Incumbents(point, ended, np.zeros((2, len(ended))), exact=True, until=found.until)
         sums = np.vstack([np.eye(len(ended)), *_slopes_by_end_values(point, steered, spec)])
@@ -213,13 +214,16 @@ def _slopes_by_end_values(point: OperatingPoint, steered: Record, spec: Specific
             yield slopes
 
 
-def _follow_in_time(found: Incumbents, sides: Sequence[Side]) -> None:
-    """In a finite run, try the true loop's critical profiles of its first thresholds, and those of plug flow."""
+def _follow_in_time(found: Incumbents, sides: Sequence[Side]) -> list[Waveform]:
+    """In a finite run, try the true critical profiles of plug flow and of the first thresholds. Return the latter."""
+    passing = []
     if signals := hidden_signals(found):
-        rows = range(min(len(signals[1]), found.settings.peaks))
-        for _, profile in exact_profiles(signals[0], found.until, [(HIGH, row) for row in rows]):
-            found.run(profile.until(found.until), PASSING)
+        aims = [(HIGH, row) for row in range(min(len(signals[1]), found.settings.peaks))]
+        passing = [profile.until(found.until) for _, profile in exact_profiles(signals[0], found.until, aims)]
+    for waveform in passing:
+        found.run(waveform, PASSING)
     echoes.run_plug_flow(found, sides)
+    return passing
 
 
 def _confirmed(found: Incumbents, failure: Failure, waveform: Waveform) -> Failure:

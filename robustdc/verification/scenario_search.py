@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,14 +68,20 @@ def incumbents_at(compiled: CompiledProblem, point: OperatingPoint, *, exact: bo
 
 def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
     """Return the ranges of the linearised loop, for a screen."""
-    point, rows = compiled.operating_point(design, scenario), compiled.spec.rows
-    deviation = LinearWorstCase(point, rows).deviation if point.items else np.zeros((2, len(rows)))
+    point = compiled.operating_point(design, scenario)
+    return _ranges(
+        compiled, point, lambda x: LinearWorstCase(point, x).deviation if point.items else np.zeros((2, len(x)))
+    )
+
+
+def _ranges(compiled: CompiledProblem, point: OperatingPoint, deviations: Callable[[Array], Array]) -> Ranges:
+    """Return the ranges from an estimate of the deviations of any signals. An end value may lie at either extreme."""
     still = dict.fromkeys(("mean", "end"), point.nominal) if compiled.structure.duration else None
     if still and compiled.structure.finite_horizon and point.items and len(ended := compiled.spec.rows_read("end")):
         ends = np.tile(point.nominal, (2, 1))
-        ends[:, ended] += np.array(SIGNS)[:, None] * LinearWorstCase(point, ended).deviation
+        ends[:, ended] += np.array(SIGNS)[:, None] * deviations(ended)
         still = {"mean": np.tile(point.nominal, (2, 1)).T, "end": ends.T}
-    return Ranges.about(point, deviation, still)
+    return Ranges.about(point, deviations(compiled.spec.rows), still)
 
 
 def echoes_ring(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> bool:
@@ -88,11 +94,13 @@ def echoes_ring(compiled: CompiledProblem, design: Mapping[str, float], scenario
 
 def resonant_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
     """Return how far sinusoids take the linearised loop with its true dead times, for a screen."""
-    point = compiled.operating_point(design, scenario)
+    point, labels = compiled.operating_point(design, scenario), compiled.loop.equations.signals.labels
     halves = [(item.high - item.low) / 2 for item in point.items]
-    deviation = np.tile((point.delay_loop.gains(compiled.spec.names) @ halves).max(axis=0), (2, 1))
-    still = dict.fromkeys(("mean", "end"), point.nominal) if compiled.structure.duration else None
-    return Ranges.about(point, deviation, still)
+
+    def amplitudes(rows: Array) -> Array:
+        return np.tile((point.delay_loop.gains([labels[row] for row in rows]) @ halves).max(axis=0), (2, 1))
+
+    return _ranges(compiled, point, amplitudes)
 
 
 def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Array:

@@ -107,14 +107,18 @@ def exact_profiles(
     apart = math.ceil(count / _END_CYCLES) | 1  # an odd number of steps still meets every phase of the cycle
     ends = last - (np.arange(0, max(count * _ENDS, 1), apart) / _ENDS + 1e-6) * stride
     free = [dataclasses.replace(item, rate=None) for item in point.items]
-    sums, ends = (np.eye(len(found.rows)), ends[ends > 0]) if end_values is None else (end_values, ends[:1])
+    sums, ends, wait = np.eye(len(found.rows)), ends[ends > 0], 0.0
+    if end_values is not None:
+        wait = math.floor((found.until - last) / unit) * unit if (unit := found.unit or stride) else found.until - last
+        sums, ends = end_values, np.array([found.until - wait - 1e-6 * stride])
     pulses = (_weights(phases, cycle, steps, end) for end in ends)
     responses = [on_admissible_grid(times, sums @ weights, free, times[-1]) for times, weights in pulses]
     reaches = np.array([response.reach() for response in responses])
     for side in sides:
         best = responses[reaches[:, side[0], side[1]].argmax()]
         best = on_admissible_grid(best.times, best.weights, point.items, best.times[-1])
-        yield side, best.extreme(SIGNS[side[0]], side[1])
+        profile = best.extreme(SIGNS[side[0]], side[1])
+        yield side, profile.delayed(wait, point.disturbances) if wait else profile
 
 
 def _phases(point: OperatingPoint) -> Array:

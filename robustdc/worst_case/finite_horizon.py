@@ -7,8 +7,9 @@ history of its own.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -34,7 +35,7 @@ from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.splicing import spliced
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
-from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
+from robustdc.worst_case.whole_runs import RunScore, Statistics, StatisticScore, ranges_with_runs, statistics_of
 from robustdc.worst_case.within_cycles import within_cycles
 
 #: Local maxima for each side, which end at its peak; and for each score that reads a whole run, by its index.
@@ -110,17 +111,19 @@ class PeakSearch:
                     self._keep(side, within_cycles(self._point, best, attempt, _FEW_CYCLES))
         self.found.refine(side)
         if thorough:
-            self._try_phases(side)
+            self._try_phases(side, [self.found.ranked(side)[0].waveform, leaders[-1]])
 
-    def _try_phases(self, side: Side) -> None:
-        """Move the peak to just after a hold or a sample begins. A spike there is over by the time that either ends."""
+    def _try_phases(self, side: Side, histories: Sequence[Waveform]) -> None:
+        """End histories just after a hold or a sample begins. A spike there is over by the time that either ends."""
         found, point, best = self.found, self._point, self.found.ranked(side)[0]
         units = {found.unit or 0.0, *point.loop.periods, *(item.hold or 0.0 for item in point.items)}
-        count, ends = self._settings.fineness * 2, set()
-        for unit in (x for x in units if 2 * point.quickest < x < self._duration):
-            lags = np.geomspace(point.quickest / 2, unit / 2, count)
-            ends |= set(np.maximum(np.floor((best.waveform.duration - lags) / unit), 0) * unit + lags)
-        tried = [self.ascend(side, best.waveform.until(end), 1) for end in sorted(ends)]
+        starts: dict[float, Waveform] = {}
+        for unit, waveform in itertools.product(sorted(units), histories):
+            if 2 * point.quickest < unit < self._duration:
+                lags = np.geomspace(point.quickest / 2, unit / 2, 2 * self._settings.fineness)
+                ends = np.maximum(np.floor((waveform.duration - lags) / unit), 0) * unit + lags
+                starts = dict.fromkeys(ends.tolist(), waveform) | starts
+        tried = [self.ascend(side, waveform.until(end), 1) for end, waveform in starts.items()]
         for start in sorted(tried, key=lambda x: -x.value)[:1]:
             if start.value > self._settings.contender * best.deviation:
                 found.refine_peak(side, self.ascend(side, start.waveform, self._settings.steps).waveform, _CLIMB)
@@ -197,8 +200,8 @@ class FiniteHorizonSearch:
             if not settings.economises:
                 self._drive_thresholds(tests)
                 self._search_without_end()
-                if loop.exact and loop.compiled and loop.kinks.windows and self._sides:
-                    run_sawteeth(self.found, self._rng)
+                if loop.exact and loop.compiled and loop.kinks.windows:
+                    self._run_sawteeth()
         evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
@@ -247,6 +250,7 @@ class FiniteHorizonSearch:
     def _maximise(self, target: int, *, thorough: bool) -> None:
         score, settings = self._score(target, self.found.deviation), self._settings
         starts = self._ranked(target)[: 2 * settings.starts + 1 if thorough else 1]
+        starts += self._extremes_of_its_parts(score) if thorough and target else []
         self.found.tried[_CLIMB] += len(starts)
         ascents = (frank_wolfe(self._point, score(x), score, 2) for x in starts)
         screened = [maximum_principle(self._point, x, score, settings.approximations * thorough) for x in ascents]
@@ -257,6 +261,15 @@ class FiniteHorizonSearch:
         if thorough:
             best = within_cycles(self._point, polish(self._point, best, score, settings.polishing), score, _FEW_CYCLES)
         self.peaks.test(best.waveform, _CLIMB)
+
+    def _extremes_of_its_parts(self, score: RunScore) -> list[Waveform]:
+        """Return the extremes of each mean and end value that a score reads. One term can hide another's slope."""
+        reads, histories = self._spec.run_reads[score.target], []
+        for (name, row), sign in itertools.product(reads[:: math.ceil(len(reads) / self._settings.thresholds)], SIGNS):
+            part = StatisticScore(score.point, score.spec, score.target, score.ranges, score.usual, name, row, sign)
+            start = max(self.peaks.tests, key=lambda test: part.of(test[1]))[0]
+            histories.append(frank_wolfe(self._point, part(start), part, self._settings.steps // 5).waveform)
+        return histories
 
     def _score(self, target: int, deviation: Array) -> RunScore:
         return RunScore(self._point, self._spec, target, Ranges.about(self._point, deviation), self._usual)
@@ -299,6 +312,24 @@ class FiniteHorizonSearch:
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)
 
+    def _run_sawteeth(self) -> None:
+        """Run them for the peaks, and for the signals whose ends or means a score reads."""
+        if self._sides:
+            run_sawteeth(self.found, self._rng)
+        if self._spec.run_reads:
+            peaks = self._peaks_of_what_is_read(self.worst_runs().values())
+            run_sawteeth(peaks, self._rng)
+            for candidate in peaks.candidates().values():
+                self.peaks.test(candidate.waveform, candidate.origin)
+
+    def _peaks_of_what_is_read(self, histories: Iterable[Waveform]) -> Incumbents:
+        """Return what these histories do to the peaks of the signals whose ends or means a score reads."""
+        rows = np.union1d(*map(self._spec.rows_read, ("end", "mean"))).astype(int)
+        peaks = Incumbents(self._point, rows, np.zeros((2, len(rows))), until=self._duration)
+        for waveform in histories:
+            peaks.run(waveform, _TEST)
+        return peaks
+
     def _evade(self, side: Side) -> None:
         """Evade the thresholds, if they may be why the worst history keeps away from the ends of the ranges."""
         found = self.found
@@ -308,11 +339,9 @@ class FiniteHorizonSearch:
 
     def _evade_throughout(self, target: int) -> None:
         """Do so for a score that reads a whole run, by way of the peaks of the signals whose ends or means it reads."""
-        rows, worst = np.union1d(*map(self._spec.rows_read, ("end", "mean"))).astype(int), self._ranked(target)[0]
-        if bold := unrestrained(self._point, worst):
-            peaks = Incumbents(self._point, rows, np.full((2, len(rows)), np.inf), until=self._duration)
-            peaks.run(worst, _TEST)
-            for side in all_sides(len(rows))[: self._settings.thresholds]:
+        if bold := unrestrained(self._point, worst := self._ranked(target)[0]):
+            peaks = self._peaks_of_what_is_read([worst])
+            for side in all_sides(len(peaks.rows))[: self._settings.thresholds]:
                 evade(peaks, side, bold)
                 self.peaks.test(peaks.ranked(side)[0].waveform, peaks.ranked(side)[0].origin)
 

@@ -16,8 +16,8 @@ from robustdc.worst_case.incumbents import Incumbents
 
 ORIGIN = "sawtooth"
 _MOST_TEETH, _RATIO = 60, 1.5  # in one history; of two periods
-#: A tooth waits for this share of its period after the jump, and then skips this share of its ramp.
-_WAIT, _HEAD_START = 0.2, 0.1
+#: After the jump, a tooth waits for this share of the time of a whole ramp, and then skips this share of it.
+_WAIT, _HEAD_START = 0.22, 0.1
 _TUNING_RUNS, _FEW = 70, 3  # for a tooth; disturbances
 
 
@@ -37,7 +37,7 @@ def _sweep(found: Incumbents, ends: Array) -> None:
     length = found.until if np.isfinite(found.until) else excitations.memory(point) / 2
     shortest = max(2 * point.quickest, length / _MOST_TEETH)
     periods = length / _RATIO ** np.arange(math.log(max(length / shortest, 1), _RATIO))
-    teeth = [(pair, np.array([math.log(x), _WAIT, _HEAD_START])) for x in periods for pair in (ends, ends[::-1])]
+    teeth = [(pair, np.array([math.log(0.9 * x), _WAIT, _HEAD_START])) for x in periods for pair in (ends, ends[::-1])]
 
     def shortfall(side: Side, pair: Array, shape: Array) -> float:
         return -float(_reached(found, pair, shape, length)[side])
@@ -52,16 +52,20 @@ def _sweep(found: Incumbents, ends: Array) -> None:
                 partial(shortfall, side, pair),
                 shape,
                 method="Nelder-Mead",
-                bounds=[(math.log(shortest), math.log(2 * length)), (0.01, 0.9), (0, 0.9)],
+                bounds=[(math.log(shortest), math.log(2 * length)), (0.01, 8), (0, 0.9)],
                 options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
             )
 
 
 def _reached(found: Incumbents, pair: Array, shape: Array, length: float) -> Array:
-    """Run teeth of a shape: the period's logarithm, the wait, and the share of the way at which the ramp begins."""
-    (first, last), period, items = pair, math.exp(shape[0]), found.point.items
+    """Run teeth of a shape: the logarithm of a whole ramp's time, the wait, and the share of the ramp that is skipped.
+
+    The first alone sets the slope, so the other two can be tuned within a narrow band of it.
+    """
+    (first, last), items = pair, found.point.items
+    times = math.exp(shape[0]) * np.cumsum([0, shape[1], 1 - shape[2]])
     starts = np.array([first, first + shape[2] * (last - first)])
-    waveform = Waveform(period * np.array([0, shape[1], 1]), starts, pair).repeated(math.ceil(length / period))
+    waveform = Waveform(times, starts, pair).repeated(math.ceil(length / times[-1]))
     if any(item.hold or item.rate for item in items):
         fine = waveform.split(np.linspace(0, waveform.duration, 16 * len(waveform.start)))
         waveform = excitations.admissible_version(items, fine)

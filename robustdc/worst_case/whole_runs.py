@@ -78,6 +78,18 @@ class RunScore:
         return slopes
 
 
+@dataclass(frozen=True, eq=False)
+class StatisticScore(RunScore):
+    """One of the means or end values that a score reads, in the direction `sign`."""
+
+    name: str
+    row: int
+    sign: float
+
+    def of(self, statistics: Statistics) -> float:
+        return float(self.sign * statistics[self.name][self.row])
+
+
 @dataclass(eq=False)
 class ScoredRun:
     """An `Attempt` at raising a `RunScore`."""

@@ -45,5 +45,5 @@ def test_in_a_batch_an_uncertain_frequency_leaves_the_history_that_was_tuned_to_
 
     rest, speeds = dict.fromkeys(["z", "a", "da", "x", "dx"], 0.0), {"w": rdc.Interval(0.8, 7.5)}
     peak = peak_of(flows, [0, 0, 0, 0], square_wave(np.pi / 2.6, 16))
-    more = {"y": lambda v: v.x + 0.1 * v.w * (1 + v.z), "uncertain": speeds, "duration": 39, "initial": rest}
-    check_breaks(problem_of(rates, rest, peak, **more))
+    more = {"y": lambda v: v.x + 0.8 * v.w * v.z, "uncertain": speeds, "duration": 39, "initial": rest}
+    check_breaks(problem_of(rates, rest, 1.02 * peak, **more))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from limited_plants import check_breaks, mode, problem_of
+from limited_plants import SWING, check_breaks, mode, problem_of
 from scipy import integrate
 
 import robustdc as rdc
@@ -92,16 +92,32 @@ def test_a_finite_run_whose_even_instants_all_end_a_hold():
     check_breaks(problem, 1.01 * peak)
 
 
+def test_a_late_spike_beats_the_peak_of_a_start_up():
+    def rates(v):
+        modes = mode(v, "x", 1.3, 0.02, 0.02 * v.e) | mode(v, "w", 2.9, 0.02, 0.02 * v.e)
+        return {"z": -v.z, **surge(v, "p", v.d, 0.03), **modes}
+
+    # The modes need an irregular history over the whole run, so no test signal shows them at their worst.
+    lags = np.linspace(0, 94, 94_001)
+    first, second = (0.02 * x * np.exp(-0.02 * x * lags) * np.sin(x * (1 - 0.02**2) ** 0.5 * lags) for x in (1.3, 2.9))
+    peak = 2 / np.e + np.abs(first - second).sum() * lags[1]
+    start = {"z": 0.93 * peak - 1 / np.e, **dict.fromkeys(["p", "p_lag", "x", "dx", "w", "dw"], 0.0)}
+    more = {"y": lambda v: v.z + v.p + v.x - v.w, "duration": 96, "initial": start}
+    check_breaks(problem_of(rates, start, 0.98 * peak, {"d": rdc.Bounded(-1, 1, hold=2), "e": SWING}, **more))
+
+
 def test_a_feed_that_can_only_creep_does_not_decide_when_two_surges_meet():
     def rates(v):
         return {**surge(v, "p", v.d, 0.5), **surge(v, "q", v.e, 0.02), **surge(v, "r", v.g, 0.02)}
 
     held = {
-        "d": rdc.Bounded(-1, 1, hold=3, rate=0.002),
-        "e": rdc.Bounded(-1, 1, hold=9),
-        "g": rdc.Bounded(-1, 1, hold=15),
+        "d": rdc.Bounded(-1, 1, hold=2, rate=0.002),
+        "e": rdc.Bounded(-1, 1, hold=6),
+        "g": rdc.Bounded(-1, 1, hold=14),
     }
-    check_breaks(problem_of(rates, "p p_lag q q_lag r r_lag", 0.99 * 4 / np.e, held, y=lambda v: 6 * v.p + v.q + v.r))
+    check_breaks(
+        problem_of(rates, "p p_lag q q_lag r r_lag", 4 / np.e, held, y=lambda v: 6 * v.p + v.q + v.r + 0.1 * v.q_lag)
+    )
 
 
 @pytest.mark.slow

@@ -1,0 +1,67 @@
+"""A constraint on end values gets what a limit on a peak does: every start, sawteeth, and the true dead time."""
+
+import numpy as np
+import pytest
+from limited_plants import mode, over, problem_of
+
+import robustdc as rdc
+
+LAGS = np.linspace(0, 24, 120_001)
+
+
+def pulse(speed, damping, delay=0.0):
+    lags, ringing = over(LAGS - delay), speed * (1 - damping**2) ** 0.5
+    return speed**2 / ringing * np.exp(-damping * speed * lags) * np.sin(ringing * lags)
+
+
+def check_end(rates, states, value, high, **more):
+    limit = {"end": rdc.Constraint(lambda s: value(lambda name: getattr(s, name).end), high=high)}
+    problem = problem_of(rates, states, None, duration=24, constraints=limit, **more)
+    result = rdc.verify(problem)
+    assert result.status == "violated"
+    run = rdc.simulate(problem, result, result.violations[0].witness)
+    assert value(lambda name: run[name][-1]) > high
+
+
+@pytest.mark.parametrize("joined", [max, lambda easy, hard: 0.1 * easy + 0.9 + over(hard - 0.9)])
+def test_an_easy_term_does_not_hide_one_that_only_an_irregular_history_raises(joined):
+    most = np.abs(pulse(2.1, 0.02) - pulse(3.4, 0.02) + pulse(5.9, 0.02)).sum() * LAGS[1]
+
+    def rates(v):
+        modes = mode(v, "a", 2.1, 0.02, v.d) | mode(v, "b", 3.4, 0.02, v.d) | mode(v, "c", 5.9, 0.02, v.d)
+        return {"easy": 0.9 * v.d - v.easy, **modes}
+
+    states, hard = "easy a da b db c dc", lambda v: (v.a - v.b + v.c) / most * 1.2
+    check_end(rates, states, lambda end: joined(end("easy"), end("y")), 1.09, y=hard)
+
+
+@pytest.mark.slow
+def test_a_deposit_grows_in_a_band_of_the_cooling_rate():
+    # Ramps at the band's slope fill the run. Each jump back costs about five lags.
+    def rates(v):
+        slope = (v.d - v.x) / 0.04
+        return {"x": slope, "z": 1 / (1 + ((slope + 0.3) / 0.04) ** 2)}
+
+    start = {"x": 0.0, "z": 0.0}
+    check_end(rates, start, lambda end: end("z"), 21, initial=start)
+
+
+@pytest.mark.slow
+def test_nothing_enters_a_pipe_at_the_start_of_a_batch():
+    def rates(v):
+        return {**mode(v, "x", 5, 0.1, (1 - v.c) * v.d), "c": -0.2 * v.c}
+
+    most = np.abs(pulse(5, 0.1, 7) * (1 - np.exp(-0.2 * (24 - LAGS)))).sum() * LAGS[1]
+    start = {"x": 0.0, "dx": 0.0, "c": 1.0}
+    check_end(rates, start, lambda end: end("late"), 0.98 * most, initial=start, delays={"late": rdc.Delay("x", 7)})
+
+
+@pytest.mark.study
+def test_a_wave_and_its_echo_spill_into_a_total():
+    most = np.abs(pulse(5, 0.1) + pulse(5, 0.1, 9)).sum() * LAGS[1]
+
+    def rates(v):
+        return {**mode(v, "x", 5, 0.1, v.d), "z": over(v.x + v.late - 0.9 * most)}
+
+    start = dict.fromkeys(["x", "dx", "z"], 0.0)
+    check_end(rates, start, lambda end: end("z"), 0.02, initial=start, delays={"late": rdc.Delay("x", 9)})
