@@ -31,7 +31,7 @@ def with_needed_orders(compiled: CompiledProblem, design: Mapping[str, float]) -
         return compiled
     orders = np.array([delay.order for delay in compiled.problem.plant.delays.values()])
     needed, most, labels = orders, _AFFORDABLE, compiled.loop.equations.signals.labels
-    names = [*compiled.spec.names, *(labels[row] for row in compiled.spec.rows_read("end"))]
+    names = [*compiled.spec.names, *(labels[row] for row in compiled.spec.rows_read("end", "mean"))]
     for scenario in dict.fromkeys([compiled.uncertainty.nominal(), *compiled.uncertainty.initial()]):
         with contextlib.suppress(OperatingError, np.linalg.LinAlgError):  # the search meets that itself, and reports it
             point = compiled.operating_point(design, scenario, unstable=True)

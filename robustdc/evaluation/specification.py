@@ -125,9 +125,9 @@ class Specification:
         self._signs = np.array([SIGNS[limit.side] for limit in self.limits])
         self._bounds = np.array([limit.bound for limit in self.limits])
 
-    def rows_read(self, statistic: str) -> Array:
+    def rows_read(self, *statistics: str) -> Array:
         """Return the rows of the signals whose "mean" or "end" the cost or a constraint reads."""
-        return np.unique([row for x in self.run_reads.values() for name, row in x if name == statistic]).astype(int)
+        return np.unique([row for x in self.run_reads.values() for name, row in x if name in statistics]).astype(int)
 
     def ends(self, ranges: Ranges) -> Array:
         """Return the lowest and highest value of each watched signal, shaped (2, columns)."""

@@ -55,8 +55,9 @@ def climb_inside(records: Records) -> None:
     spec = records.compiled.spec
     for target in range(1, 1 + len(spec.limits)):
         leader = records.leader(target, None)
-        room = -records.score(leader, target) / spec.scales(records[leader].ranges)[target - 1]
-        if 0 <= room < 1 - records.settings.tight and set(leader.position) - {0.0, 1.0}:
+        near = (1 - records.settings.tight) * spec.scales(records[leader].ranges)[target - 1]
+        scores = [records.score(scenario, target) for scenario in records]
+        if 0 <= -max(scores) < max(near, np.ptp(scores) / 2) and set(leader.position) - {0.0, 1.0}:
             climb(records, target, leader.realisation, ends=False)
 
 

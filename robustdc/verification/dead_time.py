@@ -5,12 +5,11 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
@@ -180,7 +179,7 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
 
     Returns their means and end values, with no deviation, and the worst for each score that reads those.
     """
-    point, runs, ended = found.point, list(steered.runs.values()), spec.rows_read("end")
+    point, runs = found.point, list(steered.runs.values())
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
     if not (point.loop.cycle and found.settings.economises):
@@ -192,9 +191,7 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
             passing = _follow_in_time(found, _limited(found, steered.candidates))
             runs += passing if runs else []
             _leave_the_approximation(found, steered, steered.candidates)
-        at_end = Incumbents(point, ended, np.zeros((2, len(ended))), exact=True, until=found.until)
-        sums = np.vstack([np.eye(len(ended)), *_slopes_by_end_values(point, steered, spec)])
-        runs += [x.until(found.until) for _, x in exact_profiles(at_end, found.until, all_sides(len(sums)), sums)]
+        runs += _whole_run_profiles(point, steered, spec, found.until)
     ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
 
     def score(target: int, index: int) -> float:
@@ -204,14 +201,18 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
     return ranges, {x: runs[max(range(len(runs)), key=partial(score, x))] for x in steered.runs}
 
 
-def _slopes_by_end_values(point: OperatingPoint, steered: Record, spec: Specification) -> Iterator[Array]:
-    """Yield the slopes, along its worst history, of each score that reads several end values."""
-    ended = spec.rows_read("end")
-    for target, waveform in steered.runs.items() if len(ended) > 1 else ():
+def _whole_run_profiles(point: OperatingPoint, steered: Record, spec: Specification, duration: float) -> list[Waveform]:
+    """Return the true loop's critical profiles of each end value and mean, and of the scores that combine several."""
+    rows = spec.rows_read("end", "mean")
+    read = np.concatenate([np.isin(rows, spec.rows_read(name)) for name in ("end", "mean")])
+    sums = list(np.eye(len(read))[read])
+    for target, waveform in steered.runs.items() if len(sums) > 1 else ():
         statistics = statistics_of(point, waveform)
-        slopes = RunScore(point, spec, target, steered.ranges, statistics).slopes(statistics)["end"][ended]
-        if np.count_nonzero(slopes) > 1:
-            yield slopes
+        slopes = RunScore(point, spec, target, steered.ranges, statistics).slopes(statistics)
+        blend = np.append(slopes["end"][rows], slopes["mean"][rows])
+        sums += [blend] * bool(np.count_nonzero(blend) > 1)
+    exact = Incumbents(point, rows, np.zeros((2, len(rows))), exact=True, until=duration)
+    return [x.until(duration) for _, x in exact_profiles(exact, duration, all_sides(len(sums)), np.array(sums))]
 
 
 def _follow_in_time(found: Incumbents, sides: Sequence[Side]) -> list[Waveform]:

@@ -26,7 +26,7 @@ from robustdc.verification.evidence import Record
 from robustdc.worst_case import levels
 from robustdc.worst_case.candidate import Failure, UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
-from robustdc.worst_case.linear import LinearWorstCase
+from robustdc.worst_case.linear import LinearWorstCase, mean_deviation, share_within
 from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.mutation import mutate
 from robustdc.worst_case.parameters import compass_search
@@ -69,19 +69,34 @@ def incumbents_at(compiled: CompiledProblem, point: OperatingPoint, *, exact: bo
 def linear_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
     """Return the ranges of the linearised loop, for a screen."""
     point = compiled.operating_point(design, scenario)
-    return _ranges(
-        compiled, point, lambda x: LinearWorstCase(point, x).deviation if point.items else np.zeros((2, len(x)))
-    )
+
+    def deviations(rows: Array) -> Array:
+        if not point.items:
+            return np.zeros((2, len(rows)))
+        duration = compiled.structure.duration
+        return LinearWorstCase(point, rows).deviation * (share_within(point, rows, duration) if duration else 1.0)
+
+    return _ranges(compiled, point, deviations)
 
 
 def _ranges(compiled: CompiledProblem, point: OperatingPoint, deviations: Callable[[Array], Array]) -> Ranges:
-    """Return the ranges from an estimate of the deviations of any signals. An end value may lie at either extreme."""
-    still = dict.fromkeys(("mean", "end"), point.nominal) if compiled.structure.duration else None
-    if still and compiled.structure.finite_horizon and point.items and len(ended := compiled.spec.rows_read("end")):
-        ends = np.tile(point.nominal, (2, 1))
-        ends[:, ended] += np.array(SIGNS)[:, None] * deviations(ended)
-        still = {"mean": np.tile(point.nominal, (2, 1)).T, "end": ends.T}
-    return Ranges.about(point, deviations(compiled.spec.rows), still)
+    """Return the ranges from an estimate of the deviations of any signals.
+
+    End values and means go to their extremes all together, and one at a time, since a difference would cancel.
+    """
+    spec, duration = compiled.spec, compiled.structure.duration
+    statistics = dict.fromkeys(("mean", "end"), point.nominal) if duration else None
+    if compiled.structure.finite_horizon and point.items and spec.run_reads:
+        moves = np.zeros((2, 2, len(point.nominal)))  # side, statistic, signal
+        if len(spec.averaged):
+            moves[:, 0, spec.averaged] = mean_deviation(point, spec.averaged, duration)
+        if len(ended := spec.rows_read("end")):
+            moves[:, 1, ended] = deviations(ended)
+        terms = np.flatnonzero(moves.any(axis=0))[: SearchSettings.thresholds]
+        alone = (np.arange(moves[0].size) == terms[:, None]).reshape(-1, *moves[0].shape)
+        runs = [point.nominal + SIGNS[side] * moves[side] * kept for side in (0, 1) for kept in (1, *alone)]
+        statistics = dict(zip(("mean", "end"), np.transpose(runs, (1, 2, 0)), strict=True))
+    return Ranges.about(point, deviations(spec.rows), statistics)
 
 
 def echoes_ring(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> bool:

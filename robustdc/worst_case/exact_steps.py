@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
@@ -85,7 +86,7 @@ def exact_profiles(
 ) -> Iterator[tuple[Side, Waveform]]:
     """Yield a critical profile for each side, from steps that are followed for `horizon`.
 
-    With `end_values`, the sides are of its rows: weighted sums of the signals, which are read at the end of the run.
+    With `end_values`, the sides are of its rows: weighted sums of the signals' end values, and then of their means.
     """
     point, cycle, channels = found.point, found.point.linear.period, range(len(found.point.items))
     if not sides:
@@ -110,6 +111,7 @@ def exact_profiles(
     sums, ends, wait = np.eye(len(found.rows)), ends[ends > 0], 0.0
     if end_values is not None:
         wait = math.floor((found.until - last) / unit) * unit if (unit := found.unit or stride) else found.until - last
+        steps = [[_with_means(table, found.until) for table in tables] for tables in steps]
         sums, ends = end_values, np.array([found.until - wait - 1e-6 * stride])
     pulses = (_weights(phases, cycle, steps, end) for end in ends)
     responses = [on_admissible_grid(times, sums @ weights, free, times[-1]) for times, weights in pulses]
@@ -119,6 +121,12 @@ def exact_profiles(
         best = on_admissible_grid(best.times, best.weights, point.items, best.times[-1])
         profile = best.extreme(SIGNS[side[0]], side[1])
         yield side, profile.delayed(wait, point.disturbances) if wait else profile
+
+
+def _with_means(table: _Table, duration: float) -> _Table:
+    """Return step responses with their integrals beside them, as shares of the run."""
+    lags, values = table
+    return lags, np.hstack([values, scipy.integrate.cumulative_trapezoid(values, lags, axis=0, initial=0) / duration])
 
 
 def _phases(point: OperatingPoint) -> Array:

@@ -106,10 +106,11 @@ def least_damped(point: OperatingPoint, poles: Array, ratio: float) -> Array:
     return ringing[np.argsort(damping, kind="stable")[: max(light, _FEW_MODES)]]
 
 
-def resonances(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
+def resonances(point: OperatingPoint, rng: np.random.Generator, duration: float = 0.0) -> list[Waveform]:
     """Return square waves for each least damped mode: one at its frequency, and one that tracks its phase.
 
-    A mode that feels only the size of a disturbance, and not its sign, also gets waves from the nominal level.
+    A mode that feels only the size of a disturbance, and not its sign, also gets waves from the nominal level. The
+    waves last until the mode has built up, or else for about a `duration`.
     """
     items, linear = point.items, point.linear
     ends, waves = np.array([[item.low, item.high] for item in items]).T, []
@@ -120,7 +121,8 @@ def resonances(point: OperatingPoint, rng: np.random.Generator) -> list[Waveform
         strongest = pushes[np.argmax(np.abs(pushes))] or shape[np.argmax(np.abs(shape))]
         along = (pushes * np.conj(strongest)).real >= 0
         pair = np.array([np.where(along, ends[1], ends[0]), np.where(along, ends[0], ends[1])])
-        count, half = min(8 + math.ceil(3 * pole.imag / -pole.real), _MAX_HALF_PERIODS), math.pi / pole.imag
+        half = math.pi / pole.imag
+        count = min(math.ceil(duration / half) or 8 + math.ceil(3 * pole.imag / -pole.real), _MAX_HALF_PERIODS)
         for durations in (np.full(count, half), _relay(point, pair, shape * np.conj(strongest), half, 2 * count)):
             waves.append(history(items, durations, pair[np.arange(len(durations)) % 2]))
         for level in pair if _feels_size(point, pair, shape) else ():

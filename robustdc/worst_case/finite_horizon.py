@@ -32,6 +32,7 @@ from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.phases import worst_ends
 from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.splicing import spliced
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
@@ -43,7 +44,7 @@ Histories = Mapping[Side | int, Sequence[Waveform]]
 #: How long to go on driving a threshold, in units of the time that it takes to reach it.
 _LINGERING = np.array([1.15, 2.0])
 _FEW_CYCLES = 4  # of a sampled loop: an ascent resolves that many itself
-_CLIMB, _TEST = "gradient climb", "test signal"
+_CLIMB, _TEST, _RESONANT = "gradient climb", "test signal", "resonant square wave"
 
 
 def histories_of(candidates: Mapping[Side, Candidate], runs: Mapping[int, Waveform]) -> Histories:
@@ -123,6 +124,11 @@ class PeakSearch:
                 lags = np.geomspace(point.quickest / 2, unit / 2, 2 * self._settings.fineness)
                 ends = np.maximum(np.floor((waveform.duration - lags) / unit), 0) * unit + lags
                 starts = dict.fromkeys(ends.tolist(), waveform) | starts
+        if len({item.hold for item in point.items if item.hold}) > 1:  # their moves coincide only now and then
+            lags = point.linear.lags[point.linear.lags < self._duration / 3]
+            steps = point.linear.step_response(lags, found.rows[[side[1]]])
+            ends = worst_ends(point.items, lags, steps, point.linear.period, until=self._duration)
+            starts |= dict.fromkeys(ends.tolist(), histories[-1])
         tried = [self.ascend(side, waveform.until(end), 1) for end, waveform in starts.items()]
         for start in sorted(tried, key=lambda x: -x.value)[:1]:
             if start.value > self._settings.contender * best.deviation:
@@ -162,9 +168,11 @@ class PeakSearch:
         return excitations.admissible_version(self._point.items, moved).until(end)
 
     def adopt(self, waveform: Waveform, origin: str) -> None:
-        """Test a history of any length: its beginning, and its end if it is too long."""
+        """Test a history of any length: from the start of the run, and moved to its end."""
         self.test(waveform, origin)
-        if waveform.duration > self._duration:
+        if (wait := self._duration - waveform.duration) > 0:
+            waveform = waveform.delayed(wait, self._point.disturbances)
+        if wait:
             self.test(self._ending_at(waveform, self._duration), origin)
 
     def _attempt(self, side: Side) -> partial[FinalDeviation]:
@@ -200,6 +208,7 @@ class FiniteHorizonSearch:
             if not settings.economises:
                 self._drive_thresholds(tests)
                 self._search_without_end()
+                self._follow_resonances()
                 if loop.exact and loop.compiled and loop.kinks.windows:
                     self._run_sawteeth()
         evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises
@@ -312,6 +321,14 @@ class FiniteHorizonSearch:
         except DivergenceError as error:  # it counts only if the plant fails, and not just an argument's own expression
             self.peaks.test(error.waveform, PASSING)
 
+    def _follow_resonances(self) -> None:
+        """Test waves that track each mode throughout the run. For an end value, the run ends at their peaks too."""
+        waves = [x.until(self._duration) for x in excitations.resonances(self._point, self._rng, self._duration)]
+        for waveform in waves:
+            self.peaks.test(waveform, _RESONANT)
+        for candidate in self._peaks_of_what_is_read(waves).candidates().values() if self._spec.run_reads else ():
+            self.peaks.adopt(candidate.waveform, _RESONANT)
+
     def _run_sawteeth(self) -> None:
         """Run them for the peaks, and for the signals whose ends or means a score reads."""
         if self._sides:
@@ -324,7 +341,7 @@ class FiniteHorizonSearch:
 
     def _peaks_of_what_is_read(self, histories: Iterable[Waveform]) -> Incumbents:
         """Return what these histories do to the peaks of the signals whose ends or means a score reads."""
-        rows = np.union1d(*map(self._spec.rows_read, ("end", "mean"))).astype(int)
+        rows = self._spec.rows_read("end", "mean")
         peaks = Incumbents(self._point, rows, np.zeros((2, len(rows))), until=self._duration)
         for waveform in histories:
             peaks.run(waveform, _TEST)

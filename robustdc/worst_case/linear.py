@@ -176,6 +176,21 @@ def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: 
     return PulseResponse(grid, moved.reshape(-1, *weights.shape[1:]), items)
 
 
+def share_within(point: OperatingPoint, rows: Array, duration: float) -> Array:
+    """Return the share of each signal's linear deviation that has time to build up within a run."""
+    lags, spans = point.linear.lags, [item.high - item.low for item in point.items]
+    travelled = (np.abs(np.diff(point.linear.step_response(lags, rows), axis=0, prepend=0.0)) @ spans).cumsum(axis=0)
+    return np.array([np.interp(duration, lags, x) / (x[-1] or 1.0) for x in travelled.T])
+
+
+def mean_deviation(point: OperatingPoint, rows: Array, duration: float) -> Array:
+    """Return how far the linearised loop's means over a run can be driven down and up, shaped (2, signals)."""
+    lags = np.append(point.linear.lags[point.linear.lags < duration], duration)
+    steps = point.linear.step_response(lags, rows)
+    weights = (steps[1:] + steps[:-1]) * np.diff(lags)[:, None, None] / (2 * duration)
+    return on_admissible_grid(duration - lags[::-1], weights[::-1], point.items, duration).reach()
+
+
 def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Waveform:
     """Return the history that takes a linear signal highest, given its step responses, shaped (lags, disturbances)."""
     hold = max(item.hold or 0.0 for item in items)

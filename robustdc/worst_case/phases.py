@@ -20,14 +20,16 @@ from robustdc.worst_case.admissible import common_unit
 _VALUES, _HOLDS = 40_000, 200
 
 
-def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float = 0.0, like: float = 0.0) -> Array:
+def worst_ends(
+    items: Sequence[Bounded], lags: Array, steps: Array, cycle: float = 0.0, like: float = 0.0, until: float = np.inf
+) -> Array:
     """Return the worst instants for some signals, from step responses (lags, signals, disturbances).
 
-    They come after the last lag. A sampled loop's differ from the instant `like` by whole `cycle`s. A rate limit is
-    taken once not to bind, and once to allow only one step, so the instants are only candidates.
+    They come after the last lag, and by `until`. A sampled loop's differ from the instant `like` by whole `cycle`s.
+    A rate limit is taken once not to bind, and once to allow only one step, so the instants are only candidates.
     """
     held = [(item, item.hold, steps[..., i]) for i, item in enumerate(items) if item.hold and item.hold > cycle]
-    if not held:
+    if not held or len(lags) < 2:
         return np.zeros(0)
     longest = max(hold for _, hold, _ in held)
     span = min(common_unit(items, cycle) or np.inf, _HOLDS * longest)
@@ -39,6 +41,8 @@ def worst_ends(items: Sequence[Bounded], lags: Array, steps: Array, cycle: float
         ends.append(np.add.outer((math.ceil(lags[-1] / hold) + np.arange(count)) * hold, phases).ravel())
     times = np.concatenate(ends)
     times = np.unique(like + np.ceil((times - like) / cycle - 1e-9) * cycle if cycle else times)
+    if not len(times := times[times <= until]):
+        return times
     parts = [_read(phases, reach, times - hold * np.floor(times / hold - 1e-11)) for hold, phases, reach in tables]
     steps_allowed = [min((item.rate or np.inf) * hold / (item.high - item.low or 1.0), 1) for item, hold, _ in held]
     totals = np.tensordot([np.ones(len(held)), steps_allowed], parts, 1)

@@ -1,8 +1,8 @@
-"""A constraint on end values gets what a limit on a peak does: every start, sawteeth, and the true dead time."""
+"""A constraint on end values or means gets the search that a limit on a peak does."""
 
 import numpy as np
 import pytest
-from limited_plants import mode, over, problem_of
+from limited_plants import SWING, mode, over, problem_of
 
 import robustdc as rdc
 
@@ -65,3 +65,48 @@ def test_a_wave_and_its_echo_spill_into_a_total():
 
     start = dict.fromkeys(["x", "dx", "z"], 0.0)
     check_end(rates, start, lambda end: end("z"), 0.02, initial=start, delays={"late": rdc.Delay("x", 9)})
+
+
+def test_a_resonance_that_stiffens_is_followed_to_the_end_of_the_run():
+    # Pushing with the velocity is admissible, and its peak can be timed for the end.
+    state, peak, step = np.zeros(2), 0.0, 2e-4
+    for _ in range(round(22 / step)):
+        state[1] += step * 7 * (0.25 * (1 if state[1] >= 0 else -1) - state[0] - 0.4 * state[0] ** 3 - 0.06 * state[1])
+        state[0] += step * 7 * state[1]
+        peak = max(peak, state[0])
+    check_end(lambda v: mode(v, "x", 7, 0.03, 0.25 * v.d - 0.4 * v.x**3), "x dx", lambda end: end("x"), 0.98 * peak)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [lambda s: (s.up.end - s.down.end) / 2, lambda s: 48 * s.flow.mean])
+def test_an_uncertain_mode_meets_a_hold_where_no_limit_watches_it(value):
+    # Both values are x at the end. At a frequency of 2π, a move at every hold is a square wave at resonance.
+    outputs = {"up": lambda v: v.m + v.x, "down": lambda v: v.m - v.x, "flow": lambda v: v.w * v.dx}
+    plant = rdc.Plant(
+        lambda v: {**mode(v, "x", v.w, 0.025, v.d), "m": v.e - v.m},
+        dict.fromkeys(["x", "dx", "m"], 0.0),
+        outputs=outputs,
+    )
+    problem = rdc.Problem(
+        plant,
+        disturbances={"d": rdc.Bounded(-1, 1, hold=0.5), "e": SWING},
+        uncertain={"w": rdc.Interval(3.1, 9.0)},
+        duration=48,
+        limits={"m": (None, 5)},
+        constraints={"moved": rdc.Constraint(value, high=0.98 / np.tanh(np.pi * 0.025 / 2))},
+        cost=lambda s: 1.0,
+    )
+    assert rdc.verify(problem).status == "violated"
+
+
+@pytest.mark.slow
+def test_the_mean_that_a_ringing_loop_delivers_through_a_pipe():
+    # The integral of dx is x / 3, and what has been delivered is that one dead time earlier.
+    most = np.abs(pulse(3, 0.08, 9)).sum() * LAGS[1] / 3
+    total = {"total": rdc.Constraint(lambda s: 24 * s.late.mean, high=0.99 * most)}
+    more = {"delays": {"late": rdc.Delay("dx", 9)}, "duration": 24, "constraints": total}
+    problem = problem_of(lambda v: {**mode(v, "x", 3, 0.08, v.d), "y": v.d - v.y}, "x dx y", 5, **more)
+    assert rdc.verify(problem).status == "violated"
+    assert rdc.verify(
+        problem.replace(constraints={"total": rdc.Constraint(total["total"].value, high=1.01 * most)})
+    ).verified

@@ -128,3 +128,12 @@ def test_two_surges_meet_where_an_uncertain_dead_time_lasts_one_hold():
     held, delays = dict.fromkeys("de", rdc.Bounded(-1, 1, hold=4)), {"late": rdc.Delay("q", "pipe")}
     more = {"y": lambda v: v.p + v.late, "delays": delays, "uncertain": {"pipe": rdc.Interval(3.3, 5.4)}}
     check_breaks(problem_of(rates, "p p_lag q q_lag", 0.99 * 4 / np.e, held, **more), 1.001 * 4 / np.e)
+
+
+def test_three_holds_that_coincide_only_once_in_a_finite_run():
+    def rates(v):
+        return {**surge(v, "p", v.d, 0.05), **surge(v, "q", v.e, 0.05), **surge(v, "r", v.g, 0.05)}
+
+    held = {name: rdc.Bounded(-1, 1, hold=hold) for name, hold in zip("deg", (3.1, 4.7, 7.28505), strict=True)}
+    states = "p p_lag q q_lag r r_lag"
+    check_breaks(problem_of(rates, states, 0.99 * 6 / np.e, held, y=lambda v: v.p + v.q + v.r, duration=230))
