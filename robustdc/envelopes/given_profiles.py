@@ -61,7 +61,7 @@ class ProfileEnvelope(PointwiseEnvelope[Peaks]):
         slopes = self._slopes(point, waveform.split(run.times), rows, index, corners) if analytic else None
         lift = ends - values[index, np.arange(len(rows))]
         peaks = Peaks(run.times, run.times[(index + 1) // 2], index % 2, lift, slopes)
-        return Deviations(deviations_of(point, rows, ends), peaks, time_statistics(run, corners))
+        return _of_run(point, rows, ends, peaks, time_statistics(run, corners))
 
     def nearby(self, point: OperatingPoint, rows: Array, wanted: Array, near: Evaluation[Peaks]) -> Deviations[Peaks]:
         peaks = near.choices
@@ -70,7 +70,7 @@ class ProfileEnvelope(PointwiseEnvelope[Peaks]):
         if self.freeze and peaks:
             instant = np.searchsorted((run.times[:-1] + run.times[1:]) / 2, peaks.when)
             ends = values[(2 * instant - peaks.before).clip(0, len(values) - 1), np.arange(len(rows))] + peaks.lift
-        return Deviations(deviations_of(point, rows, ends), peaks, time_statistics(run, corners))
+        return _of_run(point, rows, ends, peaks, time_statistics(run, corners))
 
     def perturb(self, compiled: CompiledProblem, requests: Sequence[Request[Peaks]]) -> Answers[Peaks]:
         moved: Answers[Peaks] = [
@@ -91,6 +91,13 @@ class ProfileEnvelope(PointwiseEnvelope[Peaks]):
                 for name, value in (values | time_statistics(run, corners)).items():
                     found[name][order].append(value)
         return {name: np.array([first, second or 0 * np.array(first)]) for name, (first, second) in found.items()}
+
+
+def _of_run(
+    point: OperatingPoint, rows: Array, ends: Array, peaks: Peaks | None, statistics: Mapping[str, Array]
+) -> Deviations[Peaks]:
+    origin = point.within(rows, ends)
+    return Deviations(deviations_of(origin, rows, ends), peaks, statistics, origin=origin)
 
 
 def _extrapolated(near: Evaluation[Peaks], slopes: Mapping[str, Array], parameters: Array) -> Evaluation[Peaks]:

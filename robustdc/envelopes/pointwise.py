@@ -32,6 +32,8 @@ class Deviations(Generic[Choices]):
     #: As in `Evaluation`.
     elite: EliteSet | None = None
     pieces: Array | None = None
+    #: From where they are measured, if not from the point that was given.
+    origin: OperatingPoint | None = None
 
 
 class PointwiseEnvelope(Envelope[Choices]):
@@ -89,7 +91,7 @@ class _Site(Generic[Choices]):
         self, wanted: Array, compute: Callable[[OperatingPoint, Array, Array], Deviations[Choices]]
     ) -> Evaluation[Choices]:
         found = compute(self.point, self.rows, wanted) if self.moves else Deviations(np.zeros(wanted.shape))
-        ranges = Ranges.about(self.origin, self._from_origin(found.deviation), found.statistics)
+        ranges = Ranges.about(found.origin or self.origin, self._from_origin(found.deviation), found.statistics)
         return Evaluation(ranges, self.point.state, found.choices, self.surrogate, wanted, found.elite, found.pieces)
 
     def _from_origin(self, deviation: Array) -> Array:

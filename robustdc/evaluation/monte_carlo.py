@@ -15,7 +15,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.evaluation.statistics import SHARES, Population, time_table
 from robustdc.model.uncertain import coverage_of
-from robustdc.simulation.extremes import SIGNS, deviations_of, extremes, time_statistics
+from robustdc.simulation.extremes import SIGNS, extremes, time_statistics
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import ProfileRun, run_profiles
 from robustdc.simulation.runs import ROUGH, WORKING, Run
@@ -192,7 +192,7 @@ def run_batch(
                 if averaged is not None and not index and _needless(compiled, point, draw, run, more["mean"]):
                     averaged = None
                 table, moments = time_table(run, rows, ends) if over_time else (ends, moments)
-            found = spec.assess(Ranges.about(point, deviations_of(point, rows, ends), more))
+            found = spec.assess(Ranges.of_run(point, rows, ends, more))
             if not np.isfinite([found.cost, *found.values]).all():
                 raise OperatingError("the cost or a constraint is not finite (NaN or infinity).")
         except OperatingError as error:

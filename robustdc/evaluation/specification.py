@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from robustdc._values import Array
 from robustdc.errors import ModelError, UnknownNameError
 from robustdc.model.objective import STATISTICS, Summary, accepted_range, constraint_value, cost_parts
 from robustdc.model.problem import Problem, structure_of
-from robustdc.simulation.extremes import HIGH, LOW, SIGNS, all_sides
+from robustdc.simulation.extremes import HIGH, LOW, SIGNS, all_sides, deviations_of
 from robustdc.simulation.operating import OperatingPoint
 
 _SIDES = {"min": LOW, "max": HIGH}
+_MADE_UP = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,12 @@ class Ranges:
             statistics = {"mean": point.nominal, "end": point.nominal}
         every = {**(statistics or {}), **point.statistics}
         return cls(point.parameters, point.nominal, deviation, every, growth=point.linear.growth)
+
+    @classmethod
+    def of_run(cls, point: OperatingPoint, rows: Array, ends: Array, statistics: Mapping[str, Array]) -> Ranges:
+        """Return the ranges of one run, in which signals `rows` have the extremes `ends`."""
+        origin = point.within(rows, ends)
+        return cls.about(origin, deviations_of(origin, rows, ends), statistics)
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,8 @@ class Specification:
         self._summary = Summary(equations, structure.duration)
         #: The statistics that the cost and the constraints read.
         self.statistics: set[str] = set()
-        read = {name: self._discover(name) for name in (None, *problem.constraints)}
+        self._discovered = read = {name: self._discover(name) for name in (None, *problem.constraints)}
+        self._searches_runs = structure.finite_horizon
         reads = {name: {(_SIDES[x], row) for x, row in pairs if x in _SIDES} for name, pairs in read.items()}
         limited = {row for name in problem.limits for row in equations.rows_of(name, "There is a limit on")}
         watched = limited | {row for pairs in reads.values() for _, row in pairs}
@@ -156,13 +165,20 @@ class Specification:
         extremes[:, self.rows] = ends
         statistics = {"nominal": ranges.nominal, "min": extremes[LOW], "max": extremes[HIGH], **ranges.statistics}
         s = self._summary.view(ranges.parameters, {**statistics, **run})
-        parts = cost_parts(self.problem.cost, s)
-        extra = {name: constraint_value(name, item, s) for name, item in self.problem.constraints.items()}
-        for statistic, row in self._summary.read:
-            if statistic in _SIDES and row not in self.rows:
+        parts, extra = cost_parts(self.problem.cost, s), {}
+        self._check_reads(None)
+        for name, item in self.problem.constraints.items():
+            extra[name] = constraint_value(name, item, s)
+            self._check_reads(name)
+        return parts, np.array([extra[x.name] if x.column is None else 0.0 for x in self.limits])
+
+    def _check_reads(self, constraint: str | None) -> None:
+        """Refuse what the cost or a constraint has just read, if no search is told to look for its worst."""
+        read, self._summary.read = self._summary.read, set()
+        for statistic, row in read - self._discovered[constraint]:
+            if row not in self.rows if statistic in _SIDES else statistic != "nominal" and self._searches_runs:
                 name = self._equations.signals.labels[row]
                 raise ModelError(f'"{name}.{statistic}" is read on some branches only. Read it before the branch.')
-        return parts, np.array([extra[x.name] if x.column is None else 0.0 for x in self.limits])
 
     def scales(self, ranges: Ranges) -> Array:
         """Return for each limit the size of a change that matters: the margin at steady state, or the deviation."""
@@ -200,16 +216,32 @@ class Specification:
         scores = np.concatenate([[assessment.cost], assessment.excess, ends.ravel(), [ranges.growth]])
         return np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
 
-    def _discover(self, constraint: str | None) -> set[tuple[str, int]]:
-        """Find which statistics of which rows the cost or a constraint reads, by calling it on made-up values."""
-        equations, found = self._equations, set()
-        rest = np.ones(len(equations.signals.labels))
+    @cached_property
+    def _made_up(self) -> list[tuple[Array, dict[str, Array]]]:
+        """Parameters and statistics that lead a function down its branches, and past a logarithm or a division."""
+        equations, rng, ranges = (
+            self._equations,
+            np.random.default_rng(0),
+            {**self.problem.decisions, **self.problem.uncertain},
+        )
+        rest, usual = np.ones(len(equations.signals.labels)), equations.first_parameters
         for name, rows in equations.states.rows.items():
             rest[equations.signals.rows[name]] = equations.guess[rows]
-        for factor in (0.0, 0.1, 0.9, 1e3, 1e9):
-            swing = factor * (np.abs(rest) + 1e-3)
-            statistics = {**dict.fromkeys(STATISTICS, rest), "min": rest - swing, "max": rest + swing}
-            s = self._summary.view(equations.first_parameters, statistics)
+        pairs = zip(equations.parameters.labels, usual, strict=True)
+        box = np.reshape([[getattr(ranges[name], end, x) for end in ("low", "high")] for name, x in pairs], (-1, 2)).T
+        low, high = np.where(np.isfinite(box), box, usual)
+        points = [(usual, rest, factor * (np.abs(rest) + 1e-3)) for factor in (0.0, 0.1, 0.9, 1e3, 1e9)]
+        for spread in np.geomspace(0.05, 5, _MADE_UP):
+            shares = rng.uniform(-0.3, 1.3, len(usual)).clip(0, 1)
+            values = np.where(rest == 0, 0.5, rest) * np.exp(spread * rng.uniform(-1, 1, len(rest)))
+            points.append((low + shares * (high - low), values, rng.uniform() * np.abs(values)))
+        return [(p, {**dict.fromkeys(STATISTICS, x), "min": x - swing, "max": x + swing}) for p, x, swing in points]
+
+    def _discover(self, constraint: str | None) -> set[tuple[str, int]]:
+        """Find which statistics of which rows the cost or a constraint reads, by calling it on made-up values."""
+        found = set[tuple[str, int]]()
+        for parameters, statistics in self._made_up:
+            s = self._summary.view(parameters, statistics)
             try:
                 if constraint is None:
                     cost_parts(self.problem.cost, s)

@@ -18,6 +18,7 @@ from robustdc.errors import InputError, ModelError, SimulationError, suggest
 from robustdc.model import implicit
 from robustdc.model.controllers import Block, ControlLaw, block_of, label_of, starting_states
 from robustdc.model.delays import DelayLine
+from robustdc.model.feedthrough import moved_by_both
 from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import Namespace, Watched, call, expect_keys, resolve
 from robustdc.model.plant import Plant
@@ -66,7 +67,11 @@ class Layout:
 
 
 class Equations:
-    """The plant and its controllers, joined and checked at their first guesses."""
+    """The plant and its controllers, joined and checked at their first guesses.
+
+    A plant in discrete time has its next states as soon as a period begins. An output that reads both them and an input
+    would mix two samples, so if signals are wanted `at_samples`, its value at the sample is held in `z`, and shown.
+    """
 
     def __init__(
         self,
@@ -76,6 +81,8 @@ class Equations:
         decisions: Mapping[str, float],
         uncertain: Mapping[str, float],
         choices: Mapping[str, Any],
+        *,
+        at_samples: bool = True,
     ) -> None:
         self._plant, self._controllers, self.choices = plant, controllers, choices
         self.decisions, self.uncertain = list(decisions), list(uncertain)
@@ -126,8 +133,32 @@ class Equations:
         self.first_parameters = np.array(list(parameters.values()), dtype=float)
         #: The names that the plant and the controllers read at the first guesses.
         self.read: set[str] = set()
+        self._held: dict[str, str] = {}
         self.signals = self._check_at_guesses(blocks)
         self._check_solvable()
+        if at_samples and plant.period is not None and not boxed and (mixed := self._mixed(blocks)):
+            self._held = {name: f"{name}.sampled" for name in mixed}
+            states |= {self._held[name]: value for name, value in mixed.items()}
+            self.states = Layout(states)
+            self.guess = np.array(self.states.pack(states), dtype=float)
+            self.signals = self._check_at_guesses(blocks)
+
+    def shown(self, values: Mapping[str, Any]) -> list[Any]:
+        """Return the signals."""
+        return self.signals.pack({**values, **{name: values[held] for name, held in self._held.items()}})
+
+    def _mixed(self, blocks: Sequence[Block]) -> dict[str, Any]:
+        """Return the first values of the outputs and algebraic variables that both states and inputs move."""
+        z, d, p = self.guess, self.nominal_disturbances, self.first_parameters
+        driven = [row for block in blocks for name in block.returns for row in self.states.rows.get(name, ())]
+        inputs = np.append(np.isin(range(len(z)), driven), np.ones(len(d), dtype=bool))
+        known = self._given(z, d, p, self.actuated).keys()
+
+        def computed(x: Array) -> dict[str, Any]:
+            values = self.values(x[: len(z)], x[len(z) :], p)[0]
+            return {name: np.asarray(y, dtype=float)[()] for name, y in values.items() if name not in known}
+
+        return moved_by_both(computed, np.append(z, d), inputs)
 
     def values(self, z: Array, d: Array, p: Array, *, at_rest: bool = False) -> Values:
         """Return every variable, and what the continuous controllers returned; NaN where the equations have no root."""
@@ -201,15 +232,22 @@ class Equations:
         v = Namespace(self.values(np.array(self.states.pack(states), dtype=float), d, p)[0])
         for law in self._controllers:
             states |= call(starting_states, label_of(law), law, v)
+        states |= {held: v[name] for name, held in self._held.items()}
         return np.array(self.states.pack(states | dict(initial)), dtype=float)
 
     def without_delays(self) -> Equations:
         """Return the equations with each delay's outlet as a further disturbance. Other states keep their places."""
+        return self._again(dataclasses.replace(self._plant, delays={}), [*self._plant.delays])
+
+    def unheld(self) -> Equations:
+        """Return the equations with each output as a function of the states and the inputs that it meets."""
+        return self._again(self._plant, []) if self._held else self
+
+    def _again(self, plant: Plant, further: Sequence[str]) -> Equations:
         first = self._given(self.guess, self.nominal_disturbances, self.first_parameters, {})
-        groups = [*self.disturbances.labels, *self._plant.delays], self.decisions, self.uncertain
+        groups = [*self.disturbances.labels, *further], self.decisions, self.uncertain
         disturbances, decisions, uncertain = ({name: first[name] for name in names} for names in groups)
-        plant = dataclasses.replace(self._plant, delays={})
-        return Equations(plant, self._controllers, disturbances, decisions, uncertain, self.choices)
+        return Equations(plant, self._controllers, disturbances, decisions, uncertain, self.choices, at_samples=False)
 
     def rates(self, values: dict[str, Any], returned: Mapping[str, Any]) -> list[Any]:
         """Return dz/dt, which is zero for the entries that sampled blocks hold."""
@@ -221,9 +259,9 @@ class Equations:
     def jump(self, block: Block, values: dict[str, Any], *, at_rest: bool = False) -> list[Any]:
         """Return `z` just after a sampled block has run."""
         answer = call(block.at_rest if at_rest else block.respond, block.label, Namespace(values))
-        return self.states.pack(
-            {**values, **answer, **(self._delayed(Namespace(values)) if block is self._own else {})}
-        )
+        if block is self._own:
+            answer = {**answer, **self._delayed(Namespace(values)), **{x: values[y] for y, x in self._held.items()}}
+        return self.states.pack({**values, **answer})
 
     def _delayed(self, v: Namespace) -> dict[str, Any]:
         return {name: x for line in self.delays for name, x in call(line.respond, line.label, v).items()}

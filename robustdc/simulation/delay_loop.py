@@ -31,7 +31,7 @@ class DelayLoop:
 
     def __init__(self, loop: ClosedLoop, state: Array, d: Array, p: Array, sizes: Array, poles: Array) -> None:
         (opened, inlets), m = loop.opened, len(d)
-        self._opened, self._approximate = opened, poles
+        self._opened, self._inlets, self._approximate = opened, inlets, poles
         self._orders = np.array([line.delay.order for line in loop.equations.delays])
         n, count = len(opened.equations.guess), len(self._orders)
         #: Where the outlets are among the whole loop's states.
@@ -53,8 +53,8 @@ class DelayLoop:
         speed = max(
             np.abs(self.poles).max(), np.abs(self._approximate)[np.abs(self._approximate).argsort()[self._n - 1]]
         )
-        smooth = not (self._D.any() or self._opened.cycle)
-        return bool(smooth and (pade_error(self._orders, 10 * speed * self.times) < 1e-9).all())
+        slow = (pade_error(self._orders, 10 * speed * self.times) < 1e-9).all()
+        return bool(slow and not (self._opened.cycle or self._inlets.reads_disturbances))
 
     def unstable_roots(self) -> str | None:
         """Say in words what is unstable, by the argument principle (Stépán 1989); None if Padé's poles are as good."""

@@ -15,7 +15,7 @@ from robustdc._values import Array
 from robustdc.errors import SimulationError
 from robustdc.model.delays import positions
 from robustdc.simulation.extremes import dense
-from robustdc.simulation.integrators.base import RUNAWAY, Frame
+from robustdc.simulation.integrators.base import RUNAWAY, Frame, Tops
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError, Path, Run, integrate, read_run, runs_away, segments_of, simulate
 from robustdc.simulation.waveform import SAME_INSTANT, Waveform, distinct, interleave
@@ -26,6 +26,10 @@ _OF_DELAY, _OF_RINGING, _OF_LAG = 1 / 8, 0.05, 0.5
 _ACCURACY = 1e-4
 _MAX_STEPS, _MAX_WINDOWS = 1_000_000, 200_000
 _NUDGE = 1e-7  # of a step: to either side of a jump
+#: A peak between two steps is a spike if it stands this share of the range above both, and gets instants `_AROUND` it.
+_SPIKE, _AROUND = 2e-3, np.geomspace(1e-4, 1, 40)
+#: A corner gets an instant at the outlet if a step would cut off this share of the range; so many of them at most.
+_SHARP, _CORNERS = 1e-3, 100
 
 
 def replay(
@@ -54,9 +58,12 @@ def replay(
         else waveform.duration / _MAX_STEPS
     )
     step = max(1 / speed, finest)
-    run, error = _Steps(point, waveform, tolerance, point.state if state is None else state, step).run()
-    if error > _ACCURACY and (finer := max(step * max(math.sqrt(_ACCURACY / error), 0.1), finest)) < step / 1.5:
-        run, _ = _Steps(point, waveform, tolerance, point.state if state is None else state, finer).run()
+    state = point.state if state is None else state
+    run, error = (first := _Steps(point, waveform, tolerance, state, step, watched)).run()
+    finer = max(step * max(math.sqrt(_ACCURACY / error), 0.1), finest) if error > _ACCURACY else step
+    if len(spikes := first.spikes(run)) or finer < step / 1.5:
+        around = step * np.concatenate([[0], _AROUND, -_AROUND])
+        run, _ = _Steps(point, waveform.split(np.add.outer(spikes, around).ravel()), tolerance, state, finer).run()
     return run
 
 
@@ -64,14 +71,21 @@ class _Pipe:
     """What has entered one delay and not yet left it, as straight lines over the distance moved."""
 
     def __init__(self, content: Array, inlet: float) -> None:
-        self.moved = 0.0
+        self.moved, self._range = 0.0, (inlet, inlet)
         self._parts = [(np.append(-positions(len(content))[::-1], 0.0), np.append(content[::-1], inlet))]
         self._recent = self._parts[0]
 
-    def jumps(self, least: float) -> Array:
-        """Return how far the content must move on for each jump above `least` to reach the outlet."""
+    def edges(self, scale: float, step: float) -> Array:
+        """Return how far the content must move on for each jump, and each corner that a `step` would cut, to leave."""
         places, values = self._recent
-        return np.asarray(places[1:][(np.diff(places) == 0) & (np.abs(np.diff(values)) > least)] + 1 - self.moved)
+        lengths, rises = places[1:] - places[:-1], values[1:] - values[:-1]
+        jumps, lasting = (lengths == 0) & (np.abs(rises) > 1e-7 * scale), lengths > _NUDGE * step
+        slopes = rises[lasting] / lengths[lasting]
+        cuts = np.abs(slopes[1:] - slopes[:-1]) * step / 4
+        self._range = min(self._range[0], values.min()), max(self._range[1], values.max())
+        sharp = (cuts > _SHARP * max(scale, self._range[1] - self._range[0])).nonzero()[0]
+        corners = places[1:][lasting][sharp[cuts[sharp].argsort()[-_CORNERS:]]]
+        return np.concatenate([places[1:][jumps], corners]) + 1 - self.moved
 
     def outlet(self, ahead: Array) -> Array:
         """Return what leaves once the content has moved on by `ahead`."""
@@ -92,7 +106,15 @@ class _Pipe:
 
 
 class _Steps:
-    def __init__(self, point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array, step: float) -> None:
+    def __init__(
+        self,
+        point: OperatingPoint,
+        waveform: Waveform,
+        tolerance: float,
+        state: Array,
+        step: float,
+        watched: Array | None = None,
+    ) -> None:
         self._point, self._waveform, self._step = point, waveform, step
         (self._loop, self._inlets), delays = point.loop.opened, point.delay_loop
         n, frame, rows = len(self._loop.equations.guess), point.frame(tolerance), point.loop.equations.states.rows
@@ -102,6 +124,22 @@ class _Steps:
         self._rows = [[*rows.get(f"{x.name}.line", ()), *rows[x.name]] for x in point.loop.equations.delays]
         first = self._inlets(self._z, np.append(point.disturbances, state[delays.outlets]), point.parameters)
         self._pipes = [_Pipe(state[own], inlet) for own, inlet in zip(self._rows, first, strict=False)]
+        self._watched, self._tops = None, list[Tops]()
+        if watched is not None and not point.loop.linear and self._loop.watches:  # a linear loop's poles set the step
+            whole, opened = point.loop.equations.signals.labels, self._loop.equations.signals.labels
+            names = {*(whole[row] for row in watched), *(x.delay.signal for x in point.loop.equations.delays)}
+            self._names = [name for name in opened if name in names and name in whole]
+            self._watched = np.array([opened.index(name) for name in self._names]) if self._names else None
+
+    def spikes(self, run: Run) -> Array:
+        """Return the instants at which a watched signal or an inlet has an extreme that the run does not show."""
+        if not self._tops:
+            return np.zeros(0)
+        shown = run.table()[1][:, [self._point.loop.equations.signals.labels.index(name) for name in self._names]]
+        low, high = shown.min(axis=0), shown.max(axis=0)
+        times, values = np.array([x.times for x in self._tops]), np.array([x.values for x in self._tops])
+        slack, best = _SPIKE * (high - low) + 1e-12 * np.abs(high), (values.argmax(axis=0), np.arange(2 * len(low)))
+        return np.unique(times[best][values[best] > np.concatenate([slack - low, slack + high])])
 
     def run(self) -> tuple[Run, float]:
         """Return the run, and how closely its steps follow the inlets."""
@@ -115,6 +153,7 @@ class _Steps:
                 reason = path.reason
                 break
             self._z = path.ends[-1]
+            self._tops += path.tops
         m, stretches = len(point.disturbances), [stretch for stretch, _ in windows]
         times = np.concatenate([[0], *(stretch.times[1:] for stretch in stretches)])
         whole = Waveform(
@@ -141,11 +180,11 @@ class _Steps:
         for _ in range(8):
             end = waveform.duration if end > waveform.duration * (1 - 1e-12) else end
             corners = waveform.times[slice(*np.searchsorted(waveform.times, [now, end]))]
-            jumps = [
-                now + x.jumps(1e-7 * scale) * time
+            edges = [
+                now + x.edges(scale, self._step / time) * time
                 for x, scale, time in zip(self._pipes, self._scales, self._times, strict=True)
             ]
-            inner = np.concatenate([self._step * np.arange(now // self._step, end / self._step), corners, *jumps])
+            inner = np.concatenate([self._step * np.arange(now // self._step, end / self._step), corners, *edges])
             inner = inner[(inner > now * (1 + 10 * SAME_INSTANT)) & (inner < end * (1 - 10 * SAME_INSTANT))]
             stretch = segments_of(self._loop, waveform.on(distinct(np.concatenate([[now, end], inner]))))[0]
             lengths = np.diff(stretch.times)[:, None]
@@ -158,7 +197,9 @@ class _Steps:
                     for d, at in pairs
                 ]
                 driven = Waveform(stretch.times, *levels)
-                path = integrate(self._loop, segments_of(self._loop, driven)[1], self._frame, self._z, now)
+                path = integrate(
+                    self._loop, segments_of(self._loop, driven)[1], self._frame, self._z, now, watched=self._watched
+                )
                 seen = self._inlets.many(interleave(path.starts, path.ends), interleave(*levels), p)
                 if not (seen[:, count:] > 0).all():  # a dead time that vanishes, or a run that has failed
                     path.ends[np.argmin((seen[:, count:] > 0).all(axis=1)) // 2 :] = np.nan

@@ -101,6 +101,11 @@ class Traced:
         return not self.nonsmooth and not ca.depends_on(ca.jacobian(self.function(*self._arguments), moving), moving)
 
     @cached_property
+    def reads_disturbances(self) -> bool:
+        """Whether it depends on `d` anywhere, even if it has no slope by it."""
+        return bool(ca.depends_on(self.function(*self._arguments), self._arguments[1]))
+
+    @cached_property
     def affine_in_disturbances(self) -> bool:
         """Whether it is so in each disturbance alone, whatever the states."""
         d = self._arguments[1]
@@ -163,6 +168,8 @@ class Traced:
 
 class Plain:
     """A function that can only be called on numbers."""
+
+    reads_disturbances = True  # for all that is known
 
     def __init__(self, function: Callable[[Array, Array, Array], Sequence[Any]], size: int) -> None:
         self._function, self._size = function, size

@@ -44,7 +44,7 @@ class ClosedLoop:
         tracer, states = Tracer(equations, _check_points(problem, equations)), len(equations.guess)
         self.flow = tracer.function(equations.rates, states)
         self.resting_flow = tracer.function(equations.rates, states, at_rest=True)
-        self.signals = tracer.function(lambda values, _: equations.signals.pack(values), len(equations.signals.labels))
+        self.signals = tracer.function(lambda values, _: equations.shown(values), len(equations.signals.labels))
 
         def jump(block: Block, at_rest: bool, values: dict[str, Any], _: Any) -> list[Any]:
             return equations.jump(block, values, at_rest=at_rest)

@@ -117,9 +117,11 @@ class OperatingPoint:
     def between_samples(self) -> BetweenSamples | None:
         """The linearisation between the samples, unless the disturbances may as well be held there.
 
-        They may not if the plant has time to move to and fro, or if a sample can mislead a controller about them.
+        They may not if the plant or a quicker controller has time to move to and fro within the cycle, or if a sample
+        can mislead a controller about them.
         """
-        if not self.loop.cycle or (self._fastest * min(self.loop.periods) < _SLOW_PLANT and not self._misleading):
+        cycle, periods = self.loop.cycle, self.loop.periods
+        if not cycle or (cycle == min(periods) and self._fastest * cycle < _SLOW_PLANT and not self._misleading):
             return None
         units = np.append(self._balance, np.ones(len(self.disturbances)))
         flow, *jumps = (x * units / self._balance[:, None] for x in (self._flow, *self._jumps))
@@ -129,9 +131,11 @@ class OperatingPoint:
 
     @property
     def _misleading(self) -> bool:
-        """Whether a sampled block reads a bounded disturbance that also drives the plant between the samples."""
+        """Whether a sampled block reads a bounded disturbance that also drives the plant, or another signal."""
         return any(
-            isinstance(item, Bounded) and self._flow[:, column].any() and any(x[:, column].any() for x in self._jumps)
+            isinstance(item, Bounded)
+            and (self._flow[:, column].any() or np.count_nonzero(self._seen[:, column]) > 1)
+            and any(x[:, column].any() for x in self._jumps)
             for column, item in enumerate(self.items, start=len(self.state))
         )
 
@@ -197,6 +201,18 @@ class OperatingPoint:
         moved.state, moved.disturbances = state, disturbances
         vars(moved).pop("items", None)
         return moved
+
+    def within(self, rows: Array, ends: Array) -> OperatingPoint:
+        """Return the point from which to measure a run in which signals `rows` have the extremes `ends`.
+
+        It is this one, but a cycle need not pass the steady state, so there `nominal` moves into the run's range.
+        """
+        if not self.loop.problem.cyclic:
+            return self
+        other = self.moved_to(self.state, self.disturbances)
+        other.statistics, other.nominal = {"nominal": self.nominal, **self.statistics}, self.nominal.copy()
+        other.nominal[rows] = np.clip(self.nominal[rows], *ends)
+        return other
 
     def with_ranges(self, multiple: float) -> OperatingPoint:
         """Return this point with its bounded disturbances' ranges and rates that many times as wide."""

@@ -50,14 +50,15 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
 
     `drawn` holds a value for each distribution in the profiles, in order.
     """
-    draws, channels, corners, end = iter(drawn), [], [np.zeros(1)], problem.duration
+    draws, tables, corners, end = iter(drawn), [], [np.zeros(1)], problem.duration
     for item in problem.disturbances.values():
         item = lasting(item, end) if end else item
         times, values = tabulate(item, _terms(problem, item, parameters, draws), fineness)
-        channels.append(Waveform.from_table(times, values[:, None]))
+        tables.append((times, values))
         corners.append(times[-1:] if isinstance(item, Sinusoid) else times)
+    last = max(end or 0, (every := np.concatenate(corners)).max())  # each keeps its last value, even one it jumps to
+    channels = [Waveform.from_table(np.append(t, last), np.append(x, x[-1])[:, None]) for t, x in tables]
     waveform = Waveform.stack(channels or [Waveform.steps(np.array([0, end]), np.empty((1, 0)))])
-    every = np.concatenate(corners)
     return (waveform.until(end), distinct(np.append(every[every < end], end))) if end else (waveform, distinct(every))
 
 

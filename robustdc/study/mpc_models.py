@@ -18,7 +18,7 @@ from robustdc.model.controllers import PI
 from robustdc.model.disturbances import Bounded
 from robustdc.model.namespace import named
 from robustdc.model.plant import Plant
-from robustdc.model.problem import Problem
+from robustdc.model.problem import Problem, structure_of
 from robustdc.mpc import LinearModel, StepModel, fit_linear_model, fit_steps
 from robustdc.mpc.programme import read_ranges
 from robustdc.simulation.linear import LinearLoop
@@ -273,7 +273,8 @@ def _with(plant: Plant, given: Mapping[str, float]) -> Plant:
 def _open_loop(
     plant: Plant, moved: Mapping[str, Bounded], outputs: Sequence[str], given: Mapping[str, float]
 ) -> tuple[ClosedLoop, Array]:
-    loop = ClosedLoop(Problem(_with(plant, given), disturbances=moved, cost=lambda s: 0.0))
+    problem = Problem(_with(plant, given), disturbances=moved, cost=lambda s: 0.0)
+    loop = ClosedLoop(problem, structure_of(problem).equations.unheld())
     return loop, np.array([row for name in outputs for row in loop.equations.rows_of(name, "The model's output is")])
 
 

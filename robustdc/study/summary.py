@@ -61,7 +61,8 @@ def _findings(
     found = {scenario: record.ranges for scenario, record in evidence.records.items()} if evidence else {}
     covering = {**found, **predicted}
     for scenario in found.keys() & predicted.keys():
-        widest = np.maximum(found[scenario].deviation, predicted[scenario].deviation)
+        shift = (found[scenario].nominal - predicted[scenario].nominal)[compiled.spec.rows] * compiled.problem.cyclic
+        widest = np.maximum(found[scenario].deviation + np.outer(SIGNS, shift), predicted[scenario].deviation)
         covering[scenario] = dataclasses.replace(predicted[scenario], deviation=widest)
     fields: dict[str, Any] = {
         "decisions": compiled.all_decisions(design),
@@ -137,7 +138,8 @@ def _signal(
     spec = compiled.spec
     spans = _span(compiled, predicted, column), _span(compiled, found, column)
     ends = [end for span in spans if span for end in span]
-    rest = [float(item.nominal[spec.rows[column]]) for item in (*predicted.values(), *found.values())]
+    every, cyclic = (*predicted.values(), *found.values()), compiled.problem.cyclic
+    rest = [float((x.statistics.get("nominal", x.nominal) if cyclic else x.nominal)[spec.rows[column]]) for x in every]
     whole: list[Witness | None] = [None, None]
     simplest = whole.copy()
     for side in (0, 1):

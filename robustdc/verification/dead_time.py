@@ -14,6 +14,7 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges, Specification
+from robustdc.simulation.delay_loop import MAX_ORDER
 from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
@@ -31,8 +32,9 @@ from robustdc.worst_case.mutation import mutate_exactly
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
 from robustdc.worst_case.whole_runs import RunScore, ranges_with_runs, statistics_of
 
-#: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly.
-_RUNNERS_UP = 2
+#: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly:
+#: where its order is all that the loop needs, and where it is not.
+_RUNNERS_UP = 2, 8
 _MISLED = (
     "a dead time is too long for its approximation to steer the search, and random changes to exact runs gained as "
     "much as is left to a limit. Leave more room, or give the delayed signal the lag that it has in the plant."
@@ -52,10 +54,10 @@ def with_true_delays(
     """
     spec, sides = compiled.spec, defaultdict[Scenario, frozenset[Side]](frozenset)
     scores = {scenario: spec.scores(record.ranges) for scenario, record in records.items()}
+    runners_up = _RUNNERS_UP[len(records) > 2 and not _approximated_well(compiled, design, records)]
     for target, realisation in itertools.product(range(len(spec.reads)), range(len(compiled.uncertainty.weights))):
         ranked = sorted((s for s in records if s.realisation == realisation), key=lambda s: -scores[s][target])
-        apart = [s for s in ranked[1:] if np.abs(np.subtract(s.position, ranked[0].position)).max(initial=0) > 0.1]
-        for scenario in [*ranked[:1], *apart][: _RUNNERS_UP if target <= len(spec.limits) else 1]:
+        for scenario in _spread(ranked, runners_up if target <= len(spec.limits) else 1):
             sides[scenario] |= spec.reads[target]
     for scenario in (s for s in edges if s in records):
         sides[scenario] |= frozenset().union(*spec.reads[: 1 + len(spec.limits)])
@@ -78,6 +80,28 @@ def with_true_delays(
         exact[scenario], tried = result[0], tried + result[1]
         found += [(scenario, result[0].failure)] if result[0].failure else []
     return exact, found, tried
+
+
+def _spread(ranked: Sequence[Scenario], count: int) -> list[Scenario]:
+    """Return the first scenarios that are not close to an earlier one."""
+    picked: list[Scenario] = []
+    for scenario in ranked:
+        apart = (np.abs(np.subtract(scenario.position, x.position)).max(initial=0) > 0.1 for x in picked)
+        picked += [scenario] * (len(picked) < count and all(apart))
+    return picked
+
+
+def _approximated_well(
+    compiled: CompiledProblem, design: Mapping[str, float], records: Mapping[Scenario, Record]
+) -> bool:
+    """Say whether the approximations' orders suffice, judged in several of the scenarios."""
+    orders = np.array([delay.order for delay in compiled.problem.plant.delays.values()])
+    try:
+        points = [compiled.operating_point(design, scenario) for scenario in _spread(list(records), _RUNNERS_UP[1])]
+    except OperatingError:
+        return False
+    needed = np.max([point.delay_loop.needed_orders(compiled.spec.names) for point in points], axis=0)
+    return bool(((needed <= orders) & (needed < MAX_ORDER)).all())
 
 
 def _confirm(

@@ -10,7 +10,7 @@ import numpy as np
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
-from robustdc.simulation.extremes import all_sides, deviations_of, extremes, time_statistics
+from robustdc.simulation.extremes import all_sides, extremes, time_statistics
 from robustdc.simulation.periodic import check_attracting
 from robustdc.simulation.profiles import run_profiles
 from robustdc.simulation.runs import TIGHT, WORKING, DivergenceError
@@ -24,7 +24,7 @@ def profile_ranges(compiled: CompiledProblem, design: Mapping[str, float], scena
     """Return the ranges of one quick run, for a screen."""
     point, rows = compiled.operating_point(design, scenario), compiled.spec.rows
     run, _, corners = run_profiles(point, rows, WORKING, rounds=1)
-    return Ranges.about(point, deviations_of(point, rows, extremes(run, rows, corners)), time_statistics(run, corners))
+    return Ranges.of_run(point, rows, extremes(run, rows, corners), time_statistics(run, corners))
 
 
 def rerun_profiles(
@@ -52,6 +52,8 @@ def rerun_profiles(
     except DivergenceError as error:
         ranges = Ranges.about(point, still, {"mean": point.nominal, "end": point.nominal})
         return Record(ranges, {}, failure=Failure.of(error)), tried
+    values = run.table()[1][:, rows]
+    point = point.within(rows, np.array([values.min(axis=0), values.max(axis=0)]))
     found = {x: peak_of(point, waveform, run, rows[x[1]], x[0], "given profile") for x in all_sides(len(rows))}
     record = Record(Ranges.about(point, still, time_statistics(run, corners)), {}, frozenset(found))
     return record.with_candidates(found), tried

@@ -84,7 +84,7 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
 def exact_profiles(
     found: Incumbents, horizon: float, sides: Sequence[Side], end_values: Array | None = None
 ) -> Iterator[tuple[Side, Waveform]]:
-    """Yield a critical profile for each side, from steps that are followed for `horizon`.
+    """Yield critical profiles for each side, from steps that are followed for `horizon`.
 
     With `end_values`, the sides are of its rows: weighted sums of the signals' end values, and then of their means.
     """
@@ -118,9 +118,22 @@ def exact_profiles(
     reaches = np.array([response.reach() for response in responses])
     for side in sides:
         best = responses[reaches[:, side[0], side[1]].argmax()]
-        best = on_admissible_grid(best.times, best.weights, point.items, best.times[-1])
-        profile = best.extreme(SIGNS[side[0]], side[1])
-        yield side, profile.delayed(wait, point.disturbances) if wait else profile
+        aims = [(best.times, best.weights)]
+        if still and end_values is None and (peak := _peak_time(found, side, still, steps[0])) < ends.min():
+            aims.append(_weights(phases, cycle, steps, peak))
+        for times, weights in aims:
+            profile = on_admissible_grid(times, weights, point.items, times[-1]).extreme(SIGNS[side[0]], side[1])
+            yield side, profile.delayed(wait, point.disturbances) if wait else profile
+
+
+def _peak_time(found: Incumbents, side: Side, still: _Table, steps: list[_Table]) -> float:
+    """Return when a run that moves by itself gets furthest, with what the disturbances can add by then."""
+    (times, values), (row, sign) = still, found.aim(side)
+    reach = sum(
+        np.interp(times, lags, np.abs(np.diff(moved[:, side[1]], prepend=0.0)).cumsum()) * (item.high - item.low) / 2
+        for item, (lags, moved) in zip(found.point.items, steps, strict=True)
+    )
+    return float(times[1 + np.argmax((sign * values[:, row] + reach)[1:])])
 
 
 def _with_means(table: _Table, duration: float) -> _Table:

@@ -7,6 +7,7 @@ several instants, and the best is then moved in time.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.simulation.extremes import SIGNS, Side, time_statistics
+from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants_for_means
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
@@ -28,6 +30,14 @@ from robustdc.worst_case.within_cycles import within_cycles
 
 FEW_CYCLES = 4  # of a sampled loop: an ascent resolves that many itself
 CLIMB = "gradient climb"
+_EARLIEST = 1e-4  # of the first even instant
+
+
+def _early_instants(point: OperatingPoint, last: float) -> Array:
+    first = max(point.quickest / 2, _EARLIEST * last)
+    if not point.loop.problem.initial or first >= last:
+        return np.zeros(0)
+    return np.geomspace(first, last, math.ceil(1.5 * math.log2(last / first)) + 1)
 
 
 class PeakSearch:
@@ -40,6 +50,8 @@ class PeakSearch:
         self._means = means
         self.found, self._point, self._duration, self._settings = found, found.point, duration, found.settings
         self._times = np.linspace(0, duration, self._settings.instants + 1)[1:]
+        #: A run that does not begin at rest may peak long before the first of those.
+        self._early = _early_instants(self._point, self._times[0] / 2)
         #: Each history that was tested, with its run's statistics and the signals at `_times`.
         self.tests: list[tuple[Waveform, Statistics, Array]] = []
 
@@ -71,6 +83,10 @@ class PeakSearch:
             ends = np.arange(1, 2 * len(self._times) + 1) * self._times[0] / 2
             tried = (self.ascend(side, leaders[index // 2].until(end), 1) for index, end in enumerate(ends))
             starts += [x.waveform for x in sorted(tried, key=lambda x: -x.value)[:2]]
+        if thorough and len(self._early):
+            histories = [leaders[0], *(candidate.waveform for candidate in self.found.ranked(side)[:1])]
+            tried = (self.ascend(side, histories[i % len(histories)].until(x), 1) for i, x in enumerate(self._early))
+            starts.append(max(tried, key=lambda x: x.value).waveform)
         starts += [self.tests[index][0] for index in np.argsort(-reached[:, -1])[1:kept]]
         starts += [candidate.waveform for candidate in self.found.ranked(side)[:kept]]
         attempt, jumps = self._attempt(side), settings.approximations * thorough

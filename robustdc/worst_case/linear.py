@@ -20,7 +20,7 @@ from robustdc.worst_case.phases import worst_ends
 from robustdc.worst_case.settings import settings_for
 
 _PHASES = np.append(1e-3, np.arange(1, 9) / 8)
-_RATE_CELLS = 3000
+_RATE_CELLS, _MULTIPLES = 3000, 1_000_000
 _LARGE_TAIL = 2e-3  # of a deviation
 
 
@@ -34,8 +34,9 @@ class PulseResponse:
 
     times: Array
     weights: Array
-    #: The disturbances as this model can follow them.
+    #: The disturbances as this model can follow them, and as they are.
     items: list[Bounded]
+    allowed: list[Bounded]
 
     def reach(self) -> Array:
         """Return how far each signal can be driven down and up, shaped (2, signals)."""
@@ -45,12 +46,9 @@ class PulseResponse:
 
     def extreme(self, sign: float, column: int) -> Waveform:
         """Return the history that drives one signal furthest in one direction."""
-        return Waveform.stack(self.channels(sign, column)).merged()
-
-    def channels(self, sign: float, column: int) -> list[Waveform]:
-        """Return that history for each disturbance."""
-        pairs = zip(self.items, sign * self.weights[:, column].T, strict=True)
-        return [admissible.extreme(item, self.times, weights) for item, weights in pairs]
+        each = zip(self.allowed, self.items, sign * self.weights[:, column].T, strict=True)
+        channels = [_as_allowed(item, seen, admissible.extreme(seen, self.times, x)) for item, seen, x in each]
+        return Waveform.stack(channels).merged()
 
 
 class LinearWorstCase:
@@ -63,8 +61,7 @@ class LinearWorstCase:
         self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
         #: How long the history lasts: a ramp may take far longer than the loop remembers.
         self._length = linear.horizon + admissible.ramp_time(self.items)
-        if any(map(self._fine_stairs, self._seen)):
-            self._seen = [dataclasses.replace(x, hold=None) if self._fine_stairs(x) else x for x in self._seen]
+        self._seen = _without_fine_stairs(self._seen, self._length)
         #: One for each position of the end within a hold, or between two samples. The last ends with a hold.
         self.responses = [*self._between_samples(), *self._responses()]
         reaches = np.array([response.reach() for response in self.responses])
@@ -89,15 +86,7 @@ class LinearWorstCase:
 
     def profile(self, side: int, column: int) -> Waveform:
         """Return the history that drives one side of one signal furthest at its end."""
-        response = self.response(side, column)
-        channels = response.channels(SIGNS[side], column)
-        if response.items is not self.items:
-            channels = [_as_allowed(*x) for x in zip(self.items, response.items, channels, strict=True)]
-        return Waveform.stack(channels).merged()
-
-    def _fine_stairs(self, item: Bounded) -> bool:
-        """Say whether a disturbance with a rate limit has too many holds for a grid, and is seen as a ramp."""
-        return bool(item.rate and item.hold and self._length > admissible.ALL_HOLDS * item.hold)
+        return self.response(side, column).extreme(SIGNS[side], column)
 
     def _between_samples(self) -> list[PulseResponse]:
         if (between := self.point.between_samples) is None:
@@ -134,7 +123,7 @@ class LinearWorstCase:
         steps = linear.step_responses((count * hold - starts)[::-1], self.rows, phases * hold)
         weights = np.diff(steps, axis=0, prepend=0.0)[::-1]
         return [
-            PulseResponse(np.append(starts, (count + x) * hold), weights[:, i], self._seen)
+            PulseResponse(np.append(starts, (count + x) * hold), weights[:, i], self._seen, self.items)
             for i, x in enumerate(phases)
         ]
 
@@ -159,7 +148,7 @@ class LinearWorstCase:
     def _ending_at(self, end: float) -> PulseResponse:
         times = admissible.with_holds(np.append(0, end - self._lags[self._lags < end][::-1]), self._seen)
         steps = self.point.linear.step_response((end - times)[::-1], self.rows)
-        return PulseResponse(times, np.diff(steps, axis=0)[::-1], self._seen)
+        return PulseResponse(times, np.diff(steps, axis=0)[::-1], self._seen, self.items)
 
 
 def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: float) -> PulseResponse:
@@ -170,10 +159,11 @@ def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: 
     times = np.append(0, times[1:] + (end - times[-1]))
     stride = math.ceil(len(weights) / _RATE_CELLS) if any(item.rate for item in items) else 1
     recent = max(len(times) - _RATE_CELLS // 2, 0)
-    grid = admissible.with_holds(distinct(np.append(times[:recent:stride], times[recent:])), items)
+    seen = _without_fine_stairs(items, end)
+    grid = admissible.with_holds(distinct(np.append(times[:recent:stride], times[recent:])), seen)
     totals = np.cumsum(np.vstack([0 * weights[:1], weights]).reshape(len(times), -1), axis=0)
     moved = np.diff([np.interp(grid, times, total) for total in totals.T], axis=1).T
-    return PulseResponse(grid, moved.reshape(-1, *weights.shape[1:]), items)
+    return PulseResponse(grid, moved.reshape(-1, *weights.shape[1:]), seen, items)
 
 
 def share_within(point: OperatingPoint, rows: Array, duration: float) -> Array:
@@ -206,6 +196,12 @@ def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Wavefor
     return best.extreme(1.0, 0)
 
 
+def _without_fine_stairs(items: list[Bounded], length: float) -> list[Bounded]:
+    """Return the disturbances, with a ramp in the place of one whose rate limit has too many holds for a grid."""
+    fine = [item.rate and item.hold and length > admissible.ALL_HOLDS * item.hold for item in items]
+    return [dataclasses.replace(item, hold=None) if x else item for item, x in zip(items, fine, strict=True)]
+
+
 def _as_allowed(item: Bounded, seen: Bounded, channel: Waveform) -> Waveform:
     """Return an admissible history for one that was found with the disturbance `seen` otherwise than it is."""
     if not item.rate or seen.hold == item.hold:
@@ -219,7 +215,7 @@ def _held(item: Bounded, cycle: float) -> Bounded:
     """Return the disturbance with a hold that is a multiple of `cycle`, and of its own hold if a small one exists."""
     if item.hold is None:
         return Bounded(item.low, item.high, nominal=item.nominal, hold=cycle, rate=item.rate)
-    multiples = np.arange(1, 101) * item.hold / cycle
+    multiples = np.arange(1, 1 + min(100 * math.ceil(cycle / item.hold), _MULTIPLES)) * item.hold / cycle
     misfit = np.abs(multiples - np.round(multiples)) / multiples
     if misfit.min() > 1e-13:
         raise SimulationError(

@@ -16,8 +16,11 @@ from robustdc.model.disturbances import Bounded
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.admissible import common_unit
 
-#: The most values that one disturbance adds to a table, and the most holds of the longest before the pattern is cut.
-_VALUES, _HOLDS = 40_000, 200
+#: The most values that one disturbance adds to a table.
+_VALUES = 40_000
+#: The holds of the longest for which every phase is compared, and those for which only the best phases are.
+_HOLDS, _FAR_HOLDS = 200, 20_000
+_WORTH_WAITING = 1e-3  # of a signal's reach
 
 
 def worst_ends(
@@ -32,13 +35,16 @@ def worst_ends(
     if not held or len(lags) < 2:
         return np.zeros(0)
     longest = max(hold for _, hold, _ in held)
-    span = min(common_unit(items, cycle) or np.inf, _HOLDS * longest)
+    unit = common_unit(items, cycle) or np.inf
+    span, far = min(unit, _HOLDS * longest), min(unit, (_HOLDS if cycle else _FAR_HOLDS) * longest)
     tables, ends = [], []
     for item, hold, response in held:
         phases = np.append(lags[(lags > 0) & (lags < hold)], hold)
         tables.append((hold, phases, _reaches(item, hold, phases, lags, response)))
         count = min(math.ceil(span / hold - 1e-9), max(_VALUES // len(phases), 1))
-        ends.append(np.add.outer((math.ceil(lags[-1] / hold) + np.arange(count)) * hold, phases).ravel())
+        first, best = math.ceil(lags[-1] / hold), phases[np.unique(tables[-1][2].argmax(axis=0))]
+        later = np.arange(count, min(math.ceil(far / hold - 1e-9), _VALUES // len(best)))  # nearly equal holds drift
+        ends += [np.add.outer((first + x) * hold, y).ravel() for x, y in ((np.arange(count), phases), (later, best))]
     times = np.concatenate(ends)
     times = np.unique(like + np.ceil((times - like) / cycle - 1e-9) * cycle if cycle else times)
     if not len(times := times[times <= until]):
@@ -46,6 +52,7 @@ def worst_ends(
     parts = [_read(phases, reach, times - hold * np.floor(times / hold - 1e-11)) for hold, phases, reach in tables]
     steps_allowed = [min((item.rate or np.inf) * hold / (item.high - item.low or 1.0), 1) for item, hold, _ in held]
     totals = np.tensordot([np.ones(len(held)), steps_allowed], parts, 1)
+    totals[:, times > lags[-1] + longest + span] *= 1 - _WORTH_WAITING
     return np.asarray(times[np.unique(np.argmax(totals, axis=1))])
 
 

@@ -135,7 +135,8 @@ def test_the_worst_dip_is_found_where_the_linear_critical_profile_shows_none(who
     run = rdc.simulate(whole_plant.problem, times=times, disturbances={"feed_A": values[:, 0]})
     dip = run["H_flow"][0] - run["H_flow"][-1]
     assert dip > 150
-    assert search.elite.highest(side) == pytest.approx(dip, rel=5e-3)
+    assert final_deviation(point, history, rows[side[1]], -1) == pytest.approx(dip, rel=1e-3)
+    assert search.elite.highest(side) == pytest.approx(dip, rel=1e-2)  # it steers by runs at a tolerance of 1e-3
 
 
 @pytest.mark.slow
