@@ -20,6 +20,7 @@ _GLIMPSE = 1e-4  # the share of a stride for which a disturbance holds the value
 _MAX_CELLS, _MAX_CELLS_IN_ALL, _MAX_STRIDES = 4096, 60_000, 400
 #: The ends that are compared: this many in each of this many strides of the cycle.
 _ENDS, _END_STRIDES = 48, 4
+_NEGLIGIBLE = 1e-4
 _RIVALS, _FEWEST_CELLS = 4, 32
 
 
@@ -56,6 +57,7 @@ class BetweenSamples:
             ]
             self._jumps.append(functools.reduce(np.matmul, due[::-1]))
         self._misleading = misleading
+        self._straight = np.abs(poles).max(initial=0) * self._strides < _PHASE / 4
         self._tables: dict[str, tuple[Array, Array, Array, Array]] = {}
 
     @property
@@ -108,19 +110,25 @@ class BetweenSamples:
         inside = (np.arange(picks.max()) < picks[:, None])[:, None, :, None]
         lengths, weights = np.diff(lags[: len(steps)]), np.diff(steps, axis=0).swapaxes(0, 1) * inside
         adjoint, cells, first = seen[picks][:, rows, :n], 0, picks - 1
+        total, net, moved = 0.0, 0.0, 0.0
         for done in itertools.count():
             both = adjoint @ self._jumps[stride][:n]
             weights[np.arange(len(picks)), :, first] += both[..., n:]  # what a block reads at the start of the stride
             yield lengths, weights
             adjoint, cells = both[..., :n], cells + len(lengths)
-            old = done > _MAX_STRIDES
-            forgotten = done > linear.horizon / self._strides.mean() or (old and not self._misleading)
-            if not stride and (cells > _MAX_CELLS_IN_ALL or forgotten):
-                break
+            old, net, moved = done > _MAX_STRIDES, net + weights.sum(axis=2), moved + np.abs(weights).sum(axis=2)
+            if not stride:  # a quick controller may ring within the cycle for long after the plant has stopped
+                total = total + moved
+                rings = len(self._strides) > 1 and (moved - np.abs(net) > _NEGLIGIBLE * total).any()
+                forgotten = done > linear.horizon / self._strides.mean() or (old and not (self._misleading or rings))
+                if cells > _MAX_CELLS_IN_ALL or forgotten:
+                    break
+                net = moved = 0.0
             stride = (stride - 1) % len(self._strides)
             lags, _, pushes, carry = self._table(stride)
-            if old and self._misleading:  # only the sample is still told from the rest of the stride
-                lags, pushes = lags[[0, -2, -1]], pushes[[0, -2, -1]]
+            if self._straight[stride] or (old and self._misleading):  # only a sample is told from the rest of a stride
+                kept = [0, -2, -1] if self._misleading else [0, -1]
+                lags, pushes = lags[kept], pushes[kept]
             lengths, weights = np.diff(lags), np.tensordot(adjoint, np.diff(pushes, axis=0), (2, 1))
             adjoint, first = adjoint @ carry, np.full(len(picks), len(lengths) - 1)
         # Further back, the disturbances are held over whole cycles.

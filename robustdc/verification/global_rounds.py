@@ -19,9 +19,10 @@ from robustdc.worst_case.candidate import Candidate, Failure
 from robustdc.worst_case.elite import EliteSet
 from robustdc.worst_case.global_search import GlobalSearch, search_round
 from robustdc.worst_case.horizon import lengthen
+from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.settings import SearchSettings, settings_for
 from robustdc.worst_case.switching import SwitchingSequence
-from robustdc.worst_case.switching_times import LocalMaximum, waveform_of
+from robustdc.worst_case.switching_times import LocalMaximum, optimise_switching, waveform_of
 
 _log = logging.getLogger(__name__)
 _ORIGIN = "hunt through the reachable states"
@@ -114,12 +115,29 @@ def _confirm(
             found.run(waveform_of(found.point, worst), _ORIGIN)
         if tight:
             found.refine(side, ascending=True)
+            _polish(found, side, worst)
             found.try_last_moves(side)
             if not found.settings.economises:
                 lengthen(found, side)
     except OperatingError as error:
         failure = found.failure(error)
     return found.candidates(), found.tried, failure
+
+
+def _polish(found: Incumbents, side: Side, worst: Candidate | SwitchingSequence) -> None:
+    """Restart the retiming where a limit is all but met. On a ridge it settles early, and the last gains decide."""
+    point, settings = found.point, found.settings
+    if (
+        settings.economises
+        or not (1 - RESOLUTION / 2) * found.margins[side] < found.deviation[side] < found.margins[side]
+    ):
+        return
+    if isinstance(worst, Candidate) and (worst.cycle or len(worst.waveform.start) > settings.longest_sequence):
+        return
+    sequence = SwitchingSequence.of(worst.waveform, point.items) if isinstance(worst, Candidate) else worst
+    for _ in range(settings.quiet_rounds):
+        sequence = optimise_switching(point, sequence, *found.aim(side), 2 * settings.thorough.new_runs).sequence
+    found.refine_peak(side, waveform_of(point, sequence), _ORIGIN)
 
 
 def _shown(compiled: CompiledProblem, search: GlobalSearch, record: Record, failure: Failure) -> Record:

@@ -118,8 +118,9 @@ class LinearWorstCase:
         phases = np.append(ends / hold - np.floor(ends / hold - 1e-11), phases)
         if count <= admissible.ALL_HOLDS:
             starts = np.arange(count + 1) * hold
-        else:
-            starts = np.unique(np.append(0, count - np.round(self._lags / hold).clip(max=count))) * hold
+        else:  # the last cell adds up to one hold to each lag
+            before = np.subtract.outer(np.round(self._lags / hold), [0, 1]).clip(0, count)
+            starts = np.unique(np.append(0, count - before)) * hold
         steps = linear.step_responses((count * hold - starts)[::-1], self.rows, phases * hold)
         weights = np.diff(steps, axis=0, prepend=0.0)[::-1]
         return [
@@ -139,11 +140,12 @@ class LinearWorstCase:
     def _lags(self) -> Array:
         """The loop's graded lags, with those at which an impulse response changes sign."""
         linear = self.point.linear
-        if linear.period:
-            ramps = not all(item.hold for item in self._seen)
-            return np.unique(np.round(linear.lags / linear.period)) * linear.period if ramps else linear.lags
-        weights = np.diff(linear.step_response(linear.lags, self.rows), axis=0)
-        return distinct(np.append(linear.lags, admissible.crossings(linear.lags, weights.reshape(len(weights), -1))))
+        lags = np.unique(np.round(linear.lags / linear.period)) * linear.period if linear.period else linear.lags
+        weights = np.diff(linear.step_response(lags, self.rows), axis=0)
+        crossings = admissible.crossings(lags, weights.reshape(len(weights), self.rows.size * len(self.items)))
+        return distinct(
+            np.append(lags, np.round(crossings / linear.period) * linear.period if linear.period else crossings)
+        )
 
     def _ending_at(self, end: float) -> PulseResponse:
         times = admissible.with_holds(np.append(0, end - self._lags[self._lags < end][::-1]), self._seen)

@@ -7,6 +7,7 @@ swings repeated.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,6 +28,9 @@ from robustdc.worst_case.switching_times import optimise_switching, waveform_of
 
 ORIGIN = "random changes to the worst history"
 _ALIKE = (1e-3, 0.03, 0.1, 0.3)  # levels this close are joined in the starts
+#: The square waves: their periods and strengths as multiples, and the share of their time in which they grow.
+_PACES, _STRENGTHS, _SOFT = np.geomspace(0.7, 1 / 0.7, 37), (1.0, 0.85, 0.7, 0.5), 0.25
+_SAMPLES, _FEWEST_CYCLES = 4096, 2
 _MOST_DWELLS, _MOST_REPEATS = 1500, 60
 _PARENTS, _QUIET_CLIMBS, _TOLERANCE = 4, 3, 10 * ROUGH
 _RETREAT = 0.1  # of what a kick adds to a dwell, which the rest of it gives back
@@ -71,9 +75,9 @@ def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
     if promise < max(settings.stalled * (margin or first.deviation), settings.tight * margin - first.deviation):
         return
     reached = [first.deviation]
-    for done in range(settings.mutated_climbs):  # from the best so far, and now and then afresh
+    for done in range(settings.mutated_climbs):  # from the best so far, once from square waves, and at times afresh
         start = first if done % 3 == 2 else found.ranked(side)[0]
-        found.refine_peak(side, _Climb(found, side, start.waveform).top(rng), ORIGIN)
+        found.refine_peak(side, _Climb(found, side, start.waveform).top(rng, waves=done == 1), ORIGIN)
         if found.deviation[side] > settings.beaten * reached[-1] and found.is_open(side):
             _ascend(found, side)
         reached.append(found.deviation[side])
@@ -109,10 +113,11 @@ class _Climb:
         self._found, self._side, self._first, self._segments = found, side, first, 0
         self._longest = max(4 * excitations.memory(found.point), 2 * first.duration)
 
-    def top(self, rng: np.random.Generator) -> Waveform:
+    def top(self, rng: np.random.Generator, *, waves: bool = False) -> Waveform:
         """Return the best history. A mutation that gains is made again at once."""
         settings, margin = self._found.settings, self._found.margins[self._side] or np.inf
-        ranked = sorted(((self._reach(x, TIGHT), x) for x in self._starts()), key=lambda pair: -pair[0])
+        starts = _square_waves(self._starts()[0]) if waves else self._starts()
+        ranked = sorted(((self._reach(x, TIGHT), x) for x in starts), key=lambda pair: -pair[0])[:_PARENTS]
         quiet, mark, mutation = 0, ranked[0][0], None
         while quiet < settings.quiet_mutations and self._segments < settings.evolved_segments:
             highest, parent = ranked[0][0], ranked[0 if mutation else int(len(ranked) * rng.random() ** 3)][1]
@@ -176,6 +181,28 @@ class _Climb:
             run = found.run(waveform, ORIGIN)
         self._segments += len(run.end)
         return float((sign * (run.end[:, row] - found.point.nominal[row])).max())
+
+
+def _square_waves(sequence: SwitchingSequence) -> list[SwitchingSequence]:
+    """Return square waves near a history's strongest frequency, at several strengths and begun softly.
+
+    An ascent along a trip leaves chatter. A history of few dwells takes many more changes for the same work, and each
+    moves a whole swing.
+    """
+    lags = (np.arange(_SAMPLES) + 0.5) * sequence.span / _SAMPLES
+    spectra = np.fft.rfft((sequence.levels(lags) - 0.5) * (1 - lags / sequence.span)[:, None], axis=0)
+    cycles = _FEWEST_CYCLES + int(np.abs(spectra[_FEWEST_CYCLES : _MOST_DWELLS // 4]).sum(axis=1).argmax())
+    count, shares = np.arange(2 * cycles + 1), np.angle(spectra[cycles]) / np.pi
+    swings = (-1.0) ** count * np.minimum((1 - count / len(count)) / _SOFT, 1) / 2
+    firsts, signs = (0.5 - shares) % 1, np.where((0.5 - shares) % 2 < 1, 1, -1)
+
+    def wave(half: float, strength: float) -> SwitchingSequence:
+        lengths = (half * np.where(count, 1, first) for first in firsts)
+        return SwitchingSequence(
+            tuple(np.column_stack([x, 0.5 + sign * strength * swings]) for x, sign in zip(lengths, signs, strict=True))
+        )
+
+    return [wave(x * sequence.span / (2 * cycles), y) for x, y in itertools.product(_PACES, _STRENGTHS)]
 
 
 def _drawn(sequence: SwitchingSequence, rng: np.random.Generator) -> _Mutation:

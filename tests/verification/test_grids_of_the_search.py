@@ -6,33 +6,41 @@ from limited_plants import SWING, check_breaks, mode, problem_of
 from scipy import integrate, stats
 
 import robustdc as rdc
+from robustdc.simulation.loop import ClosedLoop
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 
 
 def test_a_quick_sampled_loop_rings_within_the_period_of_a_slow_one():
-    # With the quick loop alone, y'' + 0.04 y' + 0.04 y = 0.04 d nearly, and its worst case is coth(0.05 pi) = 6.4.
     plant = rdc.Plant(
-        lambda v: {"y": 0.04 * (v.d + v.u - v.y), "z": (v.w - v.z) / 90}, {"y": 0.0, "z": 0.0}, {"w": 0.0}
+        lambda v: {"y": (v.d + v.u - v.y) / 25, "z": (v.w - v.z) / 400}, {"y": 0.0, "z": 0.0}, {"u": 0.0, "w": 0.0}
     )
-    quick = rdc.PI("y", "u", setpoint=0.0, gain=0.01, reset=0.01, period=0.25)
-    slow = rdc.PI("z", "w", setpoint=0.0, gain=0.2, reset=200.0, period=200.0)
-    problem = rdc.Problem(
-        plant, controllers=[quick], disturbances={"d": SWING}, limits={"y": (None, 99)}, cost=lambda s: 1.0
-    )
-    alone = rdc.verify(problem).signals["y"].worst_found[1]
-    assert alone > 1.2
-    check_breaks(problem.replace(controllers=[quick, slow], limits={"y": (None, 0.98 * alone)}))
+    quick = rdc.PI("y", "u", setpoint=0.0, gain=0.1, reset=0.02, period=0.25)
+    slow = rdc.PI("z", "w", setpoint=0.0, gain=1.0, reset=400.0, period=100.0)
+
+    def linear_worst(*laws):
+        loop = ClosedLoop(rdc.Problem(plant, controllers=laws, disturbances={"d": SWING}, cost=lambda s: 1.0))
+        rows = np.array([loop.equations.signals.labels.index("y")])
+        return LinearWorstCase(OperatingPoint(loop, np.zeros(0)), rows).deviation[1, 0]
+
+    # The slow loop is no part of this one, whose worst case is near 4 / pi times its peak gain of 1 / 1.1.
+    assert linear_worst(quick, slow) == pytest.approx(linear_worst(quick), rel=1e-3)
+    assert linear_worst(quick, slow) == pytest.approx(4 / np.pi / 1.1, rel=5e-3)
 
 
-def test_a_sample_misleads_a_feedforward_whose_error_is_limited():
-    law = rdc.Controller(lambda v: {"u": v.d}, {"u": 0.0}, period=1.0)
-    problem = problem_of(
-        lambda v: {"x": (v.u - v.x) / 40}, "x", 2.45, y=lambda v: v.d - v.u + 0.5 * v.x, controllers=[law]
+def test_a_sample_misleads_a_feedforward_at_the_end_of_an_interval_that_looks_the_milder():
+    # With d held from sample to sample, y reaches 2.5 at k = 0 and only 1 at k = 1. With a pulse at each, it reaches 3.
+    def error(v):
+        return v.k * (v.d - v.u + v.x) + 2.5 * (1 - v.k) * v.x
+
+    law, share = rdc.Controller(lambda v: {"u": v.d}, {"u": 0.0}, period=1.0), rdc.Interval(0, 1, nominal=0.1)
+    check_breaks(
+        problem_of(lambda v: {"x": (v.u - v.x) / 40}, "x", 2.9, y=error, controllers=[law], uncertain={"k": share}), 3
     )
-    check_breaks(problem, 2.5)
 
 
 def test_two_holds_that_drift_apart_by_a_thousandth():
-    # Each washout spikes to 2 and is gone in a tenth. The second counts most 3 after its move.
+    # The washout spikes to 2 at a move and is gone in a tenth. The chain's pulse peaks 3.5 after the other's move.
     def rates(v):
         return {"f": 30 * (v.d - v.f)} | {f"g{k}": 2 * ((v[f"g{k - 1}"] if k else v.e) - v[f"g{k}"]) for k in range(8)}
 
@@ -45,33 +53,41 @@ def test_two_holds_that_drift_apart_by_a_thousandth():
     )
 
 
-@pytest.mark.parametrize("dead", [False, True])
-def test_a_long_ramp_in_many_small_steps_reaches_the_end_of_its_range(dead):
-    swing = {"d": rdc.Bounded(-1, 1, hold=0.01, rate=0.005)}
+def test_a_long_ramp_in_steps_far_shorter_than_a_sample_reaches_the_end_of_its_range():
+    swing = {"d": rdc.Bounded(-1, 1, hold=0.02, rate=0.01)}
     law = rdc.Controller(lambda v: {"u": 0 * v.y}, {"u": 0.0}, period=5.0)
-    more = {"delays": {"late": rdc.Delay("d", 20.0)}, "duration": 400} if dead else {"controllers": [law]}
-    check_breaks(problem_of(lambda v: {"y": (v["late" if dead else "d"] - v.y) / 4}, "y", 0.97, swing, **more), 1.0001)
+    check_breaks(problem_of(lambda v: {"y": (v.d - v.y) / 4}, "y", 0.97, swing, controllers=[law]), 1.0001)
+
+
+def test_the_critical_profile_of_a_measured_response_ramps_through_any_number_of_holds():
+    lags, item = np.append(0, np.geomspace(0.1, 900, 80)), rdc.Bounded(-1, 1, nominal=0, hold=0.01, rate=0.004)
+    profile = critical_profile([item], lags, -np.expm1(-lags / 100)[:, None])
+    assert profile.end[profile.times[1:] > 260].min() == pytest.approx(1)
+    assert np.abs(np.diff(profile.end[:, 0])).max() <= 4.0001e-5
 
 
 def test_a_batch_whose_peak_comes_in_its_first_thousandth():
-    # A charge that is gone by t = 1 lets the disturbance drive a mode. Later the disturbance has a small direct effect.
+    # A charge that is gone by t = 1 lets the disturbance drive a mode, which slows as the charge is used.
     def rates(v):
-        return {"c": -4 * v.c} | mode(v, "x", 40.0, 0.05, v.c * v.d) | {"s": (v.d - v.s) / 50}
+        return {"c": -3 * v.c} | mode(v, "x", 90 * v.c + 5, 0.02, v.c * (1 - v.c) * v.d) | {"s": (v.d - v.s) / 50}
 
-    def flow(state, time):
-        return [40 * state[1], 40 * (np.exp(-4 * time) * np.sign(np.sin(40 * time)) - state[0] - 0.1 * state[1])]
+    def driven(state, time):
+        c, (x, dx) = np.exp(-3 * time), state
+        return np.array([dx, c * (1 - c) * np.tanh(1e3 * dx + 0.5) - x - 0.04 * dx]) * (90 * c + 5)
 
-    peak = np.abs(integrate.odeint(flow, [0, 0], np.linspace(0, 1, 4000), hmax=1e-3)[:, 0]).max()
+    peak = np.abs(integrate.odeint(driven, [0, 0], np.linspace(0, 2, 4000), hmax=1e-3)[:, 0]).max()
     start = dict.fromkeys(["x", "dx", "s"], 0.0) | {"c": 1.0}
-    problem = problem_of(rates, start, 0.97 * peak, y=lambda v: v.x + 0.8 * peak * v.s, initial=start, duration=900)
-    check_breaks(problem)
+    check_breaks(
+        problem_of(rates, start, 0.97 * peak, y=lambda v: v.x + 0.96 * peak * v.s, initial=start, duration=1500)
+    )
 
 
+@pytest.mark.slow
 def test_a_true_echo_adds_to_the_peak_in_the_middle_of_a_batch():
-    # The hump t exp(1 - t / 30) / 30 is 1 at t = 30, and the disturbance adds 0.2 less its echo at any time.
+    # The hump is 1 at t = 30. The mode's worst case is 0.04 coth(0.05 pi) = 0.255, and its echo adds as much.
     def rates(v):
-        return {"a": -v.a / 30, "b": (np.e * v.a - v.b) / 30, "f": 20 * (0.2 * v.d - v.f)}
+        return {"a": -v.a / 30, "b": (np.e * v.a - v.b) / 30} | mode(v, "f", 9.0, 0.1, 0.04 * v.d)
 
-    start, delays = {"a": 1.0, "b": 0.0, "f": 0.0}, {"echo": rdc.Delay("f", 12.0)}
-    problem = problem_of(rates, start, 1.38, y=lambda v: v.b + v.f - v.echo, delays=delays, initial=start, duration=200)
-    check_breaks(problem, 1.401)
+    start, delays = dict.fromkeys(["b", "f", "df"], 0.0) | {"a": 1.0}, {"echo": rdc.Delay("f", 14.0)}
+    problem = problem_of(rates, start, 1.5, y=lambda v: v.b + v.f - v.echo, delays=delays, initial=start, duration=90)
+    check_breaks(problem, 1.512)

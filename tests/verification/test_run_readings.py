@@ -5,10 +5,11 @@ import math
 import control
 import numpy as np
 import pytest
-from limited_plants import over, problem_of
+from limited_plants import mode, over, problem_of
 from scipy import integrate
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
 
 
 def lag(v):
@@ -65,18 +66,23 @@ def test_a_brief_slug_that_opens_a_check_valve_leaves_the_pipe_whole():
     assert result.signals["y"].worst_found == pytest.approx((0, 4), abs=2e-3)
 
 
-@pytest.mark.parametrize("signal", ["T", "y"])
+@pytest.mark.parametrize("signal", ["inlet", "y"])
 def test_a_spike_between_the_steps_of_a_run_with_dead_time(signal):
+    def burning(c, heat):
+        return 0.01 * c * np.exp(heat / (1 + heat / 40))
+
     def flow(c, heat):
-        burning = 0.01 * c * np.exp(heat / (1 + heat / 25))
-        return -burning, 16 * burning - 0.04 * heat - 0.3 * heat**2 * over(heat - 4)
+        return -burning(c, heat), 14 * burning(c, heat) - 0.04 * heat
 
     def rates(v):
         return dict(zip("cT", flow(v.c, v.T), strict=True))
 
-    run = integrate.solve_ivp(lambda _, x: flow(*x), (0, 60), [1, 0], "Radau", rtol=1e-10, atol=1e-12)
-    peak = run.y[1].max()
-    problem = piped(rates, {"c": 1.0, "T": 0.0}, 99, lambda v: v.T, 9.0, initial={"c": 1.0, "T": 0.0}, duration=60)
+    run = integrate.solve_ivp(
+        lambda _, x: flow(*x), (0, 60), [1, 0], "DOP853", rtol=1e-13, atol=1e-13, dense_output=True
+    )
+    near = run.t[burning(*run.y).argmax()] + np.linspace(-0.01, 0.01, 2001)
+    peak, start = burning(*run.sol(near)).max(), {"c": 1.0, "T": 0.0}
+    problem = piped(rates, start, 99, lambda v: burning(v.c, v.T), 9.0, initial=start, duration=60)
     result = rdc.verify(problem.replace(limits={signal: (None, 0.99 * peak)}))
     assert result.status == "violated"
     assert result.signals[signal].worst_found[1] == pytest.approx(peak, rel=2e-3)
@@ -118,31 +124,36 @@ def test_a_model_for_a_controller_keeps_the_plants_own_states():
     assert np.shape(model.A) == (1, 1)
 
 
-def two_lags(**more):
-    def rates(v):
-        return {"a": v.d - v.a, "b": -v.e - v.b}
+def two_ends(**more):
+    """A lag `a`, a mode `b` whose end value reaches 2.3 only in resonance, and `c`, which rises from zero to two."""
 
-    swings = {"d": rdc.Bounded(-1, 1), "e": rdc.Bounded(-1, 1)}
-    return problem_of(rates, "a b", None, swings, duration=9, **more)
+    def rates(v):
+        return {"a": v.d - v.a, "c": 2 - v.c} | mode(v, "b", 7.0, 0.01, 0.08 * v.d)
+
+    return problem_of(rates, "a b db c", None, initial=dict.fromkeys(["a", "b", "db", "c"], 0.0), duration=9, **more)
+
+
+def ends_read(problem):
+    compiled = CompiledProblem(problem)
+    return {compiled.loop.equations.signals.labels[row] for row in compiled.spec.rows_read("end")}
 
 
 def test_an_end_value_that_a_decision_picks_is_searched():
-    picked = rdc.Constraint(lambda s: s.a.end if s.route < 0.6 else s.b.end + s.a.end, None, 1.9)
-    problem = two_lags(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": picked})
+    picked = rdc.Constraint(lambda s: s.a.end if s.route < 0.6 else s.b.end, None, 2.25)
+    problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": picked})
+    assert ends_read(problem) == {"a", "b"}
     assert rdc.verify(problem, {"route": 0.3}).verified
     assert rdc.verify(problem, {"route": 0.9}).status == "violated"
 
 
 def test_an_end_value_behind_a_logarithm_is_searched():
-
-    plant = rdc.Plant(lambda v: {"c": 2 - v.c, "b": v.d - v.b}, {"c": 0.0, "b": 0.0})
-    score = rdc.Constraint(lambda s: math.log(s.c.end) + s.b.end, None, 1.6)
-    problem = two_lags().replace(plant=plant, disturbances={"d": rdc.Bounded(-1, 1)}, constraints={"score": score})
+    score = rdc.Constraint(lambda s: math.log(s.c.end) + s.b.end, None, 2.25 + math.log(2))
+    assert ends_read(problem := two_ends(constraints={"score": score})) == {"b", "c"}
     assert rdc.verify(problem).status == "violated"
 
 
 def test_an_end_value_on_a_branch_that_was_never_seen_is_refused():
     narrow = rdc.Constraint(lambda s: s.b.end if abs(s.route - 0.4321) < 1e-6 else s.a.end, None, 5)
-    problem = two_lags(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": narrow})
+    problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": narrow})
     with pytest.raises(rdc.ModelError, match=r'"b.end" is read on some branches only'):
         rdc.verify(problem, {"route": 0.4321})
