@@ -13,7 +13,7 @@ from robustdc.errors import InputError, OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
-from robustdc.evaluation.statistics import SHARES, Population, time_table
+from robustdc.evaluation.statistics import SHARES, Population, exact_at, time_table
 from robustdc.model.uncertain import coverage_of
 from robustdc.simulation.extremes import SIGNS, extremes, time_statistics
 from robustdc.simulation.operating import OperatingPoint
@@ -64,6 +64,7 @@ def drawn_run(
         fineness=2 if close else 1,
         exact=close,
         averaged=averaged,
+        bursts=close and compiled.problem.chance.share == "time",
     )
 
 
@@ -192,6 +193,7 @@ def run_batch(
                 if averaged is not None and not index and _needless(compiled, point, draw, run, more["mean"]):
                     averaged = None
                 table, moments = time_table(run, rows, ends) if over_time else (ends, moments)
+                table = exact_at(table, run, rows, spec.bounds) if over_time and close else table
             found = spec.assess(Ranges.of_run(point, rows, ends, more))
             if not np.isfinite([found.cost, *found.values]).all():
                 raise OperatingError("the cost or a constraint is not finite (NaN or infinity).")

@@ -14,11 +14,12 @@ from robustdc._values import Array
 from robustdc.errors import ModelError, UnknownNameError
 from robustdc.model.objective import STATISTICS, Summary, accepted_range, constraint_value, cost_parts
 from robustdc.model.problem import Problem, structure_of
+from robustdc.model.structure import Kind
 from robustdc.simulation.extremes import HIGH, LOW, SIGNS, all_sides, deviations_of
 from robustdc.simulation.operating import OperatingPoint
 
 _SIDES = {"min": LOW, "max": HIGH}
-_MADE_UP = 32
+_MADE_UP, _NARROWER = 32, np.linspace(0.9, 0.05, 18)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +92,13 @@ class Specification:
         self._summary = Summary(equations, structure.duration)
         #: The statistics that the cost and the constraints read.
         self.statistics: set[str] = set()
-        self._discovered = read = {name: self._discover(name) for name in (None, *problem.constraints)}
-        self._searches_runs = structure.finite_horizon
-        reads = {name: {(_SIDES[x], row) for x, row in pairs if x in _SIDES} for name, pairs in read.items()}
         limited = {row for name in problem.limits for row in equations.rows_of(name, "There is a limit on")}
+        self._discovered = read = {name: self._discover(name, limited) for name in (None, *problem.constraints)}
+        self._bounded = structure.kind is Kind.BOUNDED and structure.moves
+        self._searched_sides = set().union(*read.values()) | {
+            (name, row) for name, side in _SIDES.items() for row in limited if np.isfinite(structure.bounds[side, row])
+        }
+        reads = {name: {(_SIDES[x], row) for x, row in pairs if x in _SIDES} for name, pairs in read.items()}
         watched = limited | {row for pairs in reads.values() for _, row in pairs}
         own = {row for name in problem.plant.states for row in equations.signals.rows[name]}
         #: The watched signals' rows among all signals. A position in this array is a column.
@@ -176,7 +180,11 @@ class Specification:
         """Refuse what the cost or a constraint has just read, if no search is told to look for its worst."""
         read, self._summary.read = self._summary.read, set()
         for statistic, row in read - self._discovered[constraint]:
-            if row not in self.rows if statistic in _SIDES else statistic != "nominal" and self._searches_runs:
+            if statistic in _SIDES:
+                missed = (statistic, row) not in self._searched_sides if self._bounded else row not in self.rows
+            else:
+                missed = statistic != "nominal" and self._bounded
+            if missed:
                 name = self._equations.signals.labels[row]
                 raise ModelError(f'"{name}.{statistic}" is read on some branches only. Read it before the branch.')
 
@@ -190,9 +198,10 @@ class Specification:
     def check_monotone(self, ranges: Ranges) -> None:
         """Refuse a constraint that a wider extreme eases. Extremes are over all runs, so it would hold for the best."""
         excess, sizes = self.assess(ranges).excess, self.scales(ranges)
-        for side in sorted({side for limit in self.limits if limit.column is None for side in limit.reads}):
+        sides = sorted({side for limit in self.limits if limit.column is None for side in limit.reads})
+        for side, share in itertools.product(sides, _NARROWER):
             narrower = ranges.deviation.copy()
-            narrower[side] *= 0.9
+            narrower[side] *= share
             eased = self.assess(dataclasses.replace(ranges, deviation=narrower)).excess > excess + 1e-6 * sizes
             for limit in itertools.compress(self.limits, eased):
                 read = f"{self.names[side[1]]}.{'max' if side[0] == HIGH else 'min'}"
@@ -237,9 +246,12 @@ class Specification:
             points.append((low + shares * (high - low), values, rng.uniform() * np.abs(values)))
         return [(p, {**dict.fromkeys(STATISTICS, x), "min": x - swing, "max": x + swing}) for p, x, swing in points]
 
-    def _discover(self, constraint: str | None) -> set[tuple[str, int]]:
-        """Find which statistics of which rows the cost or a constraint reads, by calling it on made-up values."""
-        found = set[tuple[str, int]]()
+    def _discover(self, constraint: str | None, limited: set[int]) -> set[tuple[str, int]]:
+        """Find which statistics of which rows the cost or a constraint reads, by calling it on made-up values.
+
+        If it fails on all of them, as a table may, it is taken to read both sides of the `limited` rows too.
+        """
+        found, completed = set[tuple[str, int]](), False
         for parameters, statistics in self._made_up:
             s = self._summary.view(parameters, statistics)
             try:
@@ -247,9 +259,10 @@ class Specification:
                     cost_parts(self.problem.cost, s)
                 else:
                     constraint_value(constraint, self.problem.constraints[constraint], s)
+                completed = True
             except ModelError as error:  # the values are made up, so only a wrong name is sure to be a mistake
                 if isinstance(error.__cause__, UnknownNameError):
                     raise
             self.statistics |= {statistic for statistic, _ in self._summary.read}
             found |= self._summary.read
-        return found
+        return found if completed else found | set(itertools.product(_SIDES, limited))

@@ -33,6 +33,24 @@ def time_table(run: Run, rows: Array, ends: Array) -> tuple[Array, Array]:
     return table, np.array([mean, weights @ (values - mean) ** 2])
 
 
+def exact_at(table: Array, run: Run, rows: Array, bounds: Array) -> Array:
+    """Return `time_table`'s levels, moved so that the line between two of them meets each limit at its true share.
+
+    A signal that jumps across a limit lies nowhere near that line, and every run would be read wrongly alike.
+    """
+    table, lengths = table.copy(), np.diff(run.times) / run.times[-1]
+    for side, column in zip(*np.nonzero((table[0] < bounds) & (bounds < table[-1])), strict=True):
+        limit, levels = bounds[side, column], table[:, column]
+        low, high = np.sort([run.start[:, rows[column]], run.end[:, rows[column]]], axis=0)
+        below = lengths @ np.divide(limit - low, high - low, out=(low < limit) * 1.0, where=high > low).clip(0, 1)
+        k = int(np.clip(SHARES.searchsorted(below), 1, len(SHARES) - 1))
+        share = np.clip((below - SHARES[k - 1]) / (SHARES[k] - SHARES[k - 1]), 1e-9, 1 - 1e-9)
+        levels[:k], levels[k:] = np.minimum(levels[:k], limit), np.maximum(levels[k:], limit)
+        span = max(min((limit - levels[k - 1]) / share, (levels[k] - limit) / (1 - share)), 1e-9 * np.ptp(levels))
+        levels[k - 1 : k + 1] = limit + span * np.array([-share, 1 - share])
+    return table
+
+
 @dataclass(frozen=True, eq=False)
 class Population:
     """One quantity over many runs, signed so that more is worse. A run that failed is infinite throughout.

@@ -16,6 +16,7 @@ from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import Value, Watched
 from robustdc.model.objective import STATISTICS, Constraint, Summary
 from robustdc.model.plant import Plant
+from robustdc.model.profiles import Sinusoid, length_of
 from robustdc.model.structure import Kind, ProblemStructure, initial_values
 from robustdc.model.uncertain import Chance, Weighted, group_of
 from robustdc.model.variables import Interval
@@ -88,6 +89,24 @@ def approximation_notes(equations: Equations, plant: Plant, ranged: Mapping[str,
         notes += line.notes()
     if isinstance(plant.dynamics, BlackBox):
         notes.append(f"The simulator is read every {plant.period:g}, so no peak in between is seen.")
+    return notes
+
+
+def timing_notes(structure: ProblemStructure, plant: Plant, cycled: Mapping[str, Any]) -> list[str]:
+    """Return a note for each sampling period, and each of the `cycled` profiles, that may mislead."""
+    notes = []
+    for block in structure.equations.sampled if plant.period else ():
+        if abs((count := (block.period or 1) / (plant.period or 1)) - round(count)) > 1e-9 * count:
+            notes.append(
+                f"The period of {block.label} is no multiple of the plant's. Between two of the plant's samples it "
+                "reads the states of the later one, so the loop may look better than it is."
+            )
+    for name, item in cycled.items():
+        if not isinstance(item, Sinusoid) and (length := length_of(item)) < (1 - 1e-9) * structure.duration:
+            notes.append(
+                f'The cycle lasts {structure.duration:g}. "{name}" is not repeated within it, but keeps its last value '
+                f"from {length:g} on. To repeat it, give the problem that duration."
+            )
     return notes
 
 

@@ -133,32 +133,33 @@ class Equations:
         self.first_parameters = np.array(list(parameters.values()), dtype=float)
         #: The names that the plant and the controllers read at the first guesses.
         self.read: set[str] = set()
-        self._held: dict[str, str] = {}
+        #: The signals that are shown as they were at the last sample, and the states that hold them.
+        self.held: dict[str, str] = {}
         self.signals = self._check_at_guesses(blocks)
         self._check_solvable()
-        if at_samples and plant.period is not None and not boxed and (mixed := self._mixed(blocks)):
-            self._held = {name: f"{name}.sampled" for name in mixed}
-            states |= {self._held[name]: value for name, value in mixed.items()}
+        if at_samples and plant.period is not None and (mixed := self._mixed(blocks)):
+            self.held = {name: f"{name}.sampled" for name in mixed}
+            states |= {self.held[name]: value for name, value in mixed.items()}
             self.states = Layout(states)
             self.guess = np.array(self.states.pack(states), dtype=float)
             self.signals = self._check_at_guesses(blocks)
 
     def shown(self, values: Mapping[str, Any]) -> list[Any]:
         """Return the signals."""
-        return self.signals.pack({**values, **{name: values[held] for name, held in self._held.items()}})
+        return self.signals.pack({**values, **{name: values[held] for name, held in self.held.items()}})
 
     def _mixed(self, blocks: Sequence[Block]) -> dict[str, Any]:
-        """Return the first values of the outputs and algebraic variables that both states and inputs move."""
+        """Return the first values of the variables that are computed from both states and inputs."""
         z, d, p = self.guess, self.nominal_disturbances, self.first_parameters
         driven = [row for block in blocks for name in block.returns for row in self.states.rows.get(name, ())]
-        inputs = np.append(np.isin(range(len(z)), driven), np.ones(len(d), dtype=bool))
-        known = self._given(z, d, p, self.actuated).keys()
+        inputs = [*driven, *range(len(z), len(z) + len(d))]
+        known = self._given(z, d, p, {}).keys()
 
         def computed(x: Array) -> dict[str, Any]:
-            values = self.values(x[: len(z)], x[len(z) :], p)[0]
+            values = self.values(*np.split(x, [len(z), len(z) + len(d)]))[0]
             return {name: np.asarray(y, dtype=float)[()] for name, y in values.items() if name not in known}
 
-        return moved_by_both(computed, np.append(z, d), inputs)
+        return moved_by_both(computed, np.concatenate([z, d, p]), inputs, sorted(set(range(len(z))) - set(driven)))
 
     def values(self, z: Array, d: Array, p: Array, *, at_rest: bool = False) -> Values:
         """Return every variable, and what the continuous controllers returned; NaN where the equations have no root."""
@@ -227,12 +228,13 @@ class Equations:
     def started(self, initial: Mapping[str, Any], d: Array, p: Array) -> Array:
         """Return `z` with these states. The controllers are at their bias, and each delay is full of its inlet."""
         states = self.states.unpack(self.guess) | dict(initial)
-        values = self.values(np.array(self.states.pack(states), dtype=float), d, p)[0] | self.actuated
-        states |= self._delays_at_rest(values) | dict(initial)
+        for _ in self.delays:  # an algebraic variable may read one, and feed the next
+            values = self.values(np.array(self.states.pack(states), dtype=float), d, p)[0] | self.actuated
+            states |= self._delays_at_rest(values) | dict(initial)
         v = Namespace(self.values(np.array(self.states.pack(states), dtype=float), d, p)[0])
         for law in self._controllers:
             states |= call(starting_states, label_of(law), law, v)
-        states |= {held: v[name] for name, held in self._held.items()}
+        states |= {held: v[name] for name, held in self.held.items()}
         return np.array(self.states.pack(states | dict(initial)), dtype=float)
 
     def without_delays(self) -> Equations:
@@ -241,7 +243,7 @@ class Equations:
 
     def unheld(self) -> Equations:
         """Return the equations with each output as a function of the states and the inputs that it meets."""
-        return self._again(self._plant, []) if self._held else self
+        return self._again(self._plant, []) if self.held else self
 
     def _again(self, plant: Plant, further: Sequence[str]) -> Equations:
         first = self._given(self.guess, self.nominal_disturbances, self.first_parameters, {})
@@ -260,7 +262,7 @@ class Equations:
         """Return `z` just after a sampled block has run."""
         answer = call(block.at_rest if at_rest else block.respond, block.label, Namespace(values))
         if block is self._own:
-            answer = {**answer, **self._delayed(Namespace(values)), **{x: values[y] for y, x in self._held.items()}}
+            answer = {**answer, **self._delayed(Namespace(values)), **{x: values[y] for y, x in self.held.items()}}
         return self.states.pack({**values, **answer})
 
     def _delayed(self, v: Namespace) -> dict[str, Any]:

@@ -14,17 +14,17 @@ from robustdc.errors import ModelError, SimulationError
 _MOVES = (1e-3, 0.5, -0.5, 3, -3)  # as shares of each variable
 
 
-def moved_by_both(outputs: Callable[[Array], dict[str, Any]], first: Array, inputs: Array) -> dict[str, Any]:
-    """Return the values at `first` of the outputs that the entries `inputs` move, and that the others move too.
+def moved_by_both(outputs: Callable[[Array], dict[str, Any]], first: Array, *groups: list[int]) -> dict[str, Any]:
+    """Return the values at `first` of the outputs that each group of its entries moves, there or elsewhere.
 
     It goes by values and not by the names read, since a state-space model reads its inputs even where `D` is zero.
     """
-    rng, moved = np.random.default_rng(0), (set[str](), set[str]())
+    rng, moved = np.random.default_rng(0), [set[str]() for _ in groups]
     for share in _MOVES:
         far = first + share * rng.uniform(0.5, 1, len(first)) * np.where(first == 0, 1, np.abs(first))
         with contextlib.suppress(ModelError, SimulationError), np.errstate(all="ignore"):  # it may leave their domain
             both = outputs(far)
-            for found, group in zip(moved, (inputs, ~inputs), strict=True):
-                other = outputs(np.where(group, first, far))
-                found.update(name for name, x in both.items() if np.any(np.abs(x - other[name]) > 1e-9 * np.abs(x)))
-    return {name: value for name, value in outputs(first).items() if name in moved[0] & moved[1]}
+            for found, group in zip(moved, groups, strict=True):
+                other = outputs(np.where(np.isin(range(len(first)), group), first, far))
+                found.update(name for name, x in both.items() if np.any(np.abs(x - other[name]) > 1e-13 * np.abs(x)))
+    return {name: value for name, value in outputs(first).items() if name in set.intersection(*moved)}

@@ -5,14 +5,14 @@ from __future__ import annotations
 import contextlib
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
 from robustdc._values import finite
-from robustdc.errors import InputError, ModelError
+from robustdc.errors import InputError, ModelError, UnknownNameError
 from robustdc.lmi.polytope import realise
 from robustdc.model.namespace import call
 
@@ -49,6 +49,20 @@ class _Defaults(dict[str, Any]):
         return self.setdefault(name, default) if _is_number(default) else super().get(name, default)
 
 
+class _Late(dict[str, Any]):
+    """Parameters that ask the problem for a name which the system reads only on some branch."""
+
+    def __init__(self, known: Mapping[str, Any], v: Any, signals: Collection[str]) -> None:
+        super().__init__(known)
+        self._v, self._signals = v, signals
+
+    def get(self, name: str, default: Any = None) -> Any:
+        if name not in self and name not in self._signals and _is_number(default):
+            with contextlib.suppress(UnknownNameError, KeyError):
+                return _like(default, self._v[name])
+        return super().get(name, default)
+
+
 def control_plant(system: Any, guesses: Mapping[str, Any]) -> dict[str, Any]:
     """Return the fields of the `Plant` that stands for a python-control system."""
     import control
@@ -75,7 +89,9 @@ def control_plant(system: Any, guesses: Mapping[str, Any]) -> dict[str, Any]:
     def evaluate(function: Callable[..., Any], names: Sequence[str], v: Any) -> dict[str, Any]:
         x, u = np.array([v[name] for name in x_names]), np.array([v[name] for name in u_names])
         given = {name: _like(constants[name], v[name]) for name in constants}
-        values = np.ravel(function(_NoTime(), x, u, {**system.params, **given}))
+        values = np.ravel(
+            function(_NoTime(), x, u, _Late({**system.params, **given}, v, {*x_names, *u_names, *y_names}))
+        )
         if len(values) != len(names):
             raise ModelError(f"The python-control system returned {len(values)} values for: {', '.join(names)}.")
         return dict(zip(names, values, strict=True))

@@ -15,6 +15,7 @@ from robustdc.model.checks import (
     check_chance,
     check_start,
     check_uncertainty,
+    timing_notes,
     unit_notes,
     unread_notes,
 )
@@ -193,6 +194,7 @@ class Problem:
         check_start(structure, self.initial, self.cyclic)
         notes = unread_notes(structure, self.plant, self.limits, self.cost, self.constraints.values())
         notes += approximation_notes(equations, self.plant, {**self.decisions, **self.uncertain, **self.disturbances})
+        notes += timing_notes(structure, self.plant, self.disturbances if self.cyclic else {})
         notes += unit_notes(equations, self.plant, self.units)
         return dataclasses.replace(structure, notes=(*self.plant.notes, *notes))
 

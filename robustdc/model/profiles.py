@@ -187,6 +187,13 @@ def tabulate(profile: History, terms: Array, fineness: int = 1) -> tuple[Array, 
     return profile._table(terms, fineness)
 
 
+def length_of(profile: History) -> float:
+    """Return how long the profile lasts by itself."""
+    if isinstance(profile, Sinusoid):
+        return float(profile.duration or 0)
+    return float(tabulate(profile, np.ones(len(profile._terms)))[0][-1])
+
+
 def lasting(profile: History, duration: float) -> History:
     """Return a sinusoid that goes on for `duration`, or any other profile as it is."""
     if isinstance(profile, Sinusoid):

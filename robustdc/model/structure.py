@@ -12,7 +12,7 @@ import numpy as np
 from robustdc._values import Array, frozen_array, open_range
 from robustdc.model.equations import Equations
 from robustdc.model.namespace import Namespace, Value, call, resolve
-from robustdc.model.profiles import History, Sinusoid, tabulate, terms_of
+from robustdc.model.profiles import History, length_of, terms_of
 from robustdc.model.uncertain import Distribution
 
 
@@ -58,14 +58,13 @@ class ProblemStructure:
                 bounds[:, row] = max(bounds[0, row], low), min(bounds[1, row], high)
         given = [item for item in disturbances if isinstance(item, History)]
         terms = [term for item in given for term in terms_of(item)]
-        ends = [x.duration if isinstance(x, Sinusoid) else tabulate(x, np.ones(len(terms_of(x))))[0][-1] for x in given]
         distributions = [item for item in (*uncertain, *terms) if isinstance(item, Distribution)]
         one_run = given or (duration and not disturbances)
         return cls(
             equations,
             bounds,
             Kind.RANDOM if distributions else Kind.PROFILE if one_run else Kind.BOUNDED,
-            duration or float(max(filter(None, ends), default=0.0)),
+            duration or max(map(length_of, given), default=0.0),
             distributions,
             {term for term in terms if isinstance(term, str)},
         )

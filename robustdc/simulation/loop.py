@@ -15,6 +15,7 @@ from robustdc.errors import InputError
 from robustdc.model.constrained_mpc import MPC, in_two_parts
 from robustdc.model.controllers import Block, label_of
 from robustdc.model.equations import Equations
+from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import Namespace, call, resolve
 from robustdc.model.problem import Problem, structure_of
 from robustdc.simulation.functions import Function, Plain, Traced
@@ -25,6 +26,7 @@ from robustdc.simulation.integrators.interpreted import InterpretedIntegrator
 from robustdc.simulation.integrators.untraced import HoldIntegrator, LsodaIntegrator
 from robustdc.simulation.kinks import Kinks
 from robustdc.simulation.tracing import Tracer
+from robustdc.simulation.waveform import on_multiples
 
 _MAX_TICKS = 10_000
 _NAMED = 8  # variables, in a message about a state
@@ -45,6 +47,11 @@ class ClosedLoop:
         self.flow = tracer.function(equations.rates, states)
         self.resting_flow = tracer.function(equations.rates, states, at_rest=True)
         self.signals = tracer.function(lambda values, _: equations.shown(values), len(equations.signals.labels))
+        self._live = self.signals
+        if equations.held:
+            self._live = tracer.function(
+                lambda values, _: equations.signals.pack(values), len(equations.signals.labels)
+            )
 
         def jump(block: Block, at_rest: bool, values: dict[str, Any], _: Any) -> list[Any]:
             return equations.jump(block, values, at_rest=at_rest)
@@ -170,6 +177,25 @@ class ClosedLoop:
             return [*(v[x.signal] for x in delays), *(call(resolve, "a delay's time", x.time, v) for x in delays)]
 
         return loop, loop._tracer.function(inlets, 2 * len(delays))
+
+    def ends_live(self, times: Array) -> Array:
+        """Say at which of these ends of segments the held outputs are read anew, with the inputs as they then are.
+
+        That is at the end of a run, which no later sample shows. A simulator's process is read so after every period.
+        """
+        plant, duration = self.problem.plant, structure_of(self.problem).duration
+        if not (self.equations.held and self._own_signals and plant.period):
+            return np.zeros(len(times), dtype=bool)
+        last = np.isclose(times, duration, rtol=1e-12, atol=0) & (not self.problem.cyclic)
+        return np.asarray(on_multiples(times, plant.period) & (last | isinstance(plant.dynamics, BlackBox)))
+
+    def signals_at(self, end: float) -> Function:
+        """Return the signals of a history that ends at this time."""
+        return self._live if self.equations.held and self.ends_live(np.array([end]))[0] else self.signals
+
+    def read_live(self, z: Array, d: Array, p: Array) -> Array:
+        """Return `read` with the held outputs computed anew."""
+        return self._live.many(z, d, p) if self._own_signals else self.read(z, d, p)
 
     def read(self, z: Array, d: Array, p: Array) -> Array:
         """Return the signals for each row of `z` and `d`."""

@@ -12,7 +12,7 @@ from robustdc.simulation.runs import DivergenceError, TapedRun, simulate
 from robustdc.simulation.waveform import Waveform
 
 _ITERATIONS, _REFRESHES = 30, 4
-_KRYLOV, _NUDGE = 12, 1e-3
+_KRYLOV, _NUDGE = 200, 1e-3
 
 
 def _one_cycle(point: OperatingPoint, waveform: Waveform, tolerance: float, offset: Array) -> Array:
@@ -74,6 +74,7 @@ def check_attracting(point: OperatingPoint, waveform: Waveform, state: Array, to
         image = (_one_cycle(point, waveform, tolerance, offset + _NUDGE * basis[:, -1]) - after) / _NUDGE
         images = np.column_stack([images, image])
         fresh = image - basis @ (basis.T @ image)
+        fresh -= basis @ (basis.T @ fresh)
         if images.shape[1] == size or np.linalg.norm(fresh) < 1e-4:
             break
         basis = np.column_stack([basis, fresh / np.linalg.norm(fresh)])

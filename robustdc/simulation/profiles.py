@@ -93,11 +93,11 @@ def instants(point: OperatingPoint, corners: Array, fineness: int = 1) -> Array:
     return times
 
 
-def instants_for_means(point: OperatingPoint, corners: Array) -> Array:
+def instants_for_means(point: OperatingPoint, corners: Array, fineness: int = 1) -> Array:
     """Return `instants`, with more after each sample if the plant answers it in a small part of the period."""
-    times, between = instants(point, corners), point.between_samples
+    times, between = instants(point, corners, fineness), point.between_samples
     fastest, period = np.abs(between.poles).max(initial=0) if between else 0, min(point.loop.periods, default=0)
-    if fastest * period < _BURST or corners[-1] > _CYCLES_LOOKED_INTO * period:
+    if fastest * period < _BURST or corners[-1] > _CYCLES_LOOKED_INTO * fineness**2 * period:
         return times
     lags = np.geomspace(0.2 / fastest, period / 2, math.ceil(2 * math.log2(fastest * period)))
     return np.append(times, np.add.outer(np.arange(corners[-1] / period) * period, lags))
@@ -123,14 +123,17 @@ def run_profiles(
     times: Array | None = None,
     exact: bool = False,
     averaged: Array | None = None,
+    bursts: bool = False,
 ) -> ProfileRun:
     """Run the problem's profiles, and refine the peaks of signals `rows`. `times` replace the usual instants.
 
     An `exact` run has the true dead times, and sees every peak that its integrator does. The means of the
-    signals `averaged` are made to settle.
+    signals `averaged` are made to settle. With `bursts`, it follows the plant's answer to each sample.
     """
     waveform, corners = given_waveform(point.loop.problem, point.parameters, drawn, fineness)
-    grid = waveform.split(instants(point, corners, fineness) if times is None else times)
+    grid = waveform.split(
+        (instants_for_means if bursts else instants)(point, corners, fineness) if times is None else times
+    )
     aims = [(row, sign) for row in rows for sign in SIGNS]
     state = starting_state(point, tolerance, grid)
 

@@ -93,6 +93,11 @@ def simulate(
         if done < len(stretch.start):
             raise DivergenceError(path.reason or runs_away(stretch.times[done : done + 2]), waveform, Run.joined(parts))
         z = part.states[-1]
+    problem, elsewhere = point.loop.problem, state is not None and state is not point.state and not waveform.times[0]
+    if problem.plant.period and problem.initial and elsewhere:  # its first states are gone as soon as the run begins
+        parts[0].start[:1] = point.loop.read_live(
+            np.atleast_2d(np.asarray(state)), point.disturbances[None], point.parameters
+        )
     return Run.joined(parts)
 
 
@@ -131,6 +136,8 @@ def read_run(point: OperatingPoint, waveform: Waveform, starts: Array, ends: Arr
         levels = np.concatenate([waveform.start[:done], waveform.end[:done]])
         signals = point.loop.read(states, levels, point.parameters)
         start, end = signals[:done], signals[done:]
+        if point.loop.equations.held and (live := point.loop.ends_live(waveform.times[1 : done + 1])).any():
+            end[live] = point.loop.read_live(ends[:done][live], waveform.end[:done][live], point.parameters)
         if not np.isfinite(signals).all():
             done = _leading(np.isfinite(start).all(axis=1) & np.isfinite(end).all(axis=1))
     return Run(waveform.times[: done + 1], start[:done], end[:done], ends[:done])
@@ -214,11 +221,12 @@ class TapedRun:
         self.states = np.vstack([z, ends[self._bounds[1:] - 1]])
         self._costates: dict[int, Array] = {}
         self._last = ends[-1], self._fine.end[-1], point.parameters
+        self._signals = point.loop.signals_at(waveform.duration)
 
     @property
     def final(self) -> Array:
         """Every signal at the end."""
-        return self._point.loop.signals(*self._last)
+        return self._signals(*self._last)
 
     @property
     def costates(self) -> Array:
@@ -259,7 +267,7 @@ class TapedRun:
         `feedback` is the matrix by which a change in the final state is multiplied, if it comes round again.
         """
         n = len(self._point.state)
-        seen = self._point.loop.signals.linearise(*self._last, self._frame.sizes)[1][row]
+        seen = self._signals.linearise(*self._last, self._frame.sizes)[1][row]
         shifts = self.pull_back(seen[:n] if feedback is None else seen[:n] @ feedback).by_shifts
         shifts[-1] += np.nan_to_num(seen[n:], posinf=0, neginf=0)
         return shifts
@@ -268,11 +276,10 @@ class TapedRun:
         """Return `gradient` for a weighted sum of the signals' end values and means, the latter by trapezoids."""
         point, n, lengths = self._point, len(self.state), np.diff(self._times)
         bounds = self._bounds[1:] if on_means.any() else self._bounds[-1:]
-        pairs = zip(self.states[-len(bounds) :], self._fine.end[bounds - 1], strict=True)
-        at = ((z, d, point.parameters, self._frame.sizes) for z, d in pairs)
-        slopes = np.nan_to_num(
-            [[on_ends, on_means] @ point.loop.signals.linearise(*x)[1] for x in at], posinf=0, neginf=0
-        )
+        places = zip(self.states[-len(bounds) :], self._fine.end[bounds - 1], strict=True)
+        at = ((z, d, point.parameters, self._frame.sizes) for z, d in places)
+        pairs = zip([point.loop.signals] * (len(bounds) - 1) + [self._signals], at, strict=True)
+        slopes = np.nan_to_num([[on_ends, on_means] @ f.linearise(*x)[1] for f, x in pairs], posinf=0, neginf=0)
         shares = (lengths + np.append(lengths[1:], 0))[-len(bounds) :] / 2 / lengths.sum()
         on_the_way = dict(zip(bounds.tolist(), shares[:, None] * slopes[:, 1, :n], strict=True))
         shifts = self.pull_back(slopes[-1, 0, :n], on_the_way).by_shifts

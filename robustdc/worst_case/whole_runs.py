@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +22,7 @@ from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.frank_wolfe import gridded
 
 Statistics = Mapping[str, Array]
-_DIFFERENCE = 1e-6
+_DIFFERENCE, _MOST_PAUSES = 1e-6, 600
 
 
 def statistics_of(point: OperatingPoint, waveform: Waveform, *, closely: Array | None = None) -> Statistics:
@@ -104,7 +105,10 @@ class ScoredRun:
         return slopes["end"], slopes["mean"]
 
     def gradient(self) -> tuple[Waveform, Array]:
-        (on_ends, on_means), grid = self.weights(), gridded(self.score.point, self.waveform)
-        return grid, TapedRun(self.score.point, grid, ROUGH, pausing=bool(on_means.any())).run_gradient(
-            on_ends, on_means
-        )
+        point, (on_ends, on_means) = self.score.point, self.weights()
+        fine = grid = gridded(point, self.waveform)
+        if on_means.any() and all(item.hold for item in point.items):  # the holds alone are too few for trapezoids
+            times = instants(point, grid.times)
+            fine = grid.split(times[:: math.ceil(len(times) / _MOST_PAUSES)])
+        weights = TapedRun(point, fine, ROUGH, pausing=bool(on_means.any())).run_gradient(on_ends, on_means)
+        return grid, np.add.reduceat(weights, (fine.times[:-1] + fine.lengths / 2).searchsorted(grid.times[:-1]))

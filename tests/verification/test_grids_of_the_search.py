@@ -6,9 +6,13 @@ from limited_plants import SWING, check_breaks, mode, problem_of
 from scipy import integrate, stats
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.evaluation.specification import Ranges
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
+from robustdc.worst_case.whole_runs import RunScore, statistics_of
 
 
 def test_a_quick_sampled_loop_rings_within_the_period_of_a_slow_one():
@@ -91,3 +95,23 @@ def test_a_true_echo_adds_to_the_peak_in_the_middle_of_a_batch():
     start, delays = dict.fromkeys(["b", "f", "df"], 0.0) | {"a": 1.0}, {"echo": rdc.Delay("f", 14.0)}
     problem = problem_of(rates, start, 1.5, y=lambda v: v.b + v.f - v.echo, delays=delays, initial=start, duration=90)
     check_breaks(problem, 1.512)
+
+
+def test_the_slope_of_a_mean_is_taken_between_the_holds_too():
+    def total(levels):
+        x, area = 0.0, 0.0
+        for k in range(48):
+            u = -3 * x
+            area, x = area + 0.25 * u, x * np.exp(-0.25) + (1 - np.exp(-0.25)) * (u + levels[k // 6])
+        return area - 5 * u
+
+    law, swing = rdc.PI("x", "u", setpoint=0.0, gain=3.0, reset=None, period=0.25), rdc.Bounded(-1, 1, hold=1.5)
+    use = {"use": rdc.Constraint(lambda s: s.u.integral - 5 * s.u.end, None, 99)}
+    problem = problem_of(
+        lambda v: {"x": v.u + v.d - v.x}, "x", None, {"d": swing}, controllers=[law], duration=12, constraints=use
+    )
+    compiled, weights = CompiledProblem(problem), [total(x) for x in np.eye(8)]
+    point, still = compiled.operating_point({}, compiled.uncertainty.nominal()), Waveform.steps([0, 12], [[0]])
+    ranges = Ranges.about(point, np.zeros((2, len(compiled.spec.rows))))
+    slopes = RunScore(point, compiled.spec, 1, ranges, statistics_of(point, still))(still).gradient()[1]
+    assert slopes[:, 0] == pytest.approx(weights, abs=0.06)

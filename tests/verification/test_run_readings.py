@@ -1,4 +1,4 @@
-"""What a run shows must be what the plant does: to the end of a profile, through a pipe, over a cycle, at a sample."""
+"""What a run shows must be what the plant does: to the end of a profile, through a pipe, and over a cycle."""
 
 import math
 
@@ -6,7 +6,7 @@ import control
 import numpy as np
 import pytest
 from limited_plants import mode, over, problem_of
-from scipy import integrate
+from scipy import integrate, interpolate, stats
 
 import robustdc as rdc
 from robustdc.evaluation.compiled import CompiledProblem
@@ -88,42 +88,6 @@ def test_a_spike_between_the_steps_of_a_run_with_dead_time(signal):
     assert result.signals[signal].worst_found[1] == pytest.approx(peak, rel=2e-3)
 
 
-WASHOUT = control.ss(0.6, 0.4, -1.5, 1.2, 2.0, inputs="d", outputs="y")
-
-
-def test_a_plant_in_discrete_time_shows_its_feedthrough_at_the_samples():
-    problem = rdc.Problem(
-        rdc.Plant.from_control(WASHOUT), disturbances={"d": rdc.Steps([0, 1], every=[2, 12])}, cost=lambda s: 1.0
-    )
-    run, steps = rdc.simulate(problem), control.step_response(WASHOUT, np.arange(6) * 2.0).outputs
-    assert np.interp(3 + 2 * np.arange(6), run.times, run["y"]) == pytest.approx(steps)
-
-
-@pytest.mark.parametrize("hold", [2.0, None])
-def test_the_worst_case_of_that_plant_is_the_sum_of_its_pulse_response(hold):
-    problem = rdc.Problem(
-        rdc.Plant.from_control(WASHOUT),
-        disturbances={"d": rdc.Bounded(-1, 1, hold=hold)},
-        limits={"y": (None, 2.6)},
-        cost=lambda s: 1.0,
-    )
-    result = rdc.verify(problem)
-    assert result.status == "violated"
-    assert result.signals["y"].worst_found[1] == pytest.approx(1.2 + 1.5, rel=1e-3)
-
-
-def test_a_model_for_a_controller_keeps_the_plants_own_states():
-    plant = rdc.Plant(
-        lambda v: {"x": 0.5 * v.x + v.u},
-        {"x": 0.0},
-        {"u": 0.0, "d": 0.0},
-        outputs={"y": lambda v: v.x + 2 * v.d},
-        period=1.0,
-    )
-    model = rdc.linearised_model(plant, ["u"], ["y"], measured=["d"], period=1.0)
-    assert np.shape(model.A) == (1, 1)
-
-
 def two_ends(**more):
     """A lag `a`, a mode `b` whose end value reaches 2.3 only in resonance, and `c`, which rises from zero to two."""
 
@@ -157,3 +121,76 @@ def test_an_end_value_on_a_branch_that_was_never_seen_is_refused():
     problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": narrow})
     with pytest.raises(rdc.ModelError, match=r'"b.end" is read on some branches only'):
         rdc.verify(problem, {"route": 0.4321})
+
+
+def test_a_constraint_on_a_peak_that_is_easiest_half_way_is_refused():
+    band = rdc.Constraint(lambda s: abs(s.a.max - 0.8), None, 0.3)
+    with pytest.raises(rdc.ModelError, match="gets easier the further"):
+        rdc.verify(two_ends(constraints={"band": band}).replace(disturbances={"d": rdc.Bounded(0.1, 0.85)}))
+
+
+def test_a_side_that_is_read_after_a_table_is_searched():
+    table = interpolate.interp1d([1.99, 2.01], [0, 0])
+    problem = two_ends(constraints={"k": rdc.Constraint(lambda s: float(table(s.c.max)) - s.b.min, None, 9)})
+    spec = CompiledProblem(problem.replace(limits={"b": (None, 50)})).spec
+    assert (0, spec.names.index("b")) in spec.limits[-1].reads
+
+
+def test_a_cycle_that_pumps_one_mode_among_many_is_unstable():
+    speeds = np.pi * np.append(1, np.linspace(0.15, 2.3, 17))
+
+    def rates(v):
+        return {"x": speeds * v.s, "s": -0.05 * v.s - speeds * (1 + 0.05 * v.d) * v.x + 0.01 * v.d}
+
+    # In Mathieu's equation the first mode grows at 0.05 pi / 4, and is damped at 0.025.
+    states, wave = {"x": np.zeros(18), "s": np.zeros(18)}, rdc.Sinusoid(0, 1, period=1, duration=1)
+    result = rdc.verify(problem_of(rates, states, None, {"d": wave}, cyclic=True))
+    assert "grows 1.01 times" in result.violations[0].message
+
+
+def test_a_cycle_says_which_profile_it_does_not_repeat():
+    problem = cycle(disturbances={"d": rdc.Steps([0, 4], every=1), "e": rdc.Sinusoid(0, 1, period=2)})
+    assert any('"d" is not repeated' in note for note in rdc.verify(problem).notes)
+    assert not any("not repeated" in note for note in rdc.verify(problem.replace(duration=2)).notes)
+
+
+def test_a_batch_fills_a_pipe_that_an_algebraic_variable_feeds_from_another():
+    def rates(v):
+        return {"a": 0 * v.a, "y": v.second - v.y, "z": v.z + v.z**3 - 5 * v.first}
+
+    delays = {"first": rdc.Delay("a", 1.0), "second": rdc.Delay("z", 4.0)}
+    plant = rdc.Plant(rates, {"a": 0.0, "y": 0.0}, algebraic={"z": 0.5}, delays=delays)
+    run = rdc.simulate(rdc.Problem(plant, initial={"a": 2, "y": 0}, duration=3, cost=lambda s: 1.0))
+    assert run["y"][-1] == pytest.approx(2 * (1 - np.exp(-3)), rel=1e-5)
+
+
+def test_a_default_parameter_that_is_read_only_above_a_weir_can_be_uncertain():
+    def rates(t, x, u, params):
+        return [u[0] - x[0] - (params.get("weir", 4.0) * (x[0] - 1.5) if x[0] > 1.5 else 0.0)]
+
+    plant = rdc.Plant.from_control(control.nlsys(rates, None, states=["h"], inputs=["q"], outputs=["h"]))
+    given = {"disturbances": {"q": rdc.Bounded(-3, 3)}, "uncertain": {"weir": rdc.Interval(1, 4)}}
+    result = rdc.verify(rdc.Problem(plant, **given, limits={"h": (None, 2.2)}, cost=lambda s: 1.0))
+    assert result.signals["h"].worst_found[1] == pytest.approx(2.25, rel=1e-4)
+
+
+def share_of_time(problem):
+    return rdc.verify(problem.replace(chance=rdc.Chance(0.9, share="time", draws=100))).coverage[0].estimate
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_share_of_time_of_a_signal_that_jumps_across_its_limit(sign):
+    flush = rdc.Steps([0, stats.norm(5 * sign, 0.01), 0], every=[20, 4.4, 75.6])
+    problem = problem_of(lambda v: {"x": v.d - v.x}, "x", None, {"d": flush}, y=lambda v: v.d + 1e-3 * v.x)
+    assert share_of_time(problem.replace(limits={"y": (None, 4.7) if sign > 0 else (-4.7, None)})) == pytest.approx(
+        0.956
+    )
+
+
+def test_the_share_of_time_of_a_spike_after_each_sample():
+    # Each sample steps by 2, and the washout 2 exp(-t / 0.02) is above 0.5 for 0.02 ln 4.
+    law, ramp = rdc.Controller(lambda v: {"u": v.d}, ["u"], period=1), rdc.Profile([0, 300], [0, stats.norm(600, 0.1)])
+    problem = problem_of(
+        lambda v: {"x": 50 * (v.u - v.x)}, "x", 0.5, {"d": ramp}, y=lambda v: v.u - v.x, controllers=[law]
+    )
+    assert 1 - share_of_time(problem) == pytest.approx(0.02 * np.log(4), rel=0.05)  # by chords
