@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import InputError, OperatingError
+from robustdc.errors import InputError, OperatingError, SteadyStateError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.evaluation.statistics import SHARES, Population, exact_at, time_table
 from robustdc.model.uncertain import coverage_of
-from robustdc.simulation.extremes import SIGNS, extremes, time_statistics
+from robustdc.simulation.extremes import SIGNS, chord_error, extremes, time_statistics
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import ProfileRun, run_profiles
 from robustdc.simulation.runs import ROUGH, WORKING, Run
@@ -25,6 +26,8 @@ _BATCH = 64
 #: The second serves where only the cost reads means, since its own sampling error is larger.
 _MEAN_ERROR, _COST_ERROR = 1e-3, 2e-2
 _MAX_NUMBERS = 50_000_000
+#: For a share of time, a run is read more finely until its signals lie within this share of their range of the chords.
+_FINENESS, _CHORDS = (2, 4, 8, 16), 2e-3
 
 
 def check_count(compiled: CompiledProblem, count: int, option: str) -> None:
@@ -56,16 +59,26 @@ def drawn_run(
 ) -> ProfileRun:
     """Return the run of one draw. A `close` run is more exact, for verification. `averaged` is for `run_profiles`."""
     terms, rows = draw[len(compiled.uncertainty.random) :], compiled.spec.rows
-    return run_profiles(
-        point,
-        rows,
-        WORKING if close else ROUGH,
-        drawn=terms,
-        fineness=2 if close else 1,
-        exact=close,
-        averaged=averaged,
-        bursts=close and compiled.problem.chance.share == "time",
-    )
+    if not close:
+        return run_profiles(point, rows, ROUGH, drawn=terms, averaged=averaged)
+    over_time = compiled.problem.chance.share == "time"
+    for fineness in _FINENESS:  # the loop may oscillate where its linearisation does not
+        found = run_profiles(
+            point, rows, WORKING, drawn=terms, fineness=fineness, exact=True, averaged=averaged, bursts=over_time
+        )
+        if not over_time or chord_error(found.run, rows, found.corners) < _CHORDS:
+            break
+    return found
+
+
+def _point_of_draw(
+    compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario, near: Array, close: bool
+) -> OperatingPoint:
+    """Return the operating point. For a verdict the first guesses choose among steady states, as in a replay."""
+    if close:
+        with contextlib.suppress(SteadyStateError):
+            return compiled.operating_point(design, scenario)
+    return compiled.operating_point(design, scenario, near)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +197,7 @@ def run_batch(
     for index, draw in enumerate(draws):
         own = drawn_scenario(compiled, scenario, draw)
         try:
-            point = compiled.operating_point(design, own, near) if point is None or own.drawn else point
+            point = _point_of_draw(compiled, design, own, near, close) if point is None or own.drawn else point
             ends, more = np.tile(point.nominal[rows], (2, 1)), {"mean": point.nominal, "end": point.nominal}
             table, moments = ends[:1], ends * [[1], [0]]
             if compiled.structure.moves:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from robustdc._values import open_range
 from robustdc.errors import InputError, suggest
 from robustdc.model.disturbances import Bounded
 from robustdc.model.equations import Equations, Layout
@@ -18,7 +19,7 @@ from robustdc.model.objective import STATISTICS, Constraint, Summary
 from robustdc.model.plant import Plant
 from robustdc.model.profiles import Sinusoid, length_of
 from robustdc.model.structure import Kind, ProblemStructure, initial_values
-from robustdc.model.uncertain import Chance, Weighted, group_of
+from robustdc.model.uncertain import Chance, Weighted, coverage_of, group_of
 from robustdc.model.variables import Interval
 
 
@@ -53,6 +54,18 @@ def check_chance(kind: Kind, chance: Chance, combine: str, known: list[str]) -> 
         raise InputError(f'Chance has a coverage for "{name}", which has no limit. {suggest(name, known)}')
     if kind is not Kind.RANDOM and chance != Chance():
         raise InputError("chance is given, but nothing is random. Add a SciPy distribution, or leave it out.")
+
+
+def check_coverages(chance: Chance, limits: Mapping[str, Any]) -> None:
+    """Refuse an element whose own limit, at a lower coverage, would take the place of its array's."""
+    for name in chance.limits.keys() & limits.keys():
+        if (array := name.partition("[")[0]) in limits and coverage_of(chance, name) < coverage_of(chance, array):
+            own, shared = (open_range(limits[x], f'the limit on "{x}"') for x in (name, array))
+            if own != shared:
+                raise InputError(
+                    f'"{name}" has a limit of its own, at a lower coverage than the one on "{array}", and a signal is '
+                    "judged at one coverage. Put its own limit on an output that repeats it."
+                )
 
 
 def check_uncertainty(kind: Kind, disturbances: Mapping[str, Any], uncertain: Mapping[str, Any]) -> None:
@@ -92,8 +105,10 @@ def approximation_notes(equations: Equations, plant: Plant, ranged: Mapping[str,
     return notes
 
 
-def timing_notes(structure: ProblemStructure, plant: Plant, cycled: Mapping[str, Any]) -> list[str]:
-    """Return a note for each sampling period, and each of the `cycled` profiles, that may mislead."""
+def timing_notes(
+    structure: ProblemStructure, plant: Plant, disturbances: Mapping[str, Any], *, cyclic: bool, cut: bool
+) -> list[str]:
+    """Return a note for each sampling period, and each profile, that may mislead. A `duration` has `cut` the run."""
     notes = []
     for block in structure.equations.sampled if plant.period else ():
         if abs((count := (block.period or 1) / (plant.period or 1)) - round(count)) > 1e-9 * count:
@@ -101,11 +116,12 @@ def timing_notes(structure: ProblemStructure, plant: Plant, cycled: Mapping[str,
                 f"The period of {block.label} is no multiple of the plant's. Between two of the plant's samples it "
                 "reads the states of the later one, so the loop may look better than it is."
             )
-    for name, item in cycled.items():
-        if not isinstance(item, Sinusoid) and (length := length_of(item)) < (1 - 1e-9) * structure.duration:
+    for name, item in disturbances.items():
+        should_go_on = not cut if isinstance(item, Sinusoid) else cyclic
+        if should_go_on and (length := length_of(item)) < (1 - 1e-9) * structure.duration:
             notes.append(
-                f'The cycle lasts {structure.duration:g}. "{name}" is not repeated within it, but keeps its last value '
-                f"from {length:g} on. To repeat it, give the problem that duration."
+                f'The run lasts {structure.duration:g}. "{name}" is not repeated within it, but keeps its last value '
+                f"from {length:g} on. The problem's duration sets the length of the run, and of its sinusoids."
             )
     return notes
 

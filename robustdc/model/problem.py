@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from robustdc._values import finite, positive, store
+from robustdc._values import finite, open_range, positive, store
 from robustdc.errors import InputError, ModelError, suggest
 from robustdc.model.checks import (
     approximation_notes,
     check_chance,
+    check_coverages,
     check_start,
     check_uncertainty,
     timing_notes,
@@ -190,11 +192,12 @@ class Problem:
         varying = self.disturbances.values(), self.uncertain.values()
         structure = ProblemStructure.of(equations, self.limits, *varying, self.duration)
         check_chance(structure.kind, self.chance, self.combine, [*self.limits, *self.constraints])
+        check_coverages(self.chance, self.limits)
         check_uncertainty(structure.kind, self.disturbances, self.uncertain)
         check_start(structure, self.initial, self.cyclic)
         notes = unread_notes(structure, self.plant, self.limits, self.cost, self.constraints.values())
         notes += approximation_notes(equations, self.plant, {**self.decisions, **self.uncertain, **self.disturbances})
-        notes += timing_notes(structure, self.plant, self.disturbances if self.cyclic else {})
+        notes += timing_notes(structure, self.plant, self.disturbances, cyclic=self.cyclic, cut=bool(self.duration))
         notes += unit_notes(equations, self.plant, self.units)
         return dataclasses.replace(structure, notes=(*self.plant.notes, *notes))
 
@@ -251,6 +254,10 @@ def with_discrete(problem: Problem, choices: Mapping[str, Any], starts: Mapping[
         if name in choices or not isinstance(item, Real):
             raise InputError(f'configure gives the decision "{name}", but it can add only Real ones, under new names.')
     fields = {**changes, **{kind: {**getattr(problem, kind), **named(changes.get(kind), kind)} for kind in _MERGED}}
+    for name in problem.limits.keys() & named(changes.get("limits"), "limits").keys():  # an open end drops no limit
+        old, new = (open_range(x[name], f'the limit on "{name}"') for x in (problem.limits, fields["limits"]))
+        ends = (y if math.isfinite(y) else x for x, y in zip(old, new, strict=True))
+        fields["limits"][name] = tuple(x if math.isfinite(x) else None for x in ends)
     fields["decisions"] = {
         name: dataclasses.replace(item, start=min(max(starts.get(name, item.start), item.low), item.high))
         for name, item in fields["decisions"].items()

@@ -17,7 +17,17 @@ from robustdc.model.delays import positions
 from robustdc.simulation.extremes import dense
 from robustdc.simulation.integrators.base import RUNAWAY, Frame, Tops
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import DivergenceError, Path, Run, integrate, read_run, runs_away, segments_of, simulate
+from robustdc.simulation.runs import (
+    WORKING,
+    DivergenceError,
+    Path,
+    Run,
+    integrate,
+    read_run,
+    runs_away,
+    segments_of,
+    simulate,
+)
 from robustdc.simulation.waveform import SAME_INSTANT, Waveform, distinct, interleave
 
 #: The most that a step may be: of the shortest dead time, and in radians of a ringing mode and of any other.
@@ -51,6 +61,7 @@ def replay(
         np.abs(delays.poles.imag).max() / _OF_RINGING,
         np.abs(delays.poles).max() / _OF_LAG,
         1 / (_OF_DELAY * delays.times.min()),
+        1 / point.frame(WORKING).longest,  # a timer may send something brief into a pipe
     )
     finest = (
         waveform.duration * len(point.state) / (10 * _MAX_STEPS)
@@ -119,13 +130,15 @@ class _Steps:
         (self._loop, self._inlets), delays = point.loop.opened, point.delay_loop
         n, frame, rows = len(self._loop.equations.guess), point.frame(tolerance), point.loop.equations.states.rows
         fastest = float(max(np.abs(delays.poles).max(), 1 / delays.times.max()))
-        self._frame = Frame(frame.parameters, frame.steady[:n], frame.scale[:n], delays.sizes, fastest, tolerance)
+        at = frame.parameters, frame.steady[:n], frame.scale[:n], delays.sizes
+        self._frame = Frame(*at, fastest, tolerance, frame.longest)
         self._z, self._times, self._scales = state[:n], delays.times, point.scale[delays.outlets]
         self._rows = [[*rows.get(f"{x.name}.line", ()), *rows[x.name]] for x in point.loop.equations.delays]
         first = self._inlets(self._z, np.append(point.disturbances, state[delays.outlets]), point.parameters)
         self._pipes = [_Pipe(state[own], inlet) for own, inlet in zip(self._rows, first, strict=False)]
         self._watched, self._tops = None, list[Tops]()
-        if watched is not None and not point.loop.linear and self._loop.watches:  # a linear loop's poles set the step
+        rough = point.loop.linear and tolerance > WORKING  # such a loop's poles set the step, so it hides only a little
+        if watched is not None and self._loop.watches and not rough:
             whole, opened = point.loop.equations.signals.labels, self._loop.equations.signals.labels
             names = {*(whole[row] for row in watched), *(x.delay.signal for x in point.loop.equations.delays)}
             self._names = [name for name in opened if name in names and name in whole]

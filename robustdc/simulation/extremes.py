@@ -122,6 +122,13 @@ def extremes(run: Run, rows: Array, corners: Array) -> Array:
     return np.array([values.min(axis=0), values.max(axis=0)])
 
 
+def chord_error(run: Run, rows: Array, corners: Array) -> float:
+    """Return about how far signals `rows` lie from their chords on average, as the largest share of a range."""
+    bends, lengths = np.abs(_bends(run, corners, rows)[1]), np.diff(run.times)
+    gaps = lengths**3 @ np.nan_to_num(np.fmin(bends[:-1], bends[1:])) / (6 * run.times[-1])
+    return float((gaps / (np.ptp(run.end[:, rows], axis=0) + 1e-6 * np.abs(run.end[0, rows]) + 1e-300)).max())
+
+
 def time_statistics(run: Run, corners: Array) -> dict[str, Array]:
     """Return the mean and the end value of every signal. The trapezoids are corrected for curvature."""
     bends, lengths = _bends(run, corners)[1], np.diff(run.times)[:, None]

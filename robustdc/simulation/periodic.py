@@ -6,6 +6,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
+from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.integrators.base import RUNAWAY
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError, TapedRun, simulate
@@ -15,24 +16,33 @@ _ITERATIONS, _REFRESHES = 30, 4
 _KRYLOV, _NUDGE = 200, 1e-3
 
 
-def _one_cycle(point: OperatingPoint, waveform: Waveform, tolerance: float, offset: Array) -> Array:
+def _one_cycle(
+    point: OperatingPoint, waveform: Waveform, tolerance: float, offset: Array, exact: bool = False
+) -> Array:
     """Carry a state over the history, as an offset from the steady state in units of each state's scale."""
-    run = simulate(point, waveform, tolerance, point.state + point.scale * offset)
+    run = (replay if exact else simulate)(point, waveform, tolerance, point.state + point.scale * offset)
     return np.asarray((run.states[-1] - point.state) / point.scale)
 
 
 def periodic_state(
-    point: OperatingPoint, waveform: Waveform, tolerance: float, guess: Array | None = None, accuracy: float = 0.0
+    point: OperatingPoint,
+    waveform: Waveform,
+    tolerance: float,
+    guess: Array | None = None,
+    accuracy: float = 0.0,
+    *,
+    exact: bool = False,
 ) -> Array:
     """Solve for plant and controller states that return, by shooting. Raises `SimulationError` if there are none.
 
     Broyden's method starts from the linearised loop's Jacobian. Where that fails to halve the step, a compiled loop
     gives the true one. `accuracy` is a share of the states' scales, by default ten times the tolerance.
+    `exact` runs have the true dead times.
     """
     identity, units = np.eye(len(point.state)), point.balanced(point.state + point.scale)
     inverse = np.linalg.inv(identity - point.linear.transition(waveform.duration) * units / units[:, None])
     offset = 0 * point.state if guess is None else (guess - point.state) / point.scale
-    gap, last = _one_cycle(point, waveform, tolerance, offset) - offset, np.inf
+    gap, last = _one_cycle(point, waveform, tolerance, offset, exact) - offset, np.inf
     refreshes = _REFRESHES if point.loop.compiled and point.loop.exact else 0
     for _ in range(_ITERATIONS):
         step = inverse @ gap
@@ -45,10 +55,10 @@ def periodic_state(
                 break
             return np.asarray(point.state + point.scale * (offset + step))
         try:
-            new = _one_cycle(point, waveform, tolerance, offset + step) - offset - step
+            new = _one_cycle(point, waveform, tolerance, offset + step, exact) - offset - step
         except DivergenceError:  # the step was only a guess, so follow the loop's own motion instead
             step = gap
-            new = _one_cycle(point, waveform, tolerance, offset + step) - offset - step
+            new = _one_cycle(point, waveform, tolerance, offset + step, exact) - offset - step
         answer = inverse @ (gap - new)
         if abs(step @ answer) > 1e-3 * (step @ step):
             inverse = inverse + np.outer(step - answer, step @ inverse) / (step @ answer)

@@ -23,6 +23,7 @@ from robustdc.simulation.waveform import Waveform, distinct
 
 _EVEN_CELLS, _MAX_CYCLES = 100, 200
 _CYCLES_LOOKED_INTO = 2000
+_SHOT = 1e-4  # of each state's scale
 _BURST = 6  # time constants in a sampling period
 
 
@@ -148,12 +149,15 @@ def run_profiles(
 
 def replay_from_start(point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array, rows: Array) -> Run:
     """Return `replay` from the problem's starting state. That of a cycle is only approximate under dead time, so the
-    cycle is then repeated until the loop has forgotten the difference."""
+    cycle is then repeated until the loop has forgotten the difference. If that takes too long, shooting on many
+    exact cycles finds the slow states first."""
     problem = point.loop.problem
     if not (problem.cyclic and point.loop.delayed):
         return replay(point, waveform, tolerance, state, rows)
     cycle = given_waveform(problem, point.parameters, fineness=4)[0]
-    before = cycle.repeated(min(math.ceil(point.linear.horizon / 2 / cycle.duration), _MAX_CYCLES))
+    before = cycle.repeated(min(count := math.ceil(point.linear.horizon / 2 / cycle.duration), _MAX_CYCLES))
+    if count > _MAX_CYCLES:
+        state = periodic_state(point, before, tolerance, state, _SHOT, exact=True)
     run = replay(point, before.then(waveform), tolerance, state, rows)
     last = run.part(int(np.abs(run.times - before.duration).argmin()), len(run.end))
     return dataclasses.replace(last, times=last.times - last.times[0])

@@ -54,6 +54,8 @@ def climb_inside(records: Records) -> None:
     """Climb for each near limit that is worst inside an interval, where a history suits only its own parameters."""
     spec = records.compiled.spec
     for target in range(1, 1 + len(spec.limits)):
+        if records.failures:
+            return
         leader = records.leader(target, None)
         near = (1 - records.settings.tight) * spec.scales(records[leader].ranges)[target - 1]
         scores = [records.score(scenario, target) for scenario in records]

@@ -216,6 +216,8 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
             runs += passing if runs else []
             _leave_the_approximation(found, steered, steered.candidates)
         runs += _whole_run_profiles(point, steered, spec, found.until)
+    for side in _limited(found, found.candidates()) if point.loop.linear else ():
+        found.refine_peak(side, (best := found.ranked(side)[0]).waveform, best.origin)
     ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
 
     def score(target: int, index: int) -> float:

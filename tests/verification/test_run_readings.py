@@ -1,15 +1,12 @@
 """What a run shows must be what the plant does: to the end of a profile, through a pipe, and over a cycle."""
 
-import math
-
 import control
 import numpy as np
 import pytest
-from limited_plants import mode, over, problem_of
-from scipy import integrate, interpolate, stats
+from limited_plants import over, problem_of
+from scipy import integrate
 
 import robustdc as rdc
-from robustdc.evaluation.compiled import CompiledProblem
 
 
 def lag(v):
@@ -88,54 +85,6 @@ def test_a_spike_between_the_steps_of_a_run_with_dead_time(signal):
     assert result.signals[signal].worst_found[1] == pytest.approx(peak, rel=2e-3)
 
 
-def two_ends(**more):
-    """A lag `a`, a mode `b` whose end value reaches 2.3 only in resonance, and `c`, which rises from zero to two."""
-
-    def rates(v):
-        return {"a": v.d - v.a, "c": 2 - v.c} | mode(v, "b", 7.0, 0.01, 0.08 * v.d)
-
-    return problem_of(rates, "a b db c", None, initial=dict.fromkeys(["a", "b", "db", "c"], 0.0), duration=9, **more)
-
-
-def ends_read(problem):
-    compiled = CompiledProblem(problem)
-    return {compiled.loop.equations.signals.labels[row] for row in compiled.spec.rows_read("end")}
-
-
-def test_an_end_value_that_a_decision_picks_is_searched():
-    picked = rdc.Constraint(lambda s: s.a.end if s.route < 0.6 else s.b.end, None, 2.25)
-    problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": picked})
-    assert ends_read(problem) == {"a", "b"}
-    assert rdc.verify(problem, {"route": 0.3}).verified
-    assert rdc.verify(problem, {"route": 0.9}).status == "violated"
-
-
-def test_an_end_value_behind_a_logarithm_is_searched():
-    score = rdc.Constraint(lambda s: math.log(s.c.end) + s.b.end, None, 2.25 + math.log(2))
-    assert ends_read(problem := two_ends(constraints={"score": score})) == {"b", "c"}
-    assert rdc.verify(problem).status == "violated"
-
-
-def test_an_end_value_on_a_branch_that_was_never_seen_is_refused():
-    narrow = rdc.Constraint(lambda s: s.b.end if abs(s.route - 0.4321) < 1e-6 else s.a.end, None, 5)
-    problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": narrow})
-    with pytest.raises(rdc.ModelError, match=r'"b.end" is read on some branches only'):
-        rdc.verify(problem, {"route": 0.4321})
-
-
-def test_a_constraint_on_a_peak_that_is_easiest_half_way_is_refused():
-    band = rdc.Constraint(lambda s: abs(s.a.max - 0.8), None, 0.3)
-    with pytest.raises(rdc.ModelError, match="gets easier the further"):
-        rdc.verify(two_ends(constraints={"band": band}).replace(disturbances={"d": rdc.Bounded(0.1, 0.85)}))
-
-
-def test_a_side_that_is_read_after_a_table_is_searched():
-    table = interpolate.interp1d([1.99, 2.01], [0, 0])
-    problem = two_ends(constraints={"k": rdc.Constraint(lambda s: float(table(s.c.max)) - s.b.min, None, 9)})
-    spec = CompiledProblem(problem.replace(limits={"b": (None, 50)})).spec
-    assert (0, spec.names.index("b")) in spec.limits[-1].reads
-
-
 def test_a_cycle_that_pumps_one_mode_among_many_is_unstable():
     speeds = np.pi * np.append(1, np.linspace(0.15, 2.3, 17))
 
@@ -174,23 +123,43 @@ def test_a_default_parameter_that_is_read_only_above_a_weir_can_be_uncertain():
     assert result.signals["h"].worst_found[1] == pytest.approx(2.25, rel=1e-4)
 
 
-def share_of_time(problem):
-    return rdc.verify(problem.replace(chance=rdc.Chance(0.9, share="time", draws=100))).coverage[0].estimate
+def test_a_timer_sends_brief_doses_into_a_pipe():
+    def doses(v):
+        return v.d * sum(over(1 - np.abs(v.t - x) / 0.2) for x in (7.3, 19.9))
 
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_the_share_of_time_of_a_signal_that_jumps_across_its_limit(sign):
-    flush = rdc.Steps([0, stats.norm(5 * sign, 0.01), 0], every=[20, 4.4, 75.6])
-    problem = problem_of(lambda v: {"x": v.d - v.x}, "x", None, {"d": flush}, y=lambda v: v.d + 1e-3 * v.x)
-    assert share_of_time(problem.replace(limits={"y": (None, 4.7) if sign > 0 else (-4.7, None)})) == pytest.approx(
-        0.956
+    start = {"t": 0.0, "x": 0.0}
+    problem = piped(
+        lambda v: {"t": 1.0, "x": v.y}, start, 9, doses, 25.0, {"d": rdc.Steps([2, 2], every=30)}, initial=start
     )
+    assert rdc.simulate(problem)["x"][-1] == pytest.approx(2 * 2 * 0.2, rel=5e-3)
 
 
-def test_the_share_of_time_of_a_spike_after_each_sample():
-    # Each sample steps by 2, and the washout 2 exp(-t / 0.02) is above 0.5 for 0.02 ln 4.
-    law, ramp = rdc.Controller(lambda v: {"u": v.d}, ["u"], period=1), rdc.Profile([0, 300], [0, stats.norm(600, 0.1)])
+def test_a_linear_peak_between_the_steps_of_a_finite_run_with_dead_time():
+    # After a step, y = t exp(-t), whose peak is 1 / e.
+    swing, delays = {"d": rdc.Bounded(0, 1, nominal=0, hold=90)}, {"late": rdc.Delay("d", 20.27)}
     problem = problem_of(
-        lambda v: {"x": 50 * (v.u - v.x)}, "x", 0.5, {"d": ramp}, y=lambda v: v.u - v.x, controllers=[law]
+        lambda v: {"a": v.late - v.a, "b": v.a - v.b},
+        "a b",
+        0.367,
+        swing,
+        lambda v: v.a - v.b,
+        delays=delays,
+        duration=70,
     )
-    assert 1 - share_of_time(problem) == pytest.approx(0.02 * np.log(4), rel=0.05)  # by chords
+    assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(1 / np.e, rel=2e-3)
+
+
+def test_a_slow_state_reaches_its_cycle_under_the_true_dead_time():
+    doses, delays = {"d": rdc.Steps([0, 2, 0], every=[1, 0.4, 6.6])}, {"late": rdc.Delay("d", 5.0)}
+    problem = problem_of(lambda v: {"y": (v.late**2 - v.y) / 3e4}, "y", 9, doses, delays=delays, cyclic=True)
+    assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(4 * 0.4 / 8, rel=3e-3)
+
+
+def test_a_sinusoid_that_ends_before_the_run_gets_a_note():
+    waves = {"d": rdc.Sinusoid(0, 1, period=1), "e": rdc.Steps([0, 1], every=12)}
+    assert any('"d" is not repeated' in note for note in rdc.verify(problem_of(lag, "y", 9, waves)).notes)
+
+
+def test_a_finite_run_from_an_unstable_rest_is_violated():
+    result = rdc.verify(problem_of(lambda v: {"y": 0.2 * v.y + v.d}, "y", 9, duration=1))
+    assert "unstable" in result.violations[0].message

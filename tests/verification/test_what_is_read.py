@@ -1,0 +1,79 @@
+"""Every limit that a problem states, and every value that a constraint reads, must reach the search."""
+
+import math
+
+import pytest
+from limited_plants import mode, problem_of
+from scipy import interpolate, stats
+
+import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
+
+
+def two_ends(**more):
+    """A lag `a`, a mode `b` whose end value reaches 2.3 only in resonance, and `c`, which rises from zero to two."""
+
+    def rates(v):
+        return {"a": v.d - v.a, "c": 2 - v.c} | mode(v, "b", 7.0, 0.01, 0.08 * v.d)
+
+    return problem_of(rates, "a b db c", None, initial=dict.fromkeys(["a", "b", "db", "c"], 0.0), duration=9, **more)
+
+
+def ends_read(problem):
+    compiled = CompiledProblem(problem)
+    return {compiled.loop.equations.signals.labels[row] for row in compiled.spec.rows_read("end")}
+
+
+def test_an_end_value_that_a_decision_picks_is_searched():
+    picked = rdc.Constraint(lambda s: s.a.end if s.route < 0.6 else s.b.end, None, 2.25)
+    problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": picked})
+    assert ends_read(problem) == {"a", "b"}
+    assert rdc.verify(problem, {"route": 0.3}).verified
+    assert rdc.verify(problem, {"route": 0.9}).status == "violated"
+
+
+def test_an_end_value_behind_a_logarithm_is_searched():
+    score = rdc.Constraint(lambda s: math.log(s.c.end) + s.b.end, None, 2.25 + math.log(2))
+    assert ends_read(problem := two_ends(constraints={"score": score})) == {"b", "c"}
+    assert rdc.verify(problem).status == "violated"
+
+
+def test_an_end_value_on_a_branch_that_was_never_seen_is_refused():
+    narrow = rdc.Constraint(lambda s: s.b.end if abs(s.route - 0.4321) < 1e-6 else s.a.end, None, 5)
+    problem = two_ends(decisions={"route": rdc.Real(0, 1, start=0.2)}, constraints={"product": narrow})
+    with pytest.raises(rdc.ModelError, match=r'"b.end" is read on some branches only'):
+        rdc.verify(problem, {"route": 0.4321})
+
+
+def test_a_constraint_on_a_peak_that_is_easiest_half_way_is_refused():
+    band = rdc.Constraint(lambda s: abs(s.a.max - 0.8), None, 0.3)
+    with pytest.raises(rdc.ModelError, match="gets easier the further"):
+        rdc.verify(two_ends(constraints={"band": band}).replace(disturbances={"d": rdc.Bounded(0.1, 0.85)}))
+
+
+def test_a_side_that_is_read_after_a_table_is_searched():
+    table = interpolate.interp1d([1.99, 2.01], [0, 0])
+    problem = two_ends(constraints={"k": rdc.Constraint(lambda s: float(table(s.c.max)) - s.b.min, None, 9)})
+    spec = CompiledProblem(problem.replace(limits={"b": (None, 50)})).spec
+    assert (0, spec.names.index("b")) in spec.limits[-1].reads
+
+
+def test_a_configured_limit_with_an_open_end_keeps_the_problems_own():
+    problem = problem_of(
+        lambda v: {"y": v.d + v.steam - v.y},
+        "y",
+        None,
+        decisions={"lined": rdc.Choice([True, False]), "steam": rdc.Real(0, 9)},
+        configure=lambda c: {"limits": {"y": (None, 6)} if c.lined else {}},
+    ).replace(limits={"y": (2, 8)})
+    result = rdc.verify(problem, {"lined": True, "steam": 2.5})
+    assert result.status == "violated"
+    assert result.signals["y"].limits == (2, 6)
+
+
+def test_an_element_cannot_lower_the_coverage_of_its_arrays_limit_unnoticed():
+    plant = rdc.Plant(lambda v: {"y": v.k - v.y}, {"y": [0.0, 0.0]})
+    given = {"uncertain": {"k": stats.norm()}, "chance": rdc.Chance(0.99, limits={"y[1]": 0.7}), "cost": lambda s: 1.0}
+    with pytest.raises(rdc.InputError, match="judged at one coverage"):
+        rdc.Problem(plant, limits={"y": (None, 3), "y[1]": (None, 1)}, **given)
+    assert rdc.verify(rdc.Problem(plant, limits={"y": (None, 3), "y[1]": (None, 3)}, **given)).verified
