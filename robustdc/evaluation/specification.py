@@ -199,9 +199,10 @@ class Specification:
         """Refuse a constraint that a wider extreme eases. Extremes are over all runs, so it would hold for the best."""
         excess, sizes = self.assess(ranges).excess, self.scales(ranges)
         sides = sorted({side for limit in self.limits if limit.column is None for side in limit.reads})
-        for side, share in itertools.product(sides, _NARROWER):
-            narrower = ranges.deviation.copy()
-            narrower[side] *= share
+        groups = [[side] for side in sides] + [[x for x in sides if x[0] == end] for end in (LOW, HIGH)]  # ties too
+        for group, share in itertools.product(filter(None, groups), _NARROWER):
+            narrower, side = ranges.deviation.copy(), group[0]
+            narrower[tuple(np.transpose(group))] *= share
             eased = self.assess(dataclasses.replace(ranges, deviation=narrower)).excess > excess + 1e-6 * sizes
             for limit in itertools.compress(self.limits, eased):
                 read = f"{self.names[side[1]]}.{'max' if side[0] == HIGH else 'min'}"

@@ -24,6 +24,7 @@ from robustdc.model.namespace import Namespace, Watched, call, expect_keys, reso
 from robustdc.model.plant import Plant
 
 _MAX_STATES = 5000  # the Jacobians are dense
+_GENTLE = 30  # the share by which a simulator's variables are moved to probe its outputs
 #: Every variable by name, and what the continuous controllers returned.
 Values = tuple[dict[str, Any], dict[str, Any]]
 
@@ -159,7 +160,9 @@ class Equations:
             values = self.values(*np.split(x, [len(z), len(z) + len(d)]))[0]
             return {name: np.asarray(y, dtype=float)[()] for name, y in values.items() if name not in known}
 
-        return moved_by_both(computed, np.concatenate([z, d, p]), inputs, sorted(set(range(len(z))) - set(driven)))
+        most = np.inf if self._own.traceable else _GENTLE
+        others = sorted(set(range(len(z))) - set(driven))
+        return moved_by_both(computed, np.concatenate([z, d, p]), inputs, others, most=most)
 
     def values(self, z: Array, d: Array, p: Array, *, at_rest: bool = False) -> Values:
         """Return every variable, and what the continuous controllers returned; NaN where the equations have no root."""

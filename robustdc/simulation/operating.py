@@ -202,12 +202,16 @@ class OperatingPoint:
         vars(moved).pop("items", None)
         return moved
 
+    @property
+    def _on_every_run(self) -> bool:
+        return not self.loop.problem.cyclic
+
     def within(self, rows: Array, ends: Array) -> OperatingPoint:
         """Return the point from which to measure a run in which signals `rows` have the extremes `ends`.
 
-        It is this one, but a cycle need not pass the steady state, so there `nominal` moves into the run's range.
+        It is this one. But if the runs need not pass it, as a cycle need not, `nominal` moves into the run's range.
         """
-        if not self.loop.problem.cyclic:
+        if self._on_every_run:
             return self
         other = self.moved_to(self.state, self.disturbances)
         other.statistics, other.nominal = {"nominal": self.nominal, **self.statistics}, self.nominal.copy()

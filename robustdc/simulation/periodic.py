@@ -9,11 +9,15 @@ from robustdc.errors import SimulationError
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.integrators.base import RUNAWAY
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import DivergenceError, TapedRun, simulate
+from robustdc.simulation.runs import DivergenceError, simulate
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 
 _ITERATIONS, _REFRESHES = 30, 4
 _KRYLOV, _NUDGE = 200, 1e-3
+#: A long exact run lasts this many dead times, and between so many cycles.
+_WINDOWS, _CYCLES = 3000, (12, 200)
+_GROWING = 1.5  # from the first half of such a run to its last quarter
 
 
 def _one_cycle(
@@ -65,6 +69,26 @@ def periodic_state(
         offset, gap = offset + step, new
     name = point.loop.equations.states.labels[np.argmax(np.abs(gap))]
     raise SimulationError(f'no cyclic state was found in {_ITERATIONS} runs: "{name}" does not come back.')
+
+
+def exact_drifts(point: OperatingPoint, cycle: Waveform, count: int, state: Array, tolerance: float) -> Array:
+    """Return how far each of `count` cycles with the true dead times moves the state, in units of its scale."""
+    run = replay(point, cycle.repeated(count), tolerance, state)
+    ends = np.searchsorted((run.times[:-1] + run.times[1:]) / 2, np.arange(1, count + 1) * cycle.duration) - 1
+    own = len(point.loop.opened[0].equations.guess)  # a pipe's content may jump at the very instant
+    return np.asarray(np.abs(np.diff(run.states[ends, :own], axis=0) / point.scale[:own]).max(axis=1))
+
+
+def affordable_cycles(point: OperatingPoint, cycle: Waveform) -> int:
+    """Return how many cycles a long run with the true dead times takes."""
+    return int(np.clip(_WINDOWS * point.delay_loop.times.min() / cycle.duration, *_CYCLES))
+
+
+def check_exactly_attracting(point: OperatingPoint, cycle: Waveform, state: Array, tolerance: float) -> None:
+    """Refuse a cycle that the true loop leaves. It starts from the approximation's, which is departure enough."""
+    quarters = np.array_split(exact_drifts(point, cycle, affordable_cycles(point, cycle), state, tolerance), 4)
+    if quarters[-1].max() > max(_GROWING * max(x.max() for x in quarters[:2]), _NUDGE):
+        raise DivergenceError("the cycle is unstable with its true dead time: a departure from it grows.", cycle)
 
 
 def monodromy(point: OperatingPoint, run: TapedRun) -> Array:

@@ -15,7 +15,7 @@ from robustdc.model.profiles import History, Sinusoid, angular_frequency, lastin
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, refine_peaks
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.periodic import periodic_state
+from robustdc.simulation.periodic import affordable_cycles, exact_drifts, periodic_state
 from robustdc.simulation.quadrature import resolving_means
 from robustdc.simulation.runs import Run
 from robustdc.simulation.starting import StartingPoint, initial_state
@@ -148,16 +148,22 @@ def run_profiles(
 
 
 def replay_from_start(point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array, rows: Array) -> Run:
-    """Return `replay` from the problem's starting state. That of a cycle is only approximate under dead time, so the
-    cycle is then repeated until the loop has forgotten the difference. If that takes too long, shooting on many
-    exact cycles finds the slow states first."""
+    """Return `replay` from the problem's starting state.
+
+    That of a cycle is only approximate under dead time, so the cycle is then repeated until the loop has forgotten the
+    difference. If it still drifts, shooting on many exact cycles finds the slow states first.
+    """
     problem = point.loop.problem
     if not (problem.cyclic and point.loop.delayed):
         return replay(point, waveform, tolerance, state, rows)
     cycle = given_waveform(problem, point.parameters, fineness=4)[0]
-    before = cycle.repeated(min(count := math.ceil(point.linear.horizon / 2 / cycle.duration), _MAX_CYCLES))
-    if count > _MAX_CYCLES:
-        state = periodic_state(point, before, tolerance, state, _SHOT, exact=True)
+    count = min(math.ceil(point.linear.horizon / 2 / cycle.duration), _MAX_CYCLES)
+    if count == _MAX_CYCLES or (
+        not point.loop.affine and exact_drifts(point, cycle, count + 2, state, tolerance)[-1] > _SHOT / 10
+    ):
+        count = max(count, affordable_cycles(point, cycle))
+        state = periodic_state(point, cycle.repeated(count), tolerance, state, _SHOT, exact=True)
+    before = cycle.repeated(count)
     run = replay(point, before.then(waveform), tolerance, state, rows)
     last = run.part(int(np.abs(run.times - before.duration).argmin()), len(run.end))
     return dataclasses.replace(last, times=last.times - last.times[0])

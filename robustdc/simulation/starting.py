@@ -43,6 +43,10 @@ class StartingPoint(OperatingPoint):
         """Nothing: a run of finite length is judged by its limits alone."""
         return ""
 
+    @property
+    def _on_every_run(self) -> bool:
+        return self.loop.problem.plant.period is not None  # otherwise a profile may jump at time zero
+
     @cached_property
     def _fastest(self) -> float:
         return max(super()._fastest, DECAY / structure_of(self.loop.problem).duration)

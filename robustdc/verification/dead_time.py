@@ -24,7 +24,7 @@ from robustdc.worst_case import echoes, excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, StillRisingError, UnsettledError
 from robustdc.worst_case.evasion import evade_samplers, is_held_back
-from robustdc.worst_case.exact_steps import exact_profiles, step_responses
+from robustdc.worst_case.exact_steps import exact_profiles, hold_exactly, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
@@ -131,6 +131,9 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
     complete = loop.linear and not loop.cycle and not any(item.hold or item.rate for item in point.items)
     close = not (loop.linear or loop.cycle or (point.delay_loop.needed_orders(names) > orders).any())
     responses = None if close and sides <= steered.candidates.keys() else step_responses(found)
+    if loop.cycle and not (loop.affine or found.settings.economises):
+        for level in excitations.corners(point.items, np.random.default_rng(0)):
+            hold_exactly(found, level)
     for side in sorted(sides):
         if responses:
             profile = critical_profile(point.items, responses[0], SIGNS[side[0]] * responses[1][:, side[1]])

@@ -11,8 +11,8 @@ from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.simulation.extremes import all_sides, extremes, time_statistics
-from robustdc.simulation.periodic import check_attracting
-from robustdc.simulation.profiles import run_profiles
+from robustdc.simulation.periodic import check_attracting, check_exactly_attracting
+from robustdc.simulation.profiles import given_waveform, run_profiles, starting_state
 from robustdc.simulation.runs import TIGHT, WORKING, DivergenceError
 from robustdc.verification.evidence import Record
 from robustdc.worst_case.candidate import Failure, peak_of
@@ -37,6 +37,9 @@ def rerun_profiles(
         np.zeros((2, len(rows))),
     )
     try:
+        if compiled.problem.cyclic and point.loop.delayed:
+            cycle = given_waveform(compiled.problem, point.parameters, fineness=_FINENESS)[0]
+            check_exactly_attracting(point, cycle, starting_state(point, WORKING), WORKING)
         run, waveform, corners = run_profiles(
             point,
             rows,

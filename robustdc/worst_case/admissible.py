@@ -6,6 +6,7 @@ over that cell.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from robustdc.model.disturbances import Bounded
 from robustdc.simulation.waveform import Waveform, distinct, on_multiples
 
 ALL_HOLDS = 1500  # up to this many holds, a grid has every one
-_RATED_HOLDS = 4000  # the latest that it has for a rate limit, which allows only one small step in each cell
+RATED_HOLDS = 4000  # the latest that it has for a rate limit, which allows only one small step in each cell
 
 
 def with_holds(times: Array, items: list[Bounded]) -> Array:
@@ -31,7 +32,7 @@ def with_holds(times: Array, items: list[Bounded]) -> Array:
         else:
             counts = np.arange(end / item.hold) if end / item.hold <= ALL_HOLDS else np.round(times / item.hold)
             if item.rate:
-                counts = np.append(counts, np.arange(max(end // item.hold - _RATED_HOLDS, 0), end / item.hold))
+                counts = np.append(counts, np.arange(max(end // item.hold - RATED_HOLDS, 0), end / item.hold))
             instants.append(counts[counts * item.hold < end] * item.hold)
     return distinct(np.concatenate(instants))
 
@@ -49,6 +50,12 @@ def common_unit(items: Sequence[Bounded], period: float) -> float | None:
 def ramp_time(items: Sequence[Bounded]) -> float:
     """Return the time in which every disturbance can get from its nominal value to either end of its range."""
     return max((max(x.high - _rest(x), _rest(x) - x.low) / x.rate for x in items if x.rate), default=0.0)
+
+
+def without_fine_stairs(items: Sequence[Bounded], length: float) -> list[Bounded]:
+    """Return the disturbances, with a ramp in the place of one whose rate limit has too many holds for a grid."""
+    fine = [item.rate and item.hold and length > ALL_HOLDS * item.hold for item in items]
+    return [dataclasses.replace(item, hold=None) if x else item for item, x in zip(items, fine, strict=True)]
 
 
 def staircase(item: Bounded, ramps: Waveform) -> Waveform:

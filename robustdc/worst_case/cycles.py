@@ -22,7 +22,8 @@ from robustdc.evaluation.margins import RESOLUTION
 from robustdc.simulation.extremes import Side
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.periodic import monodromy, periodic_state
-from robustdc.simulation.runs import ROUGH, DivergenceError, TapedRun, simulate
+from robustdc.simulation.runs import ROUGH, DivergenceError, simulate
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.bursts import Bursts

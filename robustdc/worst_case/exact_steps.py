@@ -81,6 +81,25 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
     return lags[:count], steps[:count]
 
 
+def hold_exactly(found: Incumbents, level: Array) -> None:
+    """Hold a level until the true loop settles or breaks a limit. A sampled loop has no other exact test there."""
+    point = found.point
+    duration = 2 * ramp_time(point.items) + point.linear.horizon
+    for _ in range(_DOUBLINGS):
+        run = found.run(whole := excitations.history(point.items, np.array([duration]), level[None]), "long step")
+        middle, late = (
+            np.ptp(run.states[(run.times[1:] > x * duration) & (run.times[1:] <= (x + 0.25) * duration)], axis=0)
+            for x in (0.5, 0.75)
+        )
+        moving = late > 10 * _SETTLED * point.scale
+        if not (late > 0.9 * middle)[moving].any() or found.far_broken():
+            return
+        if (duration := 2 * duration) > _WINDOWS * point.delay_loop.times.min():
+            break
+    if (late > 1.2 * middle)[moving].any():
+        raise UnsettledError("with its true dead time, the closed loop is unstable at a held level.", whole)
+
+
 def exact_profiles(
     found: Incumbents, horizon: float, sides: Sequence[Side], end_values: Array | None = None
 ) -> Iterator[tuple[Side, Waveform]]:

@@ -14,7 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import OperatingError
+from robustdc.errors import OperatingError, SimulationError
 from robustdc.evaluation.specification import Ranges, Specification
 from robustdc.model.problem import structure_of
 from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
@@ -22,7 +22,7 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants
 from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
-from robustdc.worst_case import excitations
+from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.chains import chain
@@ -66,6 +66,8 @@ class FiniteHorizonSearch:
     def explore(self, *, thorough: bool) -> Histories:
         """Return the worst history for each side and score, from the tests made so far and from many more."""
         settings, loop = self._settings, self._point.loop
+        if any(x.rate and x.hold and self._duration > admissible.RATED_HOLDS * x.hold for x in self._point.items):
+            return self._explore_ramps(thorough)
         fineness = settings.fineness if thorough else 1
         tests = list(excitations.within(self._point, self._duration, self._rng, fineness))
         for waveform in tests:
@@ -87,6 +89,29 @@ class FiniteHorizonSearch:
             self._maximise(target, thorough=thorough)
             if evasive and target:
                 self._evade_throughout(target)
+        return histories_of(self.found.candidates(), self.worst_runs())
+
+    def _explore_ramps(self, thorough: bool) -> Histories:
+        """Search with ramps for the stairs that are too fine for an ascent's grid, and run what it finds as stairs."""
+        items, point = self._point.items, self._point.moved_to(self._point.state, self._point.disturbances)
+        point.items = admissible.without_fine_stairs(items, self._duration)
+
+        def test(waveform: Waveform) -> None:
+            channels = (waveform.until(self._duration).channel(index) for index in range(len(items)))
+            each = zip(items, point.items, channels, strict=True)
+            self.peaks.test(Waveform.stack([x if a is b else admissible.staircase(a, x) for a, b, x in each]), CLIMB)
+
+        inner = FiniteHorizonSearch(point, self._spec, self._seed)
+        try:
+            found = inner.explore(thorough=thorough)
+        except DivergenceError as error:
+            test(error.waveform)
+            raise SimulationError(f"under ramps in the place of small steps, {error}") from None
+        self.found.tried += inner.found.tried
+        for waveform in itertools.chain.from_iterable(found.values()):
+            test(waveform)
+        for side in self._sides:
+            self.found.refine(side)
         return histories_of(self.found.candidates(), self.worst_runs())
 
     def follow(self, known: Histories, steps: int) -> tuple[Ranges, Histories]:

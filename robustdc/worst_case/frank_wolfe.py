@@ -11,7 +11,8 @@ from robustdc._values import Array
 from robustdc.model.disturbances import Bounded
 from robustdc.model.problem import structure_of
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import ROUGH, TapedRun, simulate
+from robustdc.simulation.runs import ROUGH, simulate
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible
 from robustdc.worst_case.ridges import Attempt, Tried, along_ridge

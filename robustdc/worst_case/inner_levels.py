@@ -15,7 +15,8 @@ import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import ROUGH, TapedRun
+from robustdc.simulation.runs import ROUGH
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import excitations
 from robustdc.worst_case.frank_wolfe import full_switches

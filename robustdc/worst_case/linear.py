@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,7 +60,7 @@ class LinearWorstCase:
         self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
         #: How long the history lasts: a ramp may take far longer than the loop remembers.
         self._length = linear.horizon + admissible.ramp_time(self.items)
-        self._seen = _without_fine_stairs(self._seen, self._length)
+        self._seen = admissible.without_fine_stairs(self._seen, self._length)
         #: One for each position of the end within a hold, or between two samples. The last ends with a hold.
         self.responses = [*self._between_samples(), *self._responses()]
         reaches = np.array([response.reach() for response in self.responses])
@@ -161,7 +160,7 @@ def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: 
     times = np.append(0, times[1:] + (end - times[-1]))
     stride = math.ceil(len(weights) / _RATE_CELLS) if any(item.rate for item in items) else 1
     recent = max(len(times) - _RATE_CELLS // 2, 0)
-    seen = _without_fine_stairs(items, end)
+    seen = admissible.without_fine_stairs(items, end)
     grid = admissible.with_holds(distinct(np.append(times[:recent:stride], times[recent:])), seen)
     totals = np.cumsum(np.vstack([0 * weights[:1], weights]).reshape(len(times), -1), axis=0)
     moved = np.diff([np.interp(grid, times, total) for total in totals.T], axis=1).T
@@ -196,12 +195,6 @@ def critical_profile(items: list[Bounded], lags: Array, steps: Array) -> Wavefor
 
     best = max(responses, key=lambda response: response.reach()[HIGH, 0]) if hold else responses[0]
     return best.extreme(1.0, 0)
-
-
-def _without_fine_stairs(items: list[Bounded], length: float) -> list[Bounded]:
-    """Return the disturbances, with a ramp in the place of one whose rate limit has too many holds for a grid."""
-    fine = [item.rate and item.hold and length > admissible.ALL_HOLDS * item.hold for item in items]
-    return [dataclasses.replace(item, hold=None) if x else item for item, x in zip(items, fine, strict=True)]
 
 
 def _as_allowed(item: Bounded, seen: Bounded, channel: Waveform) -> Waveform:

@@ -10,7 +10,8 @@ from robustdc._values import Array
 from robustdc.errors import SimulationError
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.periodic import monodromy, periodic_state
-from robustdc.simulation.runs import WORKING, DivergenceError, TapedRun
+from robustdc.simulation.runs import WORKING, DivergenceError
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible
 from robustdc.worst_case.frank_wolfe import frank_wolfe, gridded

@@ -15,7 +15,8 @@ import scipy
 
 from robustdc._values import Array
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import WORKING, DivergenceError, TapedRun
+from robustdc.simulation.runs import WORKING, DivergenceError
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.settings import settings_for

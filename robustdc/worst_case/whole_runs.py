@@ -17,7 +17,8 @@ from robustdc.simulation.extremes import time_statistics
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants, instants_for_means
 from robustdc.simulation.quadrature import resolving_means
-from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, TapedRun, simulate
+from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, simulate
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.frank_wolfe import gridded
 

@@ -93,3 +93,8 @@ def test_a_controller_that_samples_between_the_plants_samples_gets_a_note(period
     law = rdc.PI("x", "d", setpoint=1.0, gain=0.2, reset=9.0, period=period)
     notes = rdc.verify(rdc.Problem(halving(), controllers=[law], cost=lambda s: 1.0)).notes
     assert any("no multiple of the plant's" in note for note in notes) == noted
+
+
+def test_a_feedthrough_behind_a_wide_dead_band():
+    plant, swing = halving(outputs={"y": lambda v: np.maximum(v.d - 40, 0) - v.x}), rdc.Bounded(-50, 50, hold=2)
+    assert highest(plant, disturbances={"d": swing}) == pytest.approx(60, rel=1e-4)

@@ -115,3 +115,13 @@ def test_the_slope_of_a_mean_is_taken_between_the_holds_too():
     ranges = Ranges.about(point, np.zeros((2, len(compiled.spec.rows))))
     slopes = RunScore(point, compiled.spec, 1, ranges, statistics_of(point, still))(still).gradient()[1]
     assert slopes[:, 0] == pytest.approx(weights, abs=0.06)
+
+
+def test_a_finite_run_of_many_small_steps_reaches_what_ramps_do():
+    def worst(hold):
+        swing = {"d": rdc.Bounded(-1, 1, hold=hold, rate=0.4)}
+        end = {"end": rdc.Constraint(lambda s: s.x.end, None, 99)}
+        problem = problem_of(lambda v: mode(v, "x", 0.35, 0.1, v.d), "x dx", None, swing, duration=40, constraints=end)
+        return rdc.verify(problem).limits[0].found
+
+    assert worst(0.002) == pytest.approx(worst(None), rel=2e-3)

@@ -1,4 +1,4 @@
-"""What a run shows must be what the plant does: to the end of a profile, through a pipe, and over a cycle."""
+"""What a run shows must be what the plant does: from its first instant to its last, and through a pipe."""
 
 import control
 import numpy as np
@@ -20,33 +20,6 @@ def test_a_profile_keeps_the_value_to_which_it_jumps_last():
     assert result.signals["y"].worst_found[1] == pytest.approx(3 - 2 * np.exp(-3), rel=1e-6)
     longer = problem_of(lag, "y", 2.5, {"d": profile, "e": rdc.Profile([0, 13], [0, 1])})
     assert rdc.simulate(longer)["d"][-1] == 3
-
-
-def cycle(**more):
-    """A lag under a square wave of period 2 between 0 and 4. Its steady value at the first level is never reached."""
-    return problem_of(lag, "y", None, {"d": rdc.Steps([0, 4], every=1)}, cyclic=True).replace(**more)
-
-
-LOWEST, HIGHEST = 4 / (1 + np.exp(1 / 3)), 4 / (1 + np.exp(-1 / 3))
-
-
-def test_the_extremes_of_a_cycle_leave_out_the_steady_state():
-    result = rdc.verify(cycle(limits={"y": (1.6, 2.4)}))
-    assert result.verified
-    assert result.signals["y"].worst_found == pytest.approx((LOWEST, HIGHEST), rel=1e-5)
-    assert result.signals["y"].nominal == pytest.approx((0, 0), abs=1e-9)
-    assert rdc.verify(cycle(constraints={"cools": rdc.Constraint(lambda s: s.y.min, None, 1.6)})).status == "violated"
-    assert rdc.verify(cycle(cost=lambda s: s.y.nominal + s.y.min)).cost == pytest.approx(LOWEST, rel=1e-3)
-
-
-@pytest.mark.parametrize("method", ["pse", "dynopt"])
-def test_a_cycle_is_designed_for_its_own_range(method):
-    plant = rdc.Plant(lambda v: {"y": (v.d - v.y) / v.size}, {"y": 0.0})
-    decisions = {"size": rdc.Real(0.3, 20, start=10)}
-    problem = cycle(plant=plant, decisions=decisions, limits={"y": (LOWEST, None)}, cost=lambda s: s.size)
-    result = rdc.design(problem, method)
-    assert result.verified
-    assert result.decisions["size"] == pytest.approx(3, rel=0.01)
 
 
 def piped(rates, states, high, inlet, time, disturbances=None, **more):
@@ -83,24 +56,6 @@ def test_a_spike_between_the_steps_of_a_run_with_dead_time(signal):
     result = rdc.verify(problem.replace(limits={signal: (None, 0.99 * peak)}))
     assert result.status == "violated"
     assert result.signals[signal].worst_found[1] == pytest.approx(peak, rel=2e-3)
-
-
-def test_a_cycle_that_pumps_one_mode_among_many_is_unstable():
-    speeds = np.pi * np.append(1, np.linspace(0.15, 2.3, 17))
-
-    def rates(v):
-        return {"x": speeds * v.s, "s": -0.05 * v.s - speeds * (1 + 0.05 * v.d) * v.x + 0.01 * v.d}
-
-    # In Mathieu's equation the first mode grows at 0.05 pi / 4, and is damped at 0.025.
-    states, wave = {"x": np.zeros(18), "s": np.zeros(18)}, rdc.Sinusoid(0, 1, period=1, duration=1)
-    result = rdc.verify(problem_of(rates, states, None, {"d": wave}, cyclic=True))
-    assert "grows 1.01 times" in result.violations[0].message
-
-
-def test_a_cycle_says_which_profile_it_does_not_repeat():
-    problem = cycle(disturbances={"d": rdc.Steps([0, 4], every=1), "e": rdc.Sinusoid(0, 1, period=2)})
-    assert any('"d" is not repeated' in note for note in rdc.verify(problem).notes)
-    assert not any("not repeated" in note for note in rdc.verify(problem.replace(duration=2)).notes)
 
 
 def test_a_batch_fills_a_pipe_that_an_algebraic_variable_feeds_from_another():
@@ -149,12 +104,6 @@ def test_a_linear_peak_between_the_steps_of_a_finite_run_with_dead_time():
     assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(1 / np.e, rel=2e-3)
 
 
-def test_a_slow_state_reaches_its_cycle_under_the_true_dead_time():
-    doses, delays = {"d": rdc.Steps([0, 2, 0], every=[1, 0.4, 6.6])}, {"late": rdc.Delay("d", 5.0)}
-    problem = problem_of(lambda v: {"y": (v.late**2 - v.y) / 3e4}, "y", 9, doses, delays=delays, cyclic=True)
-    assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(4 * 0.4 / 8, rel=3e-3)
-
-
 def test_a_sinusoid_that_ends_before_the_run_gets_a_note():
     waves = {"d": rdc.Sinusoid(0, 1, period=1), "e": rdc.Steps([0, 1], every=12)}
     assert any('"d" is not repeated' in note for note in rdc.verify(problem_of(lag, "y", 9, waves)).notes)
@@ -163,3 +112,9 @@ def test_a_sinusoid_that_ends_before_the_run_gets_a_note():
 def test_a_finite_run_from_an_unstable_rest_is_violated():
     result = rdc.verify(problem_of(lambda v: {"y": 0.2 * v.y + v.d}, "y", 9, duration=1))
     assert "unstable" in result.violations[0].message
+
+
+def test_a_batch_leaves_out_the_level_from_which_a_profile_jumps_at_the_start():
+    drop = {"d": rdc.Profile([0, 0, 4], [3, 1, 1])}
+    problem = problem_of(lambda v: {"x": -v.x}, {"x": 2.0}, 2.1, drop, lambda v: v.d * v.x, initial={"x": 2.0})
+    assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(2)

@@ -77,3 +77,11 @@ def test_an_element_cannot_lower_the_coverage_of_its_arrays_limit_unnoticed():
     with pytest.raises(rdc.InputError, match="judged at one coverage"):
         rdc.Problem(plant, limits={"y": (None, 3), "y[1]": (None, 1)}, **given)
     assert rdc.verify(rdc.Problem(plant, limits={"y": (None, 3), "y[1]": (None, 3)}, **given)).verified
+
+
+def test_a_constraint_that_two_equal_peaks_ease_together_is_refused():
+    cells = rdc.Constraint(lambda s: max(s.y.max), 0.5, None)
+    start = {"y": [0.0, 0.0]}
+    problem = problem_of(lambda v: {"y": v.d - v.y}, start, None, initial=start, duration=3, constraints={"hot": cells})
+    with pytest.raises(rdc.ModelError, match="gets easier the further"):
+        rdc.verify(problem)
