@@ -13,6 +13,7 @@ from robustdc.simulation import runs
 from robustdc.simulation.functions import evaluate
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 
 JIT = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2", "-march=native"]}}
@@ -48,7 +49,7 @@ def compare(title, point, waveform, compiling):
     own = loosest(lambda tolerance: runs.simulate(point, waveform, tolerance).states, reference, point.scale)
     rows = {
         "compiled": (lambda: runs.simulate(point, waveform, own), compiling),
-        "compiled, with gradient": (lambda: runs.TapedRun(point, waveform, own).gradient(0), 0),
+        "compiled, with gradient": (lambda: TapedRun(point, waveform, own).gradient(0), 0),
         "CasADi as C": (lambda: evaluate(path, levels), building),
         "CasADi as C, with gradient": (lambda: evaluate(gradient, levels), more),
     }

@@ -11,6 +11,7 @@ from robustdc.simulation import runs
 from robustdc.simulation.integrators.compiled import sources_of
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 
 SPEEDS = np.random.default_rng(0).permutation(np.geomspace(2, 2000, 40))
@@ -63,7 +64,7 @@ def test_the_adjoint_matches_differences(point):
         return runs.simulate(point, Waveform.steps(times, values), 1e-9).end[-1, row]
 
     differences = [(final(values + step[:, None]) - final(values - step[:, None])) / 2e-3 for step in 1e-3 * np.eye(10)]
-    gradient = runs.TapedRun(point, Waveform.steps(times, values), runs.ROUGH).gradient(row)[:, 0]
+    gradient = TapedRun(point, Waveform.steps(times, values), runs.ROUGH).gradient(row)[:, 0]
     assert gradient == pytest.approx(differences, abs=2e-3 * np.abs(differences).max())
 
 
@@ -108,7 +109,7 @@ def test_the_adjoint_by_parameters_follows_the_moving_rest(point):
     plant = rdc.Plant(lambda v: {"x": v.a * (v.b + v.d - v.x)}, {"x": 1.0}, outputs=lambda v: {"y": v.x**2})
     decisions = {"a": rdc.Real(0.1, 0.9, start=0.5), "b": rdc.Real(1, 5, start=3)}
     small = at_rest(lag(plant=plant, controllers=[], decisions=decisions, limits={}, cost=lambda s: s.y.max))
-    run = runs.TapedRun(small, Waveform.steps(np.linspace(0, 2, 41), np.ones((40, 1))), runs.WORKING)
+    run = TapedRun(small, Waveform.steps(np.linspace(0, 2, 41), np.ones((40, 1))), runs.WORKING)
     risen = 1 - np.exp(-1)
     expected = [2 * (3 + risen) * 2 * np.exp(-1), 2 * risen]
     assert run.by_parameters(small.loop.equations.signals.labels.index("y")) == pytest.approx(expected, rel=1e-3)
@@ -122,7 +123,7 @@ def test_the_adjoint_by_parameters_passes_through_a_sampled_controller(point):
     row, history = loop.equations.signals.labels.index("x"), Waveform.steps(np.array([0, 1.1]), np.ones((1, 1)))
 
     def run(p):
-        return runs.TapedRun(at := OperatingPoint(loop, p), history, runs.TIGHT), at.nominal[row]
+        return TapedRun(at := OperatingPoint(loop, p), history, runs.TIGHT), at.nominal[row]
 
     p = np.array([1.5, 0.8])
     moved = [[taped.final[row] - rest for taped, rest in (run(p + h), run(p - h))] for h in 1e-4 * np.eye(2)]
@@ -147,7 +148,7 @@ def test_full_and_sparse_factors_give_the_matrix_exponential(point, states):
     assert at.loop.compiled
     times, final = np.array([0, 3.0, 9.0]), -np.linalg.solve(a, b)
     steps = [final - expm(a * time) @ final for time in (6, 9)]
-    run = runs.TapedRun(at, Waveform.steps(times, np.array([[1.0], [-0.5]])), runs.TIGHT)
+    run = TapedRun(at, Waveform.steps(times, np.array([[1.0], [-0.5]])), runs.TIGHT)
     assert run.state == pytest.approx(steps[1] - 1.5 * steps[0], abs=1e-6)
     assert run.gradient(at.loop.equations.signals.labels.index("x[6]"))[:, 0] == pytest.approx(
         [steps[1][6] - steps[0][6], steps[0][6]], rel=1e-3
@@ -186,7 +187,7 @@ def test_states_that_a_few_shared_terms_couple_run_and_pull_back_right(point):
                 ]
         return x
 
-    run = runs.TapedRun(at, Waveform.steps(times, values[:, None]), runs.TIGHT)
+    run = TapedRun(at, Waveform.steps(times, values[:, None]), runs.TIGHT)
     assert run.state == pytest.approx(final(values), abs=1e-7)
     differences = [(final(values + step)[25] - final(values - step)[25]) / 2e-3 for step in 1e-3 * np.eye(4)]
     gradient = run.gradient(at.loop.equations.signals.labels.index("x[25]"))[:, 0]

@@ -9,6 +9,7 @@ import robustdc as rdc
 from robustdc.simulation import runs
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform
 
 
@@ -105,7 +106,7 @@ def test_the_adjoint_matches_differences(options, tolerance):
         return runs.simulate(point, Waveform.steps(times, values), 1e-10).end[-1, row]
 
     differences = [(final(values + step[:, None]) - final(values - step[:, None])) / 2e-4 for step in 1e-4 * np.eye(20)]
-    gradient = runs.TapedRun(point, Waveform.steps(times, values), 1e-8).gradient(row)[:, 0]
+    gradient = TapedRun(point, Waveform.steps(times, values), 1e-8).gradient(row)[:, 0]
     assert gradient == pytest.approx(differences, abs=tolerance * np.abs(differences).max())
 
 
