@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -35,18 +36,41 @@ def contest(
     )
     misjudged = [pair for pair in targets if _misjudged(records, pair[0], first_looks)]
     _challenge(records, targets if cheap else misjudged, records.sample)
-    for pair in (pair for pair in targets if _misjudged(records, pair[0], first_looks)):
+    for pair in (pair for pair in targets if not settings.economises and _misjudged(records, pair[0], first_looks)):
         climb(records, *pair)
 
 
-def climb(records: Records, target: int, realisation: int, finest: float = 0.01, *, ends: bool = True) -> None:
-    """Move one score's leader by a compass search with a full search at each step, which keeps the history in tune."""
+def undecided(records: Records) -> list[Scenario]:
+    """Return the contest's scenarios that come nearest to a limit, where runs are too dear for it to rank them.
 
+    Only the global search takes such a loop to its worst, and it may treble what a scenario seemed to do.
+    """
+
+    def used(scenario: Scenario) -> float:
+        margins = records.compiled.spec.margins((ranges := records[scenario].ranges).nominal)
+        return float((ranges.deviation[margins > 0] / margins[margins > 0]).max(initial=0))
+
+    ranked = sorted(records.searched, key=used, reverse=True) if records.settings.economises else []
+    corners = [scenario for scenario in ranked if set(scenario.position) <= {0.0, 1.0}]
+    return [*corners[: records.settings.contenders], *[s for s in ranked if s not in corners][:2]]
+
+
+def climb(records: Records, target: int, realisation: int, finest: float = 0.01, *, ends: bool = True) -> None:
+    """Move one score's leader by a compass search that keeps the history in tune.
+
+    Each step is a full search. Where runs are dear, it only moves the switches of the leader's history.
+    """
+
+    @functools.cache
     def score(scenario: Scenario) -> float:
-        _challenge(records, [(target, realisation)], [scenario])
+        if not records.settings.economises:
+            _challenge(records, [(target, realisation)], [scenario])
+        elif not records.failures:
+            histories = records.histories(records.leader(target, realisation), records.reads[target])
+            records.search({scenario: Work(histories=histories, retime=records.reads[target])})
         return np.inf if records.failures else records.score(scenario, target)
 
-    if not records.settings.economises and not records.failures:
+    if not records.failures:
         compass_search(score, records.leader(target, realisation), records.settings.simulated, finest, 12, ends=ends)
 
 

@@ -12,7 +12,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.model.structure import Kind
 from robustdc.simulation.extremes import Side
 from robustdc.verification import screens
-from robustdc.verification.contest import climb_inside, contest, runners_up, spread
+from robustdc.verification.contest import climb_inside, contest, runners_up, spread, undecided
 from robustdc.verification.dead_time import with_true_delays
 from robustdc.verification.evidence import Evidence, broken_limits
 from robustdc.verification.global_rounds import search_globally
@@ -77,7 +77,8 @@ class _Alternation:
     def __init__(self, records: Records, elites: Mapping[Scenario, EliteSet]) -> None:
         self._records, self._elites, self._scouted = records, elites, set[tuple[Scenario, bool]]()
         self._near_thresholds: list[Scenario] = []
-        self._evolved = False
+        self._undecided: list[Scenario] = []
+        self._evolved = self._climbed = False
         structure = records.compiled.structure
         #: Whether the disturbances act for ever, on a loop that its linearisation may misjudge.
         self._nonlinear = structure.moves and not (structure.duration or records.compiled.loop.linear)
@@ -127,9 +128,11 @@ class _Alternation:
                 return
             if not done and self._nonlinear and records.compiled.uncertainty.dimension:
                 contest(records, self._near_thresholds, [*doubtful, *first], first_looks)
+                self._undecided = undecided(records)
             elif not done and records.compiled.structure.finite_horizon:
                 self._maximise(runners_up(records, self._near_thresholds))
-                climb_inside(records)
+                if not records.settings.economises:
+                    climb_inside(records)
             spread(records, before)
         self._last_round()
 
@@ -180,10 +183,15 @@ class _Alternation:
         changed = self._nonlinear and bool(scenarios) and self._scout()
         if scenarios and not self._evolved:
             self._evolved, changed = True, follow_leads(records) or changed
-        open_ones = {s: records[s] for s in scenarios if not records.failures and not records[s].elite}
+        open_ones = {
+            s: records[s] for s in (*scenarios, *self._undecided) if not records.failures and not records[s].elite
+        }
         open_ones = {s: record for s, record in open_ones.items() if record.multimodal or s in self._elites}
         found, tried = search_globally(records.compiled, records.design, open_ones, self._elites, records.seed)
         records.tried += tried
         for scenario, record in found.items():
             records.keep(scenario, record)
+        if self._undecided and open_ones and not self._climbed:
+            self._climbed = True
+            climb_inside(records)
         return changed or bool(open_ones)

@@ -53,6 +53,7 @@ def search_globally(
             tried[f"round of the {_ORIGIN}"] += 1
             if isinstance(new, Failure):
                 return results | {old.scenario: _shown(compiled, old, results[old.scenario], new)}, tried
+            new = _with_surprises(new, records[new.scenario])
             risen = any(new.elite.highest(side) > (1 + RESOLUTION) * old.elite.highest(side) for side in new.tight)
             used = max((new.elite.highest(x) / y for x in new.tight if (y := margins[new.scenario][x])), default=0.0)
             calm = quiet[old.scenario] + 1 + (used > settings.broken)
@@ -79,6 +80,16 @@ def search_globally(
         )
         results[scenario] = dataclasses.replace(record, elite=elite, maximised=every, failure=failure)
     return results, tried
+
+
+def _with_surprises(search: GlobalSearch, record: Record) -> GlobalSearch:
+    """Give the whole effort to each followed side that has gone far beyond what the other searches made of it."""
+    effort = search.margins.copy()
+    for side in search.elite.maxima:
+        highest, expected = search.elite.highest(side), record.ranges.deviation[side]
+        if highest > max(SearchSettings.unforeseen * expected, SearchSettings.followed * effort[side]):
+            effort[side] = min(effort[side], highest)
+    return dataclasses.replace(search, margins=effort)
 
 
 def _joined(compiled: CompiledProblem, elite: EliteSet | None, record: Record) -> EliteSet:

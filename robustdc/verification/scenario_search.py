@@ -54,7 +54,8 @@ class Work:
     #: Whether to look behind thresholds and kicks for a higher maximum; and along a beam too.
     scout: bool = False
     beam: bool = False
-    #: The sides whose worst histories get random changes.
+    #: The sides whose worst histories have their switches moved, and those whose get random changes.
+    retime: frozenset[Side] = frozenset()
     mutate: frozenset[Side] = frozenset()
     #: The kind of search that the histories come from.
     origin: str = "history from other parameter values"
@@ -230,6 +231,8 @@ def search_locally(
         for side in sorted(work.maximise):
             search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side)))
             won |= {side} if found.deviation[side] >= to_beat else set()
+        for side in sorted(work.retime):
+            search.retime(side)
         if work.scout:
             search.scout(beam=work.beam and not record.multimodal)
         for side in sorted(work.mutate & record.candidates.keys()):

@@ -26,7 +26,8 @@ from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.probes import probed_profiles
 from robustdc.worst_case.sawteeth import run_sawteeth
-from robustdc.worst_case.switching_times import waveform_of
+from robustdc.worst_case.switching import SwitchingSequence
+from robustdc.worst_case.switching_times import optimise_switching, waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, run_past
 from robustdc.worst_case.winding import winding_waves
 from robustdc.worst_case.within_cycles import within_cycles
@@ -158,6 +159,15 @@ class LocalSearch:
                 if matters:
                     found.try_last_moves(side)
                 self._move_within_cycles(side)
+
+    def retime(self, side: Side) -> None:
+        """Move the switches of one side's worst history, which may have been made for other parameter values."""
+        found, point = self.found, self._point
+        for best in found.ranked(side)[:1]:
+            if not best.cycle and len(best.waveform.start) <= found.settings.longest_sequence:
+                start, runs = SwitchingSequence.of(best.waveform, point.items), found.settings.thorough.new_runs
+                moved = optimise_switching(point, start, *found.aim(side), runs).sequence
+                found.run(waveform_of(point, moved), "history from other parameter values")
 
     def _move_within_cycles(self, side: Side) -> None:
         """Improve a sampled loop's worst history between the samples, further back than its grid has looked."""

@@ -134,6 +134,8 @@ class SearchSettings:
     #: From here a side is followed, and from there it gets the whole effort. Clips have raised a side threefold.
     followed: float = 0.3
     tight: float = 0.7
+    #: So does a followed side that the global search takes this many times as far as the other searches did.
+    unforeseen: float = 1.5
     #: Beyond the first the verdict is settled and a quiet round counts twice; beyond the second every round does.
     broken: float = 1.01
     far_broken: float = 1.5
