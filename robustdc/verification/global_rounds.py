@@ -7,6 +7,9 @@ import logging
 from collections import Counter
 from collections.abc import Mapping
 
+import numpy as np
+
+from robustdc._values import Array
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.margins import RESOLUTION
@@ -14,7 +17,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.simulation.extremes import Side, all_sides
 from robustdc.simulation.runs import DivergenceError
 from robustdc.verification.evidence import Record
-from robustdc.verification.scenario_search import incumbents_at
+from robustdc.verification.scenario_search import incumbents_at, linear_ranges
 from robustdc.worst_case.candidate import Candidate, Failure
 from robustdc.worst_case.elite import EliteSet
 from robustdc.worst_case.global_search import GlobalSearch, search_round
@@ -46,6 +49,9 @@ def search_globally(
         searches[scenario] = GlobalSearch(
             design, scenario, None, effort, _joined(compiled, elites.get(scenario), record)
         )
+    expected = {
+        s: np.minimum(x.ranges.deviation, linear_ranges(compiled, design, s).deviation) for s, x in records.items()
+    }
     quiet = dict.fromkeys(searches, 0)
     for _ in range(settings.most_rounds):
         going = [searches[scenario] for scenario, count in quiet.items() if count < settings.quiet_rounds]
@@ -53,7 +59,7 @@ def search_globally(
             tried[f"round of the {_ORIGIN}"] += 1
             if isinstance(new, Failure):
                 return results | {old.scenario: _shown(compiled, old, results[old.scenario], new)}, tried
-            new = _with_surprises(new, records[new.scenario])
+            new = _with_surprises(new, expected[new.scenario])
             risen = any(new.elite.highest(side) > (1 + RESOLUTION) * old.elite.highest(side) for side in new.tight)
             used = max((new.elite.highest(x) / y for x in new.tight if (y := margins[new.scenario][x])), default=0.0)
             calm = quiet[old.scenario] + 1 + (used > settings.broken)
@@ -82,12 +88,12 @@ def search_globally(
     return results, tried
 
 
-def _with_surprises(search: GlobalSearch, record: Record) -> GlobalSearch:
-    """Give the whole effort to each followed side that has gone far beyond what the other searches made of it."""
+def _with_surprises(search: GlobalSearch, expected: Array) -> GlobalSearch:
+    """Give the whole effort to each followed side that has gone far beyond what was expected of it."""
     effort = search.margins.copy()
     for side in search.elite.maxima:
-        highest, expected = search.elite.highest(side), record.ranges.deviation[side]
-        if highest > max(SearchSettings.unforeseen * expected, SearchSettings.followed * effort[side]):
+        highest = search.elite.highest(side)
+        if highest > max(SearchSettings.far_from_linear * expected[side], SearchSettings.followed * effort[side]):
             effort[side] = min(effort[side], highest)
     return dataclasses.replace(search, margins=effort)
 

@@ -144,6 +144,8 @@ class LocalSearch:
         # An ascent over the whole history is dear where the loop is that slow, and only cycles drive it.
         if settings.starts and not (found.ranked(side)[0].cycle and cycles_first):
             self._ascend(side, to_beat)
+        elif matters and not settings.starts:
+            self._level_starts.ascend(side, to_beat)
         if matters and not cycles_first:
             cycles.maximise(side, to_beat)
         if matters:

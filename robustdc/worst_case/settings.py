@@ -125,7 +125,7 @@ class SearchSettings:
     astray: float = 0.7
     #: Another start beats the ascent from the critical profile by this factor, which is well above its accuracy.
     beaten: float = 1.02
-    #: The worst case is this factor above the linear one.
+    #: The worst case is this factor above the linear one. A followed side then gets the whole effort.
     far_from_linear: float = 1.25
     #: The loop has a clip, and the worst case differs from the linear one by this share, so the clip acts.
     saturated: float = 0.01
@@ -134,8 +134,6 @@ class SearchSettings:
     #: From here a side is followed, and from there it gets the whole effort. Clips have raised a side threefold.
     followed: float = 0.3
     tight: float = 0.7
-    #: So does a followed side that the global search takes this many times as far as the other searches did.
-    unforeseen: float = 1.5
     #: Beyond the first the verdict is settled and a quiet round counts twice; beyond the second every round does.
     broken: float = 1.01
     far_broken: float = 1.5
@@ -218,7 +216,8 @@ class SearchSettings:
             steady_states=int(min(full.steady_states, 4e6 / work)),
             thresholds=max(int(effort * full.thresholds), int(min(3 * full.thresholds, 3e5 / work)) * (effort == 1), 1),
             probes=int(effort * full.probes),
-            level_starts=int(effort * full.level_starts),
+            level_starts=max(int(effort * full.level_starts), 1),
+            level_promise=effort * full.level_promise + (1 - effort) * 1.5,
             period_ratio=full.period_ratio * looser**0.2,
             thorough=dataclasses.replace(full.thorough, wide_beams=int(effort)),
             side_searches=int(effort * full.side_searches),

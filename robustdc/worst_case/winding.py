@@ -30,12 +30,16 @@ def winding_waves(point: OperatingPoint, rng: np.random.Generator) -> Iterator[W
     integrators = np.flatnonzero((np.diag(slopes) == 0) & ~slopes[:, n:].any(axis=1))[::-1].tolist()
     for index in integrators[: _MOST * (len(integrators) <= _FEW or not settings_for(point.loop).economises)]:
         for pair in zip(ends[: min(len(ends) // 2, _PAIRS)], ends[::-1], strict=False):
-            if len(dwells := _dwells(point, np.array(pair), index)) > 2:
-                yield excitations.history(point.items, dwells, np.array(pair)[np.arange(len(dwells)) % 2])
+            for levels in (np.array(pair), np.array(pair[::-1])):
+                dwells, settled = _dwells(point, levels, index)
+                if len(dwells) > 2:
+                    yield excitations.history(point.items, dwells, levels[np.arange(len(dwells)) % 2])
+                if settled:  # otherwise the side on which the swings end depends on the one on which they begin
+                    break
 
 
-def _dwells(point: OperatingPoint, pair: Array, index: int) -> Array:
-    """Return for how long to hold two levels in turn, until the swings settle or the state ceases to turn."""
+def _dwells(point: OperatingPoint, pair: Array, index: int) -> tuple[Array, bool]:
+    """Return for how long to hold two levels in turn, until the state ceases to turn; and whether it settled first."""
     memory, state, dwells, tops = excitations.memory(point), point.state, list[float](), list[float]()
     direction, window = 0.0, memory / 2
     while len(dwells) < _MOST_SWINGS and window < _LONGEST * memory:
@@ -51,7 +55,7 @@ def _dwells(point: OperatingPoint, pair: Array, index: int) -> Array:
         onward = (-1) ** len(dwells) * direction * moves
         if not len(turns := np.flatnonzero((onward[:-1] > 0) & (onward[1:] <= 0))):
             if not dwells:  # it does not overshoot
-                return np.array(dwells)
+                return np.array(dwells), True
             window *= 4
             continue
         before, after = onward[turns[0] : turns[0] + 2]
@@ -61,6 +65,6 @@ def _dwells(point: OperatingPoint, pair: Array, index: int) -> Array:
         dwells.append(dwell)
         tops.append(state[index])
         if len(tops) > 4 and abs(tops[-1] - tops[-3]) < _SETTLED * abs(tops[-1] - tops[-2]):
-            break
+            return np.array([*dwells, min(window, memory)]), True
         window = 2 * max(dwells[-2:])
-    return np.array([*dwells, min(window, memory)])
+    return np.array([*dwells, min(window, memory)]), False
