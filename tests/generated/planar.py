@@ -56,7 +56,10 @@ def _swing(model, p, driven, start, push, travel):
         speed = travel * model.flow(clip(path.T, -model.escape, model.escape), corners[0], p)[1 - driven]
         fastest = np.maximum.accumulate(speed)
         outside = np.abs(path).max(axis=1) > model.escape
-        ends = np.flatnonzero((outside | ((speed < STILL * fastest) & (fastest > 0)))[2:]) + 2
+        # A tracking integrator comes to rest behind a shut valve, though the driven state may still be running away.
+        moves = np.abs(np.diff(path[:, driven], prepend=start[driven]))
+        resting = (speed < STILL * fastest) & (moves <= np.sqrt(STILL) * np.maximum.accumulate(moves))
+        ends = np.flatnonzero((outside | ((resting | (speed < -STILL * fastest)) & (fastest > 0)))[2:]) + 2
         if ends.size:
             break
     else:

@@ -7,7 +7,7 @@ import generated
 import numpy as np
 import pytest
 from generated import accumulation, linear, planar, trial
-from generated.model import Model, Range, highest
+from generated.model import Loop, Model, Range, highest
 
 import robustdc as rdc
 
@@ -108,6 +108,13 @@ def test_the_truth_tools_agree_with_the_closed_form_for_a_resonance():
     model = Model(lambda x, d, p, u: [x[1], d[0] - x[0] - 0.2 * x[1]], 2, (Range(-1, 1),))
     assert linear.worst(model).value == pytest.approx(linear.resonance(0.1), rel=5e-4)
     assert planar.worst(model).value == pytest.approx(linear.resonance(0.1), rel=5e-4)
+
+
+def test_the_relay_follows_a_run_away_behind_a_shut_valve():
+    # At d = 1.2 the valve shuts at -1, its tracking integrator comes to rest, and x' = 0.3 x + 0.2 grows for ever.
+    loop = Loop(0.6, 0.6, clip=(-1.0, 10.0), tracking=0.6)
+    model = Model(lambda x, d, p, u: [0.3 * x[0] + u + d[0]], 1, (Range(-1.2, 1.2),), loop=loop, escape=1e4)
+    assert planar.worst(model, driven=0, generous=50).value == np.inf
 
 
 def test_the_replay_has_the_exact_dead_time():
