@@ -111,9 +111,10 @@ def test_the_truth_tools_agree_with_the_closed_form_for_a_resonance():
 
 
 def test_the_relay_follows_a_run_away_behind_a_shut_valve():
-    # At d = 1.2 the valve shuts at -1, its tracking integrator comes to rest, and x' = 0.3 x + 0.2 grows for ever.
+    # With the valve shut at -1 its tracking integrator comes to rest, while x' = 0.2 x - 0.28 grows from beyond 1.4.
     loop = Loop(0.6, 0.6, clip=(-1.0, 10.0), tracking=0.6)
-    model = Model(lambda x, d, p, u: [0.3 * x[0] + u + d[0]], 1, (Range(-1.2, 1.2),), loop=loop, escape=1e4)
+    model = Model(lambda x, d, p, u: [0.2 * x[0] + u + d[0]], 1, (Range(-0.8, 0.72),), loop=loop, escape=1e4)
+    assert highest(model, np.array([0.0, 3, 3, 80]), np.array([[-0.8], [-0.8], [0.72], [0.72]]), {}) > 100
     assert planar.worst(model, driven=0, generous=50).value == np.inf
 
 
