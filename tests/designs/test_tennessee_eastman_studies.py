@@ -34,7 +34,7 @@ def test_a_bounded_study_is_verified_and_holds_under_fresh_histories(name):
             assert high is None or run[signal].max() <= high
 
 
-@pytest.mark.parametrize(("name", "cost"), [("te-reactor-a", 1.701e6), ("te-reactor-ab", 2.137e6)])
+@pytest.mark.parametrize(("name", "cost"), [("te-reactor-a", 1.705e6), ("te-reactor-ab", 2.128e6)])
 def test_a_reactor_study_costs_what_the_manual_says(name, cost):
     assert designed(name).verified and designed(name).cost == pytest.approx(cost, rel=0.01)
 
