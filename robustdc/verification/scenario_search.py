@@ -54,8 +54,9 @@ class Work:
     #: Whether to look behind thresholds and kicks for a higher maximum; and along a beam too.
     scout: bool = False
     beam: bool = False
-    #: The sides whose worst histories have their switches moved, and those whose get random changes.
+    #: The sides whose worst histories have their switches moved.
     retime: frozenset[Side] = frozenset()
+    #: The sides whose worst histories get random changes.
     mutate: frozenset[Side] = frozenset()
     #: The kind of search that the histories come from.
     origin: str = "history from other parameter values"
