@@ -131,7 +131,7 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
     complete = loop.linear and not loop.cycle and not any(item.hold or item.rate for item in point.items)
     close = not (loop.linear or loop.cycle or (point.delay_loop.needed_orders(names) > orders).any())
     responses = None if close and sides <= steered.candidates.keys() else step_responses(found)
-    if loop.cycle and not (loop.affine or found.settings.economises):
+    if loop.cycle and found.settings.rare_kinds and not loop.affine:
         for level in excitations.corners(point.items, np.random.default_rng(0)):
             hold_exactly(found, level)
     for side in sorted(sides):
@@ -140,7 +140,7 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
             found.refine_peak(side, profile, CRITICAL)
         if side in steered.candidates and not complete:
             found.refine_peak(side, steered.candidates[side].waveform, steered.candidates[side].origin)
-    if loop.cycle and responses and not (found.settings.economises or found.far_broken()):
+    if loop.cycle and responses and found.settings.rare_kinds and not found.far_broken():
         for side, profile in exact_profiles(found, responses[0][-1], _limited(found, sides)):
             found.refine_peak(side, profile, CRITICAL)
             if is_held_back(found, side, LinearWorstCase(point, found.rows).deviation[side]):
@@ -209,7 +209,7 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
     point, runs = found.point, list(steered.runs.values())
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
-    if not (point.loop.cycle and found.settings.economises):
+    if found.settings.rare_kinds or not point.loop.cycle:
         for side, profile in exact_profiles(found, found.until, _limited(found, steered.candidates)):
             found.run(profile.until(found.until), CRITICAL)
             if point.loop.kinks.arguments and found.is_open(side):

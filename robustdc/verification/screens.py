@@ -81,7 +81,7 @@ def steady_state_peaks(records: Records) -> list[Scenario]:
     likeliest = [Scenario(index, position) for index in np.argsort(-compiled.uncertainty.weights).tolist()]
     jobs = [
         (records.design, scenario, records.seed)
-        for scenario in likeliest[: settings.contenders if settings.economises else None]
+        for scenario in likeliest[: None if settings.rare_kinds else settings.contenders]
     ]
     results = compiled.map(steady_peaks, jobs)
     records.peaks, peaks = {}, [peak for found in results if isinstance(found, list) for peak in found]
@@ -129,7 +129,7 @@ def closest_to_instability(records: Records) -> list[Scenario]:
     """Search parameters and held levels together for instability, and return where the loop comes closest to it."""
     known = {s: x.least_stable for s, x in records.items() if x.least_stable and not records.failures}
     jobs = []
-    for kind in (0, 1) if known and not records.settings.economises else ():
+    for kind in (0, 1) if known and records.settings.rare_kinds else ():
         scenario = min(known, key=lambda s: known[s][0][kind])
         if 0 < known[scenario][0][kind] < (1.0, np.inf)[kind]:
             jobs.append((records.design, scenario, known[scenario][1][kind], kind))

@@ -31,7 +31,7 @@ def chain(hidden: Incumbents, passing: Mapping[int, Waveform], test: Callable[[W
     """Hand `test` chains of the histories that drive these hidden signals."""
     point, reached = hidden.point, hidden.deviation[HIGH]
     passing = {row: x for row, x in passing.items() if reached[row] > _REACHED and not hidden.is_long(x)}
-    if len(passing) < 2 or hidden.settings.economises:
+    if len(passing) < 2 or not hidden.settings.rare_kinds:
         return
 
     def displaced(waveform: Waveform) -> Array:

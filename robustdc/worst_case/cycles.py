@@ -176,7 +176,7 @@ class PeriodicForcing:
         """The two states that fast cycling moves furthest, each with the wave that does so."""
         settings = self._found.settings
         fast = [x for x in self._scanned if x.period * settings.few_cycles < self._memory]
-        if not fast or settings.economises:
+        if not (fast and settings.rare_kinds):
             return []
         drifts = np.abs([x.drift for x in fast]) / self._point.scale
         moved = [index for index in np.argsort(-drifts.max(axis=0))[:2] if drifts[:, index].max() >= settings.rectified]
@@ -250,7 +250,7 @@ class PeriodicForcing:
         """
         point, settings, unsettled = self._point, self._found.settings, list[Waveform]()
         ends, memory = np.array([(item.low, item.high) for item in point.items]), self._memory
-        if len(ends) < 2 or settings.economises or not point.loop.compiled:
+        if len(ends) < 2 or not (settings.rare_kinds and point.loop.compiled):
             return unsettled
         periods, waves = [x for x, _ in self._periods()], []
         for first, second in list(itertools.permutations(range(len(ends)), 2))[:_UNLIKE]:
@@ -406,7 +406,7 @@ class PeriodicForcing:
         settings, cycle = self._found.settings, orbit.waveform
         decay = max(np.log(orbit.multiplier + 1e-300), self._point.linear.growth * cycle.duration)
         wanted = math.ceil(np.log(settings.transient) / decay)
-        return wanted, min(wanted, max(settings.longest_cycling // len(cycle.start), 1))
+        return wanted, min(wanted, max(settings.longest_run // len(cycle.start), 1))
 
 
 def _ringing_periods(point: OperatingPoint) -> list[float]:

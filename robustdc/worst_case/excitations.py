@@ -60,7 +60,7 @@ def memory(point: OperatingPoint) -> float:
 
 def quickest(point: OperatingPoint) -> float:
     """Return the shortest time constant, at rest or just after a step to a corner, which may speed a state up."""
-    if point.loop.affine or settings_for(point.loop).economises:
+    if point.loop.affine or not settings_for(point.loop).rare_kinds:
         return point.quickest
     steps = (
         point.loop.flow.linearise(point.state, level, point.parameters, point.sizes)[1][:, : len(point.state)]
@@ -102,7 +102,7 @@ def least_damped(point: OperatingPoint, poles: Array, ratio: float) -> Array:
     """Return the indices of the modes to drive, among those whose frequency is `ratio` times their decay or more."""
     ringing = np.flatnonzero(poles.imag > -ratio * poles.real)
     damping = -poles[ringing].real / np.abs(poles[ringing])
-    light = 0 if settings_for(point.loop).economises else min(int((damping < _LIGHT).sum()), _MOST_MODES)
+    light = min(int((damping < _LIGHT).sum()), _MOST_MODES) if settings_for(point.loop).rare_kinds else 0
     return ringing[np.argsort(damping, kind="stable")[: max(light, _FEW_MODES)]]
 
 

@@ -74,13 +74,14 @@ class FiniteHorizonSearch:
             self.peaks.test(waveform, _TEST)
         if thorough and not loop.linear:
             self._search_beams()
-            if not settings.economises:
+            if settings.rare_kinds:
                 self._drive_thresholds(tests)
-                self._search_without_end()
+                if not settings.economises:
+                    self._search_without_end()
                 self._follow_resonances()
-                if loop.exact and loop.compiled and loop.kinks.windows:
+                if loop.exact and loop.compiled and loop.kinks.windows and not settings.economises:
                     self._run_sawteeth()
-        evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises
+        evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and settings.rare_kinds
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
             if evasive:

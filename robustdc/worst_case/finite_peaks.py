@@ -69,7 +69,7 @@ class PeakSearch:
     def maximise(self, side: Side, *, thorough: bool) -> None:
         """Ascend from the best tests at several instants. Take the best further, and move their peaks in time."""
         settings = self._settings
-        count, kept = (settings.peak_times, settings.starts or 1) if thorough else (2, 1)
+        count, kept = (settings.peak_times, settings.starts) if thorough else (2, 1)
         reached = SIGNS[side[0]] * np.array([values[:, side[1]] for *_, values in self.tests])
         picked = np.unique(np.linspace(len(self._times) - 1, 0, count, endpoint=False).round().astype(int))
         if thorough:  # a plant that rings has rival peaks, closer together than those instants

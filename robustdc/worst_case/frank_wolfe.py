@@ -118,7 +118,7 @@ def frank_wolfe(
         ):
             break
     stalled = promise > max(_RIDGE * abs(best.value), gain / _RIDGE) and best.value > settings.promising * to_beat
-    if stalled and best.value and point.loop.kinks.arguments and not (cyclic or settings.economises):
+    if stalled and best.value and point.loop.kinks.arguments and settings.rare_kinds and not cyclic:
         return along_ridge(items, best, attempt)
     return best
 

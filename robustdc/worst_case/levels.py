@@ -163,7 +163,7 @@ def _way_to(found: Incumbents, held: OperatingPoint) -> tuple[Array, Array]:
 def _patience(found: Incumbents) -> int:
     """Return how many runs, each four times as long, a suspicion is worth. A sampled loop pays for every sample."""
     loop = found.point.loop
-    if found.settings.economises or (loop.periods and not (loop.compiled and loop.exact)):
+    if not found.settings.rare_kinds or (loop.periods and not (loop.compiled and loop.exact)):
         return 2
     samples = sum(2 * excitations.memory(found.point) / period for period in set(loop.periods))
     return int(np.clip(1 + np.log(found.settings.longest_run / (samples or 1.0)) / np.log(4), 2, _EXTENSIONS))

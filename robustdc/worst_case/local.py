@@ -80,9 +80,9 @@ class LocalSearch:
         bars, cheap = settings.beaten * found.deviation + 1e-3 * found.margins, point.loop.exact and point.loop.compiled
         if cheap:
             drive_thresholds(found, excitations.general_tests(point, rng))
-        if cheap and not settings.economises:
+        if cheap and settings.rare_kinds:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
-            if point.loop.kinks.windows:
+            if point.loop.kinks.windows and not settings.economises:
                 run_sawteeth(found, rng)
             self._try_inner_levels()
             self._evade()
@@ -136,16 +136,14 @@ class LocalSearch:
             self.multimodal.add(side)
         # A side that nothing reads is only reported beside the other, and is not worth the longest histories.
         matters = np.isfinite(found.margins[side]) or not np.isfinite(found.margins).any()
-        if not matters and cycles.dominate((1 - side[0], side[1])):
+        if not matters and (settings.economises or cycles.dominate((1 - side[0], side[1]))):
             return
         cycles_first = matters and cycles.dominate(side)
         if cycles_first:
             cycles.maximise(side, to_beat)
         # An ascent over the whole history is dear where the loop is that slow, and only cycles drive it.
-        if settings.starts and not (found.ranked(side)[0].cycle and cycles_first):
-            self._ascend(side, to_beat)
-        elif matters and not settings.starts:
-            self._level_starts.ascend(side, to_beat)
+        if not (found.ranked(side)[0].cycle and cycles_first):
+            (self._ascend_from_best if settings.economises else self._ascend)(side, to_beat)
         if matters and not cycles_first:
             cycles.maximise(side, to_beat)
         if matters:
@@ -153,14 +151,13 @@ class LocalSearch:
             cycles.modulate(side, to_beat)
         if found.ranked(side)[0].cycle and not settings.economises:  # too long for a global search to add to
             self.multimodal.discard(side)
-        if settings.starts:
+        if matters:
+            lengthen(found, side, self._worthwhile(side, to_beat))
+        if found.deviation[side] > settings.contender * self._worthwhile(side, to_beat):
+            found.refine(side)
             if matters:
-                lengthen(found, side, to_beat)
-            if found.deviation[side] > settings.contender * to_beat:
-                found.refine(side)
-                if matters:
-                    found.try_last_moves(side)
-                self._move_within_cycles(side)
+                found.try_last_moves(side)
+            self._move_within_cycles(side)
 
     def retime(self, side: Side) -> None:
         """Move the switches of one side's worst history, which may have been made for other parameter values."""
@@ -176,12 +173,26 @@ class LocalSearch:
         found, point = self.found, self._point
         if not (point.between_samples and np.isfinite(found.margins[side])) or found.far_broken(side):
             return
-        if (best := found.ranked(side)[0]).cycle or found.settings.economises:
+        if (best := found.ranked(side)[0]).cycle or not found.settings.rare_kinds:
             return
         attempt = partial(FinalDeviation, point, *found.aim(side))
         last = within_cycles(point, first := attempt(found.with_lead_in(best.waveform)), attempt, _MANY_CYCLES)
         if last.value > (1 + found.settings.horizon_gain) * first.value:
             found.keep(side, Candidate(last.value, last.waveform, "moves between the samples"))
+
+    def _worthwhile(self, side: Side, to_beat: float) -> float:
+        """Return the deviation that an ascent's pace must promise: if runs are dear, enough for a followed side."""
+        settings = self.found.settings
+        followed = settings.followed * np.nan_to_num(self.found.margins[side], posinf=0)
+        return max(to_beat, followed) if settings.economises else to_beat
+
+    def _ascend_from_best(self, side: Side, to_beat: float) -> None:
+        """Ascend from held levels, and then from the few best histories of any origin."""
+        found = self.found
+        self._level_starts.ascend(side, to_beat)
+        for start in found.ranked(side)[: found.settings.starts]:
+            if not found.is_long(start.waveform):
+                found.ascend(side, found.with_lead_in(start.waveform), self._worthwhile(side, to_beat))
 
     def _ascend(self, side: Side, to_beat: float) -> None:
         """Ascend from the linear critical profile, from the best other starts, and from held levels."""
@@ -224,7 +235,7 @@ class LocalSearch:
         found, point, rng = self.found, self._point, np.random.default_rng(self._seed)
         for level in excitations.corners(point.items, rng):
             levels.hold(found, level)
-        if 2 ** len(point.items) > found.settings.corners and not found.settings.economises:
+        if 2 ** len(point.items) > found.settings.corners and found.settings.rare_kinds:
             for level in excitations.corners(point.items, rng, excitations.HELD_CORNERS):
                 found.run(
                     excitations.history(point.items, np.array([excitations.memory(point)]), level[None]), "long step"

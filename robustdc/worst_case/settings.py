@@ -12,6 +12,8 @@ from robustdc.simulation.runs import ROUGH, WORKING
 
 #: The work in one step of the integrator up to which the whole effort is affordable. At twice that, the least is left.
 BUDGET = CHEAP_STEP
+#: Beyond this work, that of some 170 states, a steady state alone is dear, and whole kinds of search are left out.
+_VERY_DEAR = 2e6
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,12 @@ class RoundSize:
 class SearchSettings:
     """The defaults are for a loop whose runs are cheap. `within_budget` lowers the effort where they are dear."""
 
+    #: Whether the rarer kinds of worst case are sought too. A dear loop still gets them, with fewer runs for each.
+    rare_kinds: bool = True
+
     # Local ascent (Frank and Wolfe 1956)
     #: The starts for each side: the linear critical profile, then the best test signals. With fewer than all three,
-    #: nothing shows that there is a single maximum, so the global search is run.
+    #: the best histories of any origin serve. Nothing then shows a maximum to be the only one, so the search is global.
     starts: int = 3
     #: The most steps from one start. A smooth loop needs under ten.
     steps: int = 25
@@ -85,8 +90,6 @@ class SearchSettings:
     rectified: float = 0.02
     #: A cycle is kept up until its slowest transient has fallen to this share.
     transient: float = 3e-4
-    #: The segments for which an optimised cycle is kept up. The verdict hangs on it, so it is spared further savings.
-    longest_cycling: int = 200_000
 
     # Evolutionary search
     #: The random trains of pulses for each disturbance, interval and realisation, up to four. A quarter of them serve
@@ -199,30 +202,33 @@ class SearchSettings:
     def within_budget(cls, work: float) -> SearchSettings:
         """Return the settings for a loop whose steps take this much work. They move smoothly with it."""
         full, effort = cls(), min(max(2 * BUDGET / work - 1, 0.0), 1.0)
-        looser = 10 ** (1 - effort)
+        looser, rare_kinds = 10 ** (1 - effort), work <= _VERY_DEAR
+        for_thresholds = max(effort, rare_kinds / 2)
         return cls(
-            starts=int(effort * full.starts),
+            rare_kinds=rare_kinds,
+            starts=max(int(effort * full.starts), 1),
             ascent_tolerance=looser * full.ascent_tolerance,
             full_step_every=3 - round(2 * effort),
             refinement_gain=looser * full.refinement_gain,
             sequence_tolerance=looser**2 * full.sequence_tolerance,
             forgotten=looser * full.forgotten,
             sequence_gain=looser * full.sequence_gain,
-            longest_run=int(min(full.longest_run, 2e9 / work) / looser**1.5),
-            longest_cycling=int(min(full.longest_cycling, 2e9 / work)),
+            longest_run=int(min(full.longest_run, 1e10 / work)),
             evolved_segments=int(full.evolved_segments / (1 + work / 2500)),
+            quiet_restarts=max(int(effort * full.quiet_restarts), 1),
             train_cycles=int(full.train_cycles / (1 + work / 5000)),
-            levels_per_ray=2 + round(2 * effort),
-            steady_states=int(min(full.steady_states, 4e6 / work)),
-            thresholds=max(int(effort * full.thresholds), int(min(3 * full.thresholds, 3e5 / work)) * (effort == 1), 1),
-            probes=int(effort * full.probes),
+            levels_per_ray=full.levels_per_ray if rare_kinds else 2,
+            steady_states=int(min(full.steady_states, 4e7 / work)),
+            thresholds=max(
+                int(for_thresholds * full.thresholds), int(min(3 * full.thresholds, 3e5 / work)) * (effort == 1), 1
+            ),
+            probes=int(for_thresholds * full.probes),
             level_starts=max(int(effort * full.level_starts), 1),
-            level_promise=effort * full.level_promise + (1 - effort) * 1.5,
             period_ratio=full.period_ratio * looser**0.2,
             thorough=dataclasses.replace(full.thorough, wide_beams=int(effort)),
             side_searches=int(effort * full.side_searches),
             peak_times=2 + int(effort * 6),
-            approximations=int(effort * full.approximations),
+            approximations=max(int(effort * full.approximations), int(rare_kinds)),
             fineness=2 + int(effort * 2),
             contenders=4 + int(effort * 12),
         )

@@ -142,10 +142,10 @@ def driven(hidden: Incumbents, powers: Array, tests: Iterable[Waveform]) -> Iter
     for row in worth_driving(hidden, powers):
         starts = [linear.profile(HIGH, row)] if linear and linear.deviation[HIGH, row] else []
         starts += [hidden.with_lead_in(x.waveform) for x in hidden.ranked((HIGH, row))[:2]]
-        for start in starts[: max(hidden.settings.starts, 1)]:
+        for start in starts[: hidden.settings.starts]:
             if not hidden.is_long(start):
                 hidden.ascend((HIGH, row), start, hidden.deviation[HIGH, row])
-        if hidden.deviation[HIGH, row] > hidden.settings.followed and hidden.settings.starts:
+        if hidden.deviation[HIGH, row] > hidden.settings.followed:
             hidden.refine((HIGH, row), ascending=True)
         yield row, hidden.ranked((HIGH, row))[0].waveform
 

@@ -30,7 +30,7 @@ def within_cycles(point: OperatingPoint, best: Tried, attempt: Callable[[Wavefor
     """Return the better of an attempt and one Frank-Wolfe step from it, if it lasts at `least` so many cycles."""
     items, waveform, settings = point.items, best.waveform, settings_for(point.loop)
     unit = admissible.common_unit(items, point.linear.period)
-    if not (unit and point.between_samples) or settings.economises or unit > _MOST_SAMPLES * min(point.loop.periods):
+    if not (unit and point.between_samples and settings.rare_kinds) or unit > _MOST_SAMPLES * min(point.loop.periods):
         return best
     if not least <= (count := int(waveform.duration / unit)) <= settings.longest_run:
         return best

@@ -21,6 +21,7 @@ def main():
     parser.add_argument("kind", choices=[*KINDS, "all"])
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("count", type=int, help="the number of seeds of each kind")
+    parser.add_argument("--lags", type=int, help="give each plant this many lags downstream, and mix all its states")
     arguments = parser.parse_args()
     kinds = KINDS if arguments.kind == "all" else [arguments.kind]
 
@@ -28,7 +29,7 @@ def main():
     outcomes, errors = [], 0
     for kind, seed in itertools.product(kinds, range(arguments.first, arguments.first + arguments.count)):
         try:
-            case = make(kind, seed)
+            case = make(kind, seed).enlarged(arguments.lags) if arguments.lags else make(kind, seed)
             outcomes.append(trial.run(case))
             print(_row(case, outcomes[-1]), flush=True)
         except Exception as error:

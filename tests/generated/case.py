@@ -1,6 +1,6 @@
 """A model in engineering units, as a problem for the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -103,6 +103,17 @@ class Case:
     def states(self):
         """The number of the plant's states."""
         return len(self.coordinates.states)
+
+    def enlarged(self, count):
+        """Return the case with `count` lags downstream, and all its states mixed. Fifty make its runs dear."""
+        rng, size = np.random.default_rng(self.seed), self.model.size + count
+        coordinates = replace(
+            self.coordinates,
+            downstream=tuple(rng.uniform(0.3, 3, count).tolist()),
+            states=tuple(Unit.draw(rng) for _ in range(size)),
+            mixing=np.linalg.qr(rng.normal(size=(size, size)))[0],
+        )
+        return replace(self, coordinates=coordinates)
 
     def limit(self, share):
         """Return the limit that lies `share` of the way to the truth, or to a generous value if that is infinite."""

@@ -1,4 +1,4 @@
-"""The search that a large model gets, on small generated plants: the budget is cut until their runs count as dear."""
+"""The search that a large model gets: mostly on smaller generated plants, which are said to be as dear to run."""
 
 import generated
 import numpy as np
@@ -8,15 +8,25 @@ from generated.case import Coordinates
 from generated.model import Model, Range
 
 import robustdc as rdc
-from robustdc.worst_case import settings
+from robustdc.simulation import loop
+from robustdc.simulation.integrators import compiled
 
 
-@pytest.fixture(autouse=True)
-def least_effort(monkeypatch):
-    monkeypatch.setattr(settings, "BUDGET", 1e-3)
-    settings.SearchSettings.within_budget.cache_clear()
-    yield
-    settings.SearchSettings.within_budget.cache_clear()
+@pytest.fixture
+def dear(monkeypatch):
+    work = compiled.step_work(52, 12_000)
+    for module in (loop, compiled):
+        monkeypatch.setattr(module, "step_work", lambda *_: work)
+
+
+def check_violated(case):
+    result = rdc.verify(case.problem(case.limit(trial.INSIDE)))
+    assert result.status == "violated"
+    assert any("dear" in note for note in result.notes)
+    witness = result.violations[0].witness
+    history = witness.times, witness.disturbances, witness.parameters
+    assert case.admits(*history)
+    assert case.share(case.replay(*history)) > trial.INSIDE - trial.REPLAY_TOLERANCE
 
 
 @pytest.mark.parametrize(
@@ -28,18 +38,32 @@ def least_effort(monkeypatch):
         pytest.param("parametric_pumping", 108, id="a beam finds only a third of the pumping"),
     ],
 )
-def test_a_limit_inside_the_truth_is_violated(kind, seed):
-    case = generated.make(kind, seed)
-    result = rdc.verify(case.problem(case.limit(trial.INSIDE)))
-    assert result.status == "violated"
-    assert any("dear" in note for note in result.notes)
-    witness = result.violations[0].witness
-    history = witness.times, witness.disturbances, witness.parameters
-    assert case.admits(*history)
-    assert case.share(case.replay(*history)) > trial.INSIDE - trial.REPLAY_TOLERANCE
+def test_a_limit_inside_the_truth_is_violated(dear, kind, seed):
+    check_violated(generated.make(kind, seed))
 
 
-def test_a_history_is_kept_in_tune_on_the_way_to_a_worst_parameter_inside_its_interval():
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        pytest.param("parametric_pumping", 204, id="only an ascent finds the pumping"),
+        pytest.param("parametric_pumping", 203, id="the pumping must be kept up for long"),
+        pytest.param("worst_parameter", 204, id="pumping in the stiff corner", marks=pytest.mark.slow),
+        pytest.param("slow_accumulation", 201, id="thousands of cycles", marks=pytest.mark.slow),
+    ],
+)
+def test_lags_that_act_on_nothing_hide_no_worst_case(dear, kind, seed):
+    check_violated(generated.make(kind, seed).enlarged(10))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("parametric_pumping", 108), ("unstable_level", 105), ("worst_parameter", 16040)]
+)
+def test_a_limit_inside_the_truth_is_violated_in_a_plant_of_fifty_coupled_states(kind, seed):
+    check_violated(generated.make(kind, seed).enlarged(50))
+
+
+def test_a_history_is_kept_in_tune_on_the_way_to_a_worst_parameter_inside_its_interval(dear):
     def rates(x, d, p, u):
         damping = 0.2 - 0.1 * np.exp(-(((p["frequency"] - 1.3) / 0.12) ** 2))
         return [x[1], d[1] - p["frequency"] ** 2 * (1 + d[0]) * x[0] - 2 * damping * p["frequency"] * x[1]]
