@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from robustdc._values import open_range
 from robustdc.errors import InputError, suggest
 from robustdc.model.disturbances import Bounded
 from robustdc.model.equations import Equations, Layout
@@ -19,7 +18,7 @@ from robustdc.model.objective import STATISTICS, Constraint, Summary
 from robustdc.model.plant import Plant
 from robustdc.model.profiles import Sinusoid, length_of
 from robustdc.model.structure import Kind, ProblemStructure, initial_values
-from robustdc.model.uncertain import Chance, Weighted, coverage_of, group_of
+from robustdc.model.uncertain import Chance, Weighted, group_of
 from robustdc.model.variables import Interval
 
 
@@ -54,18 +53,6 @@ def check_chance(kind: Kind, chance: Chance, combine: str, known: list[str]) -> 
         raise InputError(f'Chance has a coverage for "{name}", which has no limit. {suggest(name, known)}')
     if kind is not Kind.RANDOM and chance != Chance():
         raise InputError("chance is given, but nothing is random. Add a SciPy distribution, or leave it out.")
-
-
-def check_coverages(chance: Chance, limits: Mapping[str, Any]) -> None:
-    """Refuse an element whose own limit, at a lower coverage, would take the place of its array's."""
-    for name in chance.limits.keys() & limits.keys():
-        if (array := name.partition("[")[0]) in limits and coverage_of(chance, name) < coverage_of(chance, array):
-            own, shared = (open_range(limits[x], f'the limit on "{x}"') for x in (name, array))
-            if own != shared:
-                raise InputError(
-                    f'"{name}" has a limit of its own, at a lower coverage than the one on "{array}", and a signal is '
-                    "judged at one coverage. Put its own limit on an output that repeats it."
-                )
 
 
 def check_uncertainty(kind: Kind, disturbances: Mapping[str, Any], uncertain: Mapping[str, Any]) -> None:

@@ -14,7 +14,6 @@ from robustdc.errors import InputError, ModelError, suggest
 from robustdc.model.checks import (
     approximation_notes,
     check_chance,
-    check_coverages,
     check_start,
     check_uncertainty,
     timing_notes,
@@ -192,7 +191,6 @@ class Problem:
         varying = self.disturbances.values(), self.uncertain.values()
         structure = ProblemStructure.of(equations, self.limits, *varying, self.duration)
         check_chance(structure.kind, self.chance, self.combine, [*self.limits, *self.constraints])
-        check_coverages(self.chance, self.limits)
         check_uncertainty(structure.kind, self.disturbances, self.uncertain)
         check_start(structure, self.initial, self.cyclic)
         notes = unread_notes(structure, self.plant, self.limits, self.cost, self.constraints.values())

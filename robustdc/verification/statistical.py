@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from robustdc._values import Array
+from robustdc._values import Array, open_range
 from robustdc.errors import OperatingError
 from robustdc.evaluation import monte_carlo as draws
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.margins import CONFIDENCE
 from robustdc.evaluation.scenarios import Scenario
+from robustdc.evaluation.specification import Limit
 from robustdc.evaluation.statistics import Population, share_interval
 from robustdc.model.uncertain import coverage_of, draw_count
 from robustdc.results import Coverage
@@ -53,9 +54,11 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
             if len(sample.failures) == count or not spec.limits:
                 failures.append((scenario, Failure(message)))
                 continue
-        aims[scenario] = np.zeros(len(spec.limits))
-        for index, place in enumerate(draws.places(compiled)):
-            found, holds, fails, aims[scenario][index] = _judge(compiled, scenario, index, populations[place])
+        aims[scenario], places = np.full(len(spec.limits), -np.inf), draws.places(compiled)
+        for index, limit, asked in _demands(compiled):
+            found, holds, fails, aim = _judge(compiled, scenario, limit, asked, populations[places[index]])
+            looser = SIGNS[limit.side] * (limit.bound - spec.limits[index].bound)
+            aims[scenario][index] = max(aims[scenario][index], aim - looser)
             coverage.append(found)
             if fails:
                 broken[index] = scenario, _reason(found, "is broken")
@@ -73,11 +76,26 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
     return Evidence(records, failures, broken, tried, notes, coverage, aims, deciding)
 
 
+def _demands(compiled: CompiledProblem) -> Iterator[tuple[int, Limit, float]]:
+    """Yield each limit with its index and its coverage.
+
+    An element with a limit of its own, at a lower coverage, must still meet its array's limit at the array's coverage.
+    """
+    given, chance = compiled.problem.limits, compiled.problem.chance
+    for index, limit in enumerate(compiled.spec.limits):
+        yield index, limit, (asked := coverage_of(chance, limit.name))
+        array = limit.name.partition("[")[0]
+        if limit.column is not None and limit.name in given and array in given and asked < coverage_of(chance, array):
+            own, shared = (open_range(given[x], f'the limit on "{x}"')[limit.side] for x in (limit.name, array))
+            if np.isfinite(shared) and shared != own:
+                yield index, dataclasses.replace(limit, bound=shared), coverage_of(chance, array)
+
+
 def _judge(
-    compiled: CompiledProblem, scenario: Scenario, index: int, population: Population
+    compiled: CompiledProblem, scenario: Scenario, limit: Limit, asked: float, population: Population
 ) -> tuple[Coverage, bool, bool, float]:
     """Return what the draws show for one limit, whether it holds, whether it fails, and the level for a back-off."""
-    limit, chance = compiled.spec.limits[index], compiled.problem.chance
+    chance = compiled.problem.chance
     sign, count = SIGNS[limit.side], len(population.levels)
     bound = sign * limit.bound + 1e-10 * abs(limit.bound)
     share = "runs" if limit.column is None else chance.share
@@ -91,7 +109,7 @@ def _judge(
         )
         interval = estimate - error, estimate + error
     else:
-        asked, beyond = coverage_of(chance, limit.name), population.beyond(bound)
+        beyond = population.beyond(bound)
         (least, most), tail = share_interval(beyond), 1 - asked
         holds, fails = most <= tail, least > tail
         kind, estimate, interval = f"share of {share}", 1 - float(beyond.mean()), (1 - most, 1 - least)

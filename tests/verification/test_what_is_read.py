@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from limited_plants import mode, problem_of
 from scipy import interpolate, stats
@@ -71,12 +72,30 @@ def test_a_configured_limit_with_an_open_end_keeps_the_problems_own():
     assert result.signals["y"].limits == (2, 6)
 
 
-def test_an_element_cannot_lower_the_coverage_of_its_arrays_limit_unnoticed():
-    plant = rdc.Plant(lambda v: {"y": v.k - v.y}, {"y": [0.0, 0.0]})
-    given = {"uncertain": {"k": stats.norm()}, "chance": rdc.Chance(0.99, limits={"y[1]": 0.7}), "cost": lambda s: 1.0}
-    with pytest.raises(rdc.InputError, match="judged at one coverage"):
-        rdc.Problem(plant, limits={"y": (None, 3), "y[1]": (None, 1)}, **given)
-    assert rdc.verify(rdc.Problem(plant, limits={"y": (None, 3), "y[1]": (None, 3)}, **given)).verified
+def elements(array_limit):
+    """Each element is normal about -room, so 99 % of the runs keep it under 2.33 - room, and 70 % under 0.52 - room."""
+    plant = rdc.Plant(lambda v: {"y": v.k - v.room * np.array([9, 1]) - v.y}, {"y": [0.0, 0.0]})
+    return rdc.Problem(
+        plant,
+        limits={"y": (None, array_limit), "y[1]": (None, 1)},
+        uncertain={"k": stats.norm()},
+        decisions={"room": rdc.Real(0, 3, start=2)},
+        chance=rdc.Chance(0.99, limits={"y[1]": 0.7}),
+        cost=lambda s: s.room,
+    )
+
+
+@pytest.mark.parametrize(("array_limit", "status"), [(3, "verified"), (1.5, "violated"), (1, "verified")])
+def test_an_element_with_a_limit_of_its_own_still_meets_its_arrays(array_limit, status):
+    """Where both limits are the same, the element's coverage is meant to take the place of the array's."""
+    assert rdc.verify(elements(array_limit), {"room": 0.25}).status == status
+
+
+@pytest.mark.slow
+def test_a_design_backs_off_from_the_limit_of_an_elements_array():
+    result = rdc.design(elements(1.5))
+    assert result.verified
+    assert stats.norm.ppf(0.99) - 1.5 < result.decisions["room"] < 1.5
 
 
 def test_a_constraint_that_two_equal_peaks_ease_together_is_refused():
