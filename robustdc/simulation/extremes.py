@@ -22,6 +22,7 @@ Side = tuple[int, int]
 #: A local peak this close to the highest, as a share of the signal's range, may be the true one.
 _CLOSE = 0.1
 _PARTS = 6
+_SHARP, _SHARP_ROUNDS = 1e-3, 3  # of the signal's range
 _MAX_NUMBERS, _SAMPLED_CYCLES = 3_000_000, 500
 
 
@@ -66,9 +67,14 @@ def refine_peaks(
     rounds: int,
     peaks: int = 3,
 ) -> Run:
-    """Run from `state`, then `rounds` times add instants around the highest `peaks` of each aim: a row and a sign."""
+    """Run from `state`, then `rounds` times add instants around the highest `peaks` of each aim: a row and a sign.
+
+    After two rounds or more, a few follow for as long as some aim's highest peak is too sharp for its cells.
+    """
     run = simulate(point, waveform, tolerance, state, np.unique([row for row, _ in aims]) if rounds else None)
-    for _ in range(rounds):
+    for done in range(rounds + _SHARP_ROUNDS * (rounds > 1)):
+        if done >= rounds and not (aims := [aim for aim in aims if _is_sharp(run, *aim)]):
+            break
         tops = np.concatenate([_peaks(run, row, sign, peaks) for row, sign in aims])
         cells = np.unique((tops[:, None] + [-1, 0]).clip(0, len(run.end) - 1))
         first, last = cells[0], cells[-1] + 1
@@ -96,6 +102,16 @@ def _peaks(run: Run, row: int, sign: float, most: int) -> Array:
     high = values >= values.max() - _CLOSE * np.ptp(values)
     found = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]) & high)
     return found[np.argsort(-values[found], kind="stable")[:most]]
+
+
+def _is_sharp(run: Run, row: int, sign: float) -> bool:
+    """Say whether a signal falls visibly within the cell on either side of its highest instant."""
+    starts, ends = sign * run.start[:, row], sign * run.end[:, row]
+    top = int(ends.argmax())
+    if top + 1 == len(ends):
+        return False
+    falls = ends[top] - starts[top], starts[top + 1] - ends[top + 1]
+    return bool(min(falls) > 0 and max(falls) > _SHARP * np.ptp(ends) + 1e-9 * abs(ends[top]))
 
 
 def _bends(run: Run, corners: Array, columns: Any = slice(None)) -> tuple[Array, Array]:

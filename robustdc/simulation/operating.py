@@ -117,17 +117,29 @@ class OperatingPoint:
     def between_samples(self) -> BetweenSamples | None:
         """The linearisation between the samples, unless the disturbances may as well be held there.
 
-        They may not if the plant or a quicker controller has time to move to and fro within the cycle, or if a sample
-        can mislead a controller about them.
+        They may not if the plant or a quicker controller has time to move to and fro within the cycle, if a sample can
+        mislead a controller about them, or if their own holds are out of step with the cycle.
         """
         cycle, periods = self.loop.cycle, self.loop.periods
-        if not cycle or (cycle == min(periods) and self._fastest * cycle < _SLOW_PLANT and not self._misleading):
+        if not cycle:
+            return None
+        if (
+            cycle == min(periods)
+            and self._fastest * cycle < _SLOW_PLANT
+            and not (self._misleading or self._out_of_step)
+        ):
             return None
         units = np.append(self._balance, np.ones(len(self.disturbances)))
         flow, *jumps = (x * units / self._balance[:, None] for x in (self._flow, *self._jumps))
         return BetweenSamples(
             self.linear, flow, jumps, self._seen * units, self.loop.periods, misleading=self._misleading
         )
+
+    @property
+    def _out_of_step(self) -> bool:
+        """Whether some disturbance's hold is neither a multiple of the loop's cycle nor a whole fraction of it."""
+        ratios = (item.hold / self.loop.cycle for item in self.items if isinstance(item, Bounded) and item.hold)
+        return any(abs((whole := max(x, 1 / x)) - round(whole)) > 1e-9 * whole for x in ratios)
 
     @property
     def _misleading(self) -> bool:

@@ -11,9 +11,10 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.model.problem import Problem, structure_of
-from robustdc.model.profiles import History, Sinusoid, angular_frequency, lasting, tabulate, terms_of
+from robustdc.model.profiles import History, Sinusoid, Steps, angular_frequency, lasting, tabulate, terms_of
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, refine_peaks
+from robustdc.simulation.functions import Traced
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.periodic import affordable_cycles, exact_drifts, periodic_state
 from robustdc.simulation.quadrature import resolving_means
@@ -23,6 +24,7 @@ from robustdc.simulation.waveform import Waveform, distinct
 
 _EVEN_CELLS, _MAX_CYCLES = 100, 200
 _CYCLES_LOOKED_INTO = 2000
+_RAMP_CELLS, _ALL_RAMP_CELLS = 32, 500  # across a disturbance's range, and in a whole run
 _SHOT = 1e-4  # of each state's scale
 _BURST = 6  # time constants in a sampling period
 
@@ -64,9 +66,14 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
 
 
 def forcing_frequencies(problem: Problem, parameters: Array) -> Array:
-    """Return the angular frequency of each given sinusoid."""
-    waves = [item for item in problem.disturbances.values() if isinstance(item, Sinusoid)]
-    return np.abs([angular_frequency(x, _terms(problem, x, parameters, iter(()))[2]) for x in waves])
+    """Return the angular frequency of each given sinusoid, of steps that come evenly, and of a cyclic problem's run."""
+    items = problem.disturbances.values()
+    waves = [
+        angular_frequency(x, _terms(problem, x, parameters, iter(()))[2]) for x in items if isinstance(x, Sinusoid)
+    ]
+    steps = [np.pi / x.every for x in items if isinstance(x, Steps) and isinstance(x.every, float)]
+    cycle = [2 * np.pi / structure_of(problem).duration] if problem.cyclic else []
+    return np.unique(np.abs([*waves, *steps, *cycle]))
 
 
 def starting_state(point: OperatingPoint, tolerance: float, cycle: Waveform | None = None) -> Array:
@@ -104,6 +111,17 @@ def instants_for_means(point: OperatingPoint, corners: Array, fineness: int = 1)
     return np.append(times, np.add.outer(np.arange(corners[-1] / period) * period, lags))
 
 
+def _along_ramps(point: OperatingPoint, waveform: Waveform, fineness: int) -> Array:
+    """Return instants on the ramps, if a signal is a curve of a disturbance. That is quicker than any state."""
+    signals = point.loop.signals
+    if (isinstance(signals, Traced) and signals.affine_in_disturbances) or not waveform.start.size:
+        return np.zeros(0)
+    spans = np.ptp(np.vstack([waveform.start, waveform.end]), axis=0)
+    travels = (np.abs(waveform.end - waveform.start) / (spans + 1e-300)).max(axis=1)
+    pieces = np.floor(travels * fineness**2 * min(_RAMP_CELLS, _ALL_RAMP_CELLS / (travels.sum() or 1))).astype(int) + 1
+    return np.interp(np.arange(pieces.sum()), np.append(0, pieces.cumsum()), waveform.times)
+
+
 class ProfileRun(NamedTuple):
     """A run, with its disturbances and the instants of their corners."""
 
@@ -135,6 +153,7 @@ def run_profiles(
     grid = waveform.split(
         (instants_for_means if bursts else instants)(point, corners, fineness) if times is None else times
     )
+    grid = grid.split(_along_ramps(point, waveform, fineness))
     aims = [(row, sign) for row in rows for sign in SIGNS]
     state = starting_state(point, tolerance, grid)
 
@@ -144,7 +163,8 @@ def run_profiles(
         return refine_peaks(point, grid, state, aims, tolerance, rounds, peaks)
 
     first = run(grid)
-    return ProfileRun(first if averaged is None else resolving_means(first, waveform, run, averaged), waveform, corners)
+    last = first if averaged is None else resolving_means(point, first, waveform, run, averaged)
+    return ProfileRun(last, waveform, corners)
 
 
 def replay_from_start(point: OperatingPoint, waveform: Waveform, tolerance: float, state: Array, rows: Array) -> Run:

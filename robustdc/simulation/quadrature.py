@@ -8,6 +8,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import SimulationError
+from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import Run
 from robustdc.simulation.waveform import Waveform
 
@@ -20,11 +21,13 @@ _SUDDEN, _VISIBLE = 0.3, 1e-3
 _ROUNDS, _NUMBERS = 8, 8_000_000
 
 
-def resolving_means(run: Run, waveform: Waveform, rerun: Callable[[Waveform], Run], rows: Array) -> Run:
+def resolving_means(
+    point: OperatingPoint, run: Run, waveform: Waveform, rerun: Callable[[Waveform], Run], rows: Array
+) -> Run:
     """Return the run again, with its cells split until the means of signals `rows` have settled.
 
     A burst can lie between the instants at which a signal is read, as a valve's speed does after a sample. It then
-    shows only as a sudden change in another signal, so those are followed too.
+    shows only as a sudden change in another signal, so those are followed too. So is each threshold of a timer.
     """
     cells = np.arange(len(run.end) * bool(len(rows)))
     for done in range(1, _ROUNDS + 1):
@@ -41,7 +44,7 @@ def resolving_means(run: Run, waveform: Waveform, rerun: Callable[[Waveform], Ru
         errors = (lengths[cells, None] * off[:, rows] / (area + finer.times[-1] * noise[rows])).max(axis=1)
         sudden = off > np.maximum(_SUDDEN * np.abs(change[:, 0]), _VISIBLE * np.ptp(finer.end, axis=0) + noise)
         rough = (errors > _ERROR / len(lengths)) & (errors.sum() > _ERROR)
-        parents = cells[rough | sudden.any(axis=1)]
+        parents = cells[rough | sudden.any(axis=1) | _switching(point, run, waveform)[cells]]
         middles = (finer.times[:-1] + finer.times[1:]) / 2
         run, cells = finer, np.flatnonzero(np.isin(np.searchsorted(run.times, middles) - 1, parents))
         if done == _ROUNDS or (len(run.end) + len(_SHARES) * len(cells)) * run.end.shape[1] > _NUMBERS:
@@ -49,3 +52,12 @@ def resolving_means(run: Run, waveform: Waveform, rerun: Callable[[Waveform], Ru
                 raise SimulationError("a mean or an integral does not settle as the run is read more closely.")
             break
     return run
+
+
+def _switching(point: OperatingPoint, run: Run, waveform: Waveform) -> Array:
+    """Return for each cell whether a timer may switch in it. A window between two readings shows in no other way."""
+    passes, landmarks = np.zeros(len(run.end), dtype=bool), point.loop.timed and point.loop.kinks.landmarks()
+    if landmarks:
+        marks = landmarks.many(run.states, waveform.on(run.times).end, point.parameters)
+        passes[1:] = (marks[:-1] * marks[1:] < 0).any(axis=1)
+    return passes

@@ -17,10 +17,11 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.model.structure import Kind
 from robustdc.simulation.delay_loop import pade_error
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.profiles import forcing_frequencies
+from robustdc.simulation.profiles import forcing_frequencies, given_waveform
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.worst_case import levels
@@ -128,7 +129,7 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
     """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
 
-    Those are a given sinusoid's and its harmonics, or that of a move at every hold; and half of each, which is pumped.
+    Those are a given wave's and its harmonics, or that of a move at every hold; and half of each, which is pumped.
     The first scenario on the way in which the loop does not work is returned too.
     """
     failed: list[Scenario] = []
@@ -140,6 +141,9 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
         except OperatingError:
             failed.append(scenario)
             return -1
+        if compiled.structure.kind is Kind.PROFILE and not compiled.loop.affine:  # the modes move with the level
+            given = given_waveform(compiled.problem, point.parameters)[0]
+            point = levels.continued(point, given.lengths @ (given.start + given.end) / (2 * given.duration)) or point
         ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
         harmonics = [1] if compiled.loop.affine else [0.5, 1, 2, 3]
         forcing = np.outer(harmonics, forcing_frequencies(compiled.problem, point.parameters))

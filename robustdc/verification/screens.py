@@ -13,7 +13,7 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.disturbances import Bounded
-from robustdc.model.profiles import Sinusoid
+from robustdc.model.profiles import Sinusoid, Steps
 from robustdc.model.structure import Kind
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
@@ -55,9 +55,10 @@ def suspects(records: Records) -> list[Scenario]:
 
 
 def resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
-    """Return the resonances with sinusoids or holds beside these scenarios. A screen can step over a sharp one."""
+    """Return the resonances with what repeats beside these scenarios. A screen can step over a sharp one."""
     items, pumps = records.compiled.problem.disturbances.values(), not records.compiled.loop.affine
-    if not any(isinstance(x, Sinusoid) or (pumps and isinstance(x, Bounded) and x.hold) for x in items):
+    repeats = records.compiled.problem.cyclic or any(isinstance(x, Sinusoid | Steps) for x in items)
+    if not (repeats or (pumps and any(isinstance(x, Bounded) and x.hold for x in items))):
         return []
     found = records.compiled.map(resonances, [(records.design, scenario) for scenario in dict.fromkeys(worst)])
     return [scenario for some in found if isinstance(some, list) for scenario in some]

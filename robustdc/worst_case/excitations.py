@@ -22,7 +22,7 @@ _MAX_CORNERS = 8
 HELD_CORNERS = 64
 #: Beyond the few least damped modes, those are driven that are damped less than this, up to so many in all.
 _FEW_MODES, _LIGHT, _MOST_MODES = 3, 0.2, 12
-_MAX_HALF_PERIODS, _LONGEST_WAVE = 400, 4000
+MAX_HALF_PERIODS, _LONGEST_WAVE = 400, 4000
 _QUICKER = 100  # the most that a step may shorten the time scales by
 _SWEEP, _SWEEP_RATIO = 20, 1.25  # the longest period of the square waves over the shortest, and over the next
 
@@ -122,7 +122,7 @@ def resonances(point: OperatingPoint, rng: np.random.Generator, duration: float 
         along = (pushes * np.conj(strongest)).real >= 0
         pair = np.array([np.where(along, ends[1], ends[0]), np.where(along, ends[0], ends[1])])
         half = math.pi / pole.imag
-        count = min(math.ceil(duration / half) or 8 + math.ceil(3 * pole.imag / -pole.real), _MAX_HALF_PERIODS)
+        count = min(math.ceil(duration / half) or 8 + math.ceil(3 * pole.imag / -pole.real), MAX_HALF_PERIODS)
         for durations in (np.full(count, half), _relay(point, pair, shape * np.conj(strongest), half, 2 * count)):
             waves.append(history(items, durations, pair[np.arange(len(durations)) % 2]))
         for level in pair if _feels_size(point, pair, shape) else ():
@@ -230,7 +230,7 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     pairs = [ends[[index, -1 - index]] for index in range(len(ends))]
     for share, pair in itertools.product((np.arange(3 * fineness) + 0.5) / (3 * fineness), pairs):
         yield history(items, duration * np.array([share, 1 - share]), pair)
-    shortest = min(max(point.quickest, duration / _MAX_HALF_PERIODS), duration / 16)
+    shortest = min(max(point.quickest, duration / MAX_HALF_PERIODS), duration / 16)
     ringing = np.pi / np.unique(point.modes.imag[point.modes.imag * duration > 6 * np.pi])[: 2 * fineness]
     in_step = np.outer(
         np.unique([*point.loop.periods, *(x.hold for x in items if x.hold)]), 1 + np.arange(fineness // 2)

@@ -32,6 +32,7 @@ from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.rectification import rectified_waves
 from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.splicing import spliced
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
@@ -42,6 +43,7 @@ from robustdc.worst_case.within_cycles import within_cycles
 Histories = Mapping[Side | int, Sequence[Waveform]]
 #: How long to go on driving a threshold, in units of the time that it takes to reach it.
 _LINGERING = np.array([1.15, 2.0])
+_SUMS = 8  # the most patterns of signs for the terms of a score
 _TEST, _RESONANT = "test signal", "resonant square wave"
 
 
@@ -74,6 +76,8 @@ class FiniteHorizonSearch:
             self.peaks.test(waveform, _TEST)
         if thorough and not loop.linear:
             self._search_beams()
+            for waveform in rectified_waves(self._point, self._duration, self._spec, self._rng):
+                self.peaks.test(waveform, _TEST)
             if settings.rare_kinds:
                 self._drive_thresholds(tests)
                 if not settings.economises:
@@ -111,6 +115,8 @@ class FiniteHorizonSearch:
         self.found.tried += inner.found.tried
         for waveform in itertools.chain.from_iterable(found.values()):
             test(waveform)
+        if thorough:  # the steps may ring a mode that no ramp does
+            self._search_without_end()
         for side in self._sides:
             self.found.refine(side)
         return histories_of(self.found.candidates(), self.worst_runs())
@@ -132,11 +138,17 @@ class FiniteHorizonSearch:
 
     def worst_runs(self) -> dict[int, Waveform]:
         """Return the worst tested history for each score that reads a whole run."""
-        return {target: self._ranked(target)[0] for target in self._spec.run_reads}
+        return {target: self._worst_run(target) for target in self._spec.run_reads}
 
-    def _ranked(self, target: int) -> list[Waveform]:
-        score = self._score(target, self.found.deviation)
+    def _worst_run(self, target: int) -> Waveform:
+        return self._ranked(self._score(target, self.found.deviation))[0]
+
+    def _ranked(self, score: RunScore) -> list[Waveform]:
         return [waveform for waveform, *_ in sorted(self.peaks.tests, key=lambda test: -score.of(test[1]))]
+
+    def _starts(self, score: RunScore) -> list[Waveform]:
+        """Return the tested histories that are short enough for an ascent, the best first."""
+        return [waveform for waveform in self._ranked(score) if not self.found.is_long(waveform)]
 
     def _followed(self, side: Side, start: Waveform, steps: int) -> FinalDeviation:
         if not steps:
@@ -151,13 +163,15 @@ class FiniteHorizonSearch:
 
     def _maximise(self, target: int, *, thorough: bool) -> None:
         score, settings = self._score(target, self.found.deviation), self._settings
-        starts = self._ranked(target)[: 2 * settings.starts + 1 if thorough else 1]
+        starts = self._starts(score)[: 2 * settings.starts + 1 if thorough else 1]
         starts += self._extremes_of_its_parts(score) if thorough and target else []
         self.found.tried[CLIMB] += len(starts)
         ascents = (frank_wolfe(self._point, score(x), score, 2) for x in starts)
         screened = [maximum_principle(self._point, x, score, settings.approximations * thorough) for x in ascents]
         screened.sort(key=lambda x: -x.value)
-        best = max((frank_wolfe(self._point, x, score, settings.steps) for x in screened[:2]), key=lambda x: x.value)
+        several = len(self._spec.run_reads[target]) > 1  # the least of them makes a ridge
+        ascents = (frank_wolfe(self._point, x, score, settings.steps, ridged=several) for x in screened[:2])
+        best = max(ascents, key=lambda x: x.value)
         if thorough and self._point.loop.timed:
             best = frank_wolfe(self._point, spliced(self._point.items, best, score), score, settings.steps)
         if thorough:
@@ -165,12 +179,19 @@ class FiniteHorizonSearch:
         self.peaks.test(best.waveform, CLIMB)
 
     def _extremes_of_its_parts(self, score: RunScore) -> list[Waveform]:
-        """Return the extremes of each mean and end value that a score reads. One term can hide another's slope."""
+        """Return the extremes of each mean and end value that a score reads, and of their signed sums.
+
+        One term can hide another's slope, and a score may be flat until all are large.
+        """
         reads, histories = self._spec.run_reads[score.target], []
-        for (name, row), sign in itertools.product(reads[:: math.ceil(len(reads) / self._settings.thresholds)], SIGNS):
-            part = StatisticScore(score.point, score.spec, score.target, score.ranges, score.usual, name, row, sign)
-            start = max(self.peaks.tests, key=lambda test: part.of(test[1]))[0]
-            histories.append(frank_wolfe(self._point, part(start), part, self._settings.steps // 5).waveform)
+        reads = reads[:: math.ceil(len(reads) / self._settings.thresholds)]
+        spans = np.array([np.ptp([test[1][name][row] for test in self.peaks.tests]) or 1.0 for name, row in reads])
+        together = self._rng.permutation(list(itertools.product(SIGNS, repeat=len(reads))))[:_SUMS]
+        for signs in np.unique(np.vstack([np.eye(len(reads)), -np.eye(len(reads)), together]), axis=0):
+            terms = dict(zip(reads, (signs / spans).tolist(), strict=True))
+            part = StatisticScore(score.point, score.spec, score.target, score.ranges, score.usual, terms)
+            start = part(self._starts(part)[0])
+            histories.append(frank_wolfe(self._point, start, part, self._settings.steps // 5).waveform)
         return histories
 
     def _score(self, target: int, deviation: Array) -> RunScore:
@@ -249,7 +270,7 @@ class FiniteHorizonSearch:
 
     def _evade_throughout(self, target: int) -> None:
         """Do so for a score that reads a whole run, by way of the peaks of the signals whose ends or means it reads."""
-        if bold := unrestrained(self._point, worst := self._ranked(target)[0]):
+        if bold := unrestrained(self._point, worst := self._worst_run(target)):
             peaks = self._peaks_of_what_is_read([worst])
             for side in all_sides(len(peaks.rows))[: self._settings.thresholds]:
                 evade(peaks, side, bold)

@@ -74,12 +74,13 @@ def frank_wolfe(
     to_beat: float = 0.0,
     *,
     cyclic: bool = False,
+    ridged: bool = False,
 ) -> Tried:
     """Return the best attempt that the Frank-Wolfe method reaches from the first.
 
     Each step heads for the admissible history that is best for the present gradient. The admissible set is convex, so a
     shortened step remains in it, and finds optima inside the range. The ascent is given up once its pace cannot bring
-    it to the value `to_beat` that another history has reached.
+    it to the value `to_beat` that another history has reached. The value is `ridged` if it may have a kink of its own.
     """
     items, settings, share = point.items, settings_for(point.loop), 1.0
     least, promise, gain = max(settings.least_gain, 10 * settings.ascent_tolerance), 0.0, 0.0
@@ -118,7 +119,7 @@ def frank_wolfe(
         ):
             break
     stalled = promise > max(_RIDGE * abs(best.value), gain / _RIDGE) and best.value > settings.promising * to_beat
-    if stalled and best.value and point.loop.kinks.arguments and settings.rare_kinds and not cyclic:
+    if stalled and best.value and (ridged or point.loop.kinks.arguments) and settings.rare_kinds and not cyclic:
         return along_ridge(items, best, attempt)
     return best
 

@@ -21,6 +21,8 @@ from robustdc.worst_case.settings import settings_for
 _PHASES = np.append(1e-3, np.arange(1, 9) / 8)
 _RATE_CELLS, _MULTIPLES = 3000, 1_000_000
 _LARGE_TAIL = 2e-3  # of a deviation
+#: A mode tells steps from a ramp if its rate times their hold is above the first. It forgets in so many time constants.
+_FEELS_STEPS, _FORGOTTEN = 0.5, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +59,11 @@ class LinearWorstCase:
         self.point, self.rows, linear = point, rows, point.linear
         self.items = point.items
         # Over whole cycles, a sampled loop's linearisation knows only histories that are held over its cycle.
-        self._seen = [_held(item, linear.period) for item in self.items] if linear.period else self.items
-        #: How long the history lasts: a ramp may take far longer than the loop remembers.
-        self._length = linear.horizon + admissible.ramp_time(self.items)
-        self._seen = admissible.without_fine_stairs(self._seen, self._length)
+        held = [_held(item, linear.period) for item in self.items] if linear.period else self.items
+        length = linear.horizon + admissible.ramp_time(self.items)  # a ramp may outlast the loop's memory by far
+        seen = admissible.without_fine_stairs(held, length)
         #: One for each position of the end within a hold, or between two samples. The last ends with a hold.
-        self.responses = [*self._between_samples(), *self._responses()]
+        self.responses = [*self._between_samples(), *self._latest_stairs(held, seen), *self._responses(seen, length)]
         reaches = np.array([response.reach() for response in self.responses])
         self._phase = reaches.argmax(axis=0)
         lag = linear.horizon if linear.resolved else linear.lags[-2]
@@ -103,16 +104,24 @@ class LinearWorstCase:
             responses += [on_admissible_grid(times, weights, self.items, lead + end) for end in (times[-1], *ends)]
         return responses
 
-    def _responses(self) -> list[PulseResponse]:
+    def _latest_stairs(self, held: list[Bounded], seen: list[Bounded]) -> list[PulseResponse]:
+        """Return short responses to the small steps that are `seen` as ramps, if some mode is quick enough to tell."""
+        holds = [item.hold or 0.0 for item, other in zip(held, seen, strict=True) if item.hold != other.hold]
+        if not (holds and len(quick := self.point.modes[np.abs(self.point.modes) * max(holds) > _FEELS_STEPS])):
+            return []
+        length = _FORGOTTEN / np.abs(quick.real).min() + admissible.ramp_time(self.items)
+        return self._responses(held, min(length, (admissible.ALL_HOLDS - 1) * min(holds)))
+
+    def _responses(self, seen: list[Bounded], length: float) -> list[PulseResponse]:
         linear = self.point.linear
-        holds = {item.hold or 0.0 for item in self._seen}
+        holds = {item.hold or 0.0 for item in seen}
         hold = max(holds, default=0.0)
         if not hold:
-            return [self._ending_at(admissible.in_step(self._length, linear.period))]
+            return [self._ending_at(seen, admissible.in_step(length, linear.period))]
         phases = _PHASES if hold > 0.2 * linear.quickest and not linear.period else np.ones(1)
-        count, ends = math.ceil(self._length / hold), self._worst_ends(holds - {0.0})
+        count, ends = math.ceil(length / hold), self._worst_ends(seen, length)
         if len(holds) > 1:
-            return [self._ending_at(end) for end in (*ends, *((count + phases) * hold))]
+            return [self._ending_at(seen, end) for end in (*ends, *((count + phases) * hold))]
         # With one hold, the phases differ only in the length of the last cell, and share the rest of the work.
         phases = np.append(ends / hold - np.floor(ends / hold - 1e-11), phases)
         if count <= admissible.ALL_HOLDS:
@@ -123,17 +132,17 @@ class LinearWorstCase:
         steps = linear.step_responses((count * hold - starts)[::-1], self.rows, phases * hold)
         weights = np.diff(steps, axis=0, prepend=0.0)[::-1]
         return [
-            PulseResponse(np.append(starts, (count + x) * hold), weights[:, i], self._seen, self.items)
+            PulseResponse(np.append(starts, (count + x) * hold), weights[:, i], seen, self.items)
             for i, x in enumerate(phases)
         ]
 
-    def _worst_ends(self, holds: set[float]) -> Array:
+    def _worst_ends(self, seen: list[Bounded], length: float) -> Array:
         """Return instants for holds that differ, or that are too long for a few even phases to resolve."""
-        linear = self.point.linear
+        linear, holds = self.point.linear, {item.hold for item in seen if item.hold}
         if len(holds) < 2 and max(holds) <= (linear.period or 2 * linear.quickest):
             return np.zeros(0)
-        lags = distinct(np.append(linear.lags, self._length))
-        return worst_ends(self._seen, lags, linear.step_response(lags, self.rows), linear.period)
+        lags = distinct(np.append(linear.lags[linear.lags < length], length))
+        return worst_ends(seen, lags, linear.step_response(lags, self.rows), linear.period)
 
     @cached_property
     def _lags(self) -> Array:
@@ -146,10 +155,10 @@ class LinearWorstCase:
             np.append(lags, np.round(crossings / linear.period) * linear.period if linear.period else crossings)
         )
 
-    def _ending_at(self, end: float) -> PulseResponse:
-        times = admissible.with_holds(np.append(0, end - self._lags[self._lags < end][::-1]), self._seen)
+    def _ending_at(self, seen: list[Bounded], end: float) -> PulseResponse:
+        times = admissible.with_holds(np.append(0, end - self._lags[self._lags < end][::-1]), seen)
         steps = self.point.linear.step_response((end - times)[::-1], self.rows)
-        return PulseResponse(times, np.diff(steps, axis=0)[::-1], self._seen, self.items)
+        return PulseResponse(times, np.diff(steps, axis=0)[::-1], seen, self.items)
 
 
 def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: float) -> PulseResponse:

@@ -35,7 +35,8 @@ def statistics_of(point: OperatingPoint, waveform: Waveform, *, closely: Array |
         run = simulate(point, waveform.split(instants_for_means(point, waveform.times)), WORKING)
     else:
         rerun = partial(replay, point, tolerance=TIGHT)
-        run = resolving_means(rerun(waveform.split(instants(point, waveform.times, 3))), waveform, rerun, closely)
+        first = rerun(waveform.split(instants(point, waveform.times, 3)))
+        run = resolving_means(point, first, waveform, rerun, closely)
     return time_statistics(run, waveform.times)
 
 
@@ -82,14 +83,12 @@ class RunScore:
 
 @dataclass(frozen=True, eq=False)
 class StatisticScore(RunScore):
-    """One of the means or end values that a score reads, in the direction `sign`."""
+    """A sum of the means and end values that a score reads. `terms` gives the weight of each statistic and row."""
 
-    name: str
-    row: int
-    sign: float
+    terms: Mapping[tuple[str, int], float]
 
     def of(self, statistics: Statistics) -> float:
-        return float(self.sign * statistics[self.name][self.row])
+        return float(sum(weight * statistics[name][row] for (name, row), weight in self.terms.items()))
 
 
 @dataclass(eq=False)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from limited_plants import SWING, mode, over, problem_of
+from scipy import optimize
 
 import robustdc as rdc
 
@@ -110,3 +111,28 @@ def test_the_mean_that_a_ringing_loop_delivers_through_a_pipe():
     assert rdc.verify(
         problem.replace(constraints={"total": rdc.Constraint(total["total"].value, high=1.01 * most)})
     ).verified
+
+
+def two_modes(value, high, second):
+    """Return two modes that end a run, the first driven by `d` and the other by `second`, and their pulse responses."""
+
+    def rates(v):
+        return mode(v, "a", 1.0, 0.1, v.d) | mode(v, "b", 1.7, 0.1, getattr(v, second))
+
+    lags, speeds = np.arange(0.025, 40, 0.05), np.array([[1.0], [1.7]])
+    pulses = 0.05 * speeds / 0.99**0.5 * np.exp(-0.1 * speeds * lags) * np.sin(0.99**0.5 * speeds * lags)
+    given = dict.fromkeys(["d", second], rdc.Bounded(-1, 1))
+    both = {"both": rdc.Constraint(value, None, high)}
+    return problem_of(rates, "a da b db", None, given, duration=40, constraints=both), pulses
+
+
+def test_the_lesser_of_two_end_values_is_followed_along_its_ridge():
+    problem, pulses = two_modes(lambda s: min(s.a.end, s.b.end), 9, "d")
+    bounds = [(-1, 1)] * 800 + [(None, None)]
+    best = optimize.linprog([0] * 800 + [-1], np.hstack([-pulses, np.ones((2, 1))]), [0, 0], bounds=bounds)
+    assert rdc.verify(problem).limits[0].found == pytest.approx(-best.fun, rel=5e-3)
+
+
+def test_a_constraint_that_is_flat_until_two_end_values_are_both_far_out():
+    problem, pulses = two_modes(lambda s: max(s.a.end - 4, 0) * max(-s.b.end - 4, 0), 1, "e")
+    assert rdc.verify(problem).limits[0].found == pytest.approx(np.prod(np.abs(pulses).sum(axis=1) - 4), rel=5e-3)

@@ -102,7 +102,8 @@ def test_the_interval_for_whole_runs_is_clopper_and_pearsons(hits):
 def test_a_limit_that_is_shown_to_hold_asks_for_no_back_off_from_its_rare_runs():
     compiled = CompiledProblem(gaussian(rdc.Chance(0.999)))
     runs = Population.of_runs(np.append(np.linspace(0, 0.5, 9997), [100, 200, 300]))
-    _, holds, _, aim = statistical._judge(compiled, compiled.uncertainty.nominal(), 0, runs)
+    demand = compiled.spec.limits[0], compiled.problem.chance.coverage
+    _, holds, _, aim = statistical._judge(compiled, compiled.uncertainty.nominal(), *demand, runs)
     assert holds and aim <= compiled.spec.limits[0].bound
 
 
