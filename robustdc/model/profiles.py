@@ -152,6 +152,8 @@ class Sinusoid(History):
         if isinstance(pace := self._terms[2], float):
             speed = angular_frequency(self, positive(pace, "The period or frequency of Sinusoid"))
             store(self, duration=20 * math.pi / speed if self.duration is None else self.duration)
+        elif self.duration is None:
+            raise InputError("Sinusoid needs a duration of its own if its period or frequency is not a number.")
         store(self, duration=positive(self.duration, "The duration of Sinusoid"))
 
     def _box(self, lows: Array, highs: Array) -> tuple[float, float]:

@@ -129,7 +129,7 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
     """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
 
-    Those are a given wave's and its harmonics, or that of a move at every hold; and half of each, which is pumped.
+    Those are a given wave's or that of a move at every hold, with harmonics; and half of each, which is pumped.
     The first scenario on the way in which the loop does not work is returned too.
     """
     failed: list[Scenario] = []
@@ -148,7 +148,7 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
         harmonics = [1] if compiled.loop.affine else [0.5, 1, 2, 3]
         forcing = np.outer(harmonics, forcing_frequencies(compiled.problem, point.parameters))
         holds = [item.hold for item in point.items if item.hold]
-        return int(np.greater.outer(np.append(forcing, np.pi / np.outer(holds, [1, 2])), ringing).sum())
+        return int(np.greater.outer(np.append(forcing, np.pi / np.outer(holds, [1 / 3, 1, 2])), ringing).sum())
 
     def between(axis: int, low: float, high: float) -> list[Scenario]:
         if passed(axis, low) == passed(axis, high):

@@ -49,6 +49,7 @@ def suspects(records: Records) -> list[Scenario]:
         worst += resonant(records, worst)
     else:
         screen, worst = _screen(records, linear_ranges, "on the linearisation", settings.screened)
+        worst += resonant(records, worst) if compiled.loop.linear else []  # any other loop searches those in full
     if compiled.loop.delayed:  # the approximation may have ranked the corners wrongly
         worst += compiled.uncertainty.initial()
     return list(screen.failed)[:1] or worst
@@ -56,9 +57,9 @@ def suspects(records: Records) -> list[Scenario]:
 
 def resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
     """Return the resonances with what repeats beside these scenarios. A screen can step over a sharp one."""
-    items, pumps = records.compiled.problem.disturbances.values(), not records.compiled.loop.affine
-    repeats = records.compiled.problem.cyclic or any(isinstance(x, Sinusoid | Steps) for x in items)
-    if not (repeats or (pumps and any(isinstance(x, Bounded) and x.hold for x in items))):
+    items = records.compiled.problem.disturbances.values()
+    repeats = any(isinstance(x, Sinusoid | Steps) or (isinstance(x, Bounded) and x.hold) for x in items)
+    if not (repeats or records.compiled.problem.cyclic):
         return []
     found = records.compiled.map(resonances, [(records.design, scenario) for scenario in dict.fromkeys(worst)])
     return [scenario for some in found if isinstance(some, list) for scenario in some]

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
+from robustdc.simulation.functions import Traced
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH
 from robustdc.simulation.taped_runs import TapedRun
@@ -24,6 +25,7 @@ from robustdc.worst_case.ridges import Attempt
 from robustdc.worst_case.settings import settings_for
 
 _CELLS, _LEVELS, _MOST_SWITCHES = 120, 25, 1000
+_HALVINGS = np.outer(0.5 ** np.arange(1, 5), [1, -1]).ravel()  # of the step between two levels
 _NEAR_END = 0.02  # of a range
 
 
@@ -84,14 +86,20 @@ def polish(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tri
     return best
 
 
+def _curved_jumps(point: OperatingPoint) -> list[tuple[Traced, float]]:
+    """Return each sampled block that reads a curve of some disturbance, with its period."""
+    pairs = zip(point.loop.jumps, point.loop.periods, strict=True)
+    return [(jump, period) for jump, period in pairs if isinstance(jump, Traced) and not jump.affine_in_disturbances]
+
+
 def _in_cells(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
     """Return the history's means over even cells, cut at its full switches; None if those are too many."""
     if len(switches := full_switches(waveform, point.items)) > _MOST_SWITCHES:
         return None
     end = waveform.duration
-    times = distinct(
-        np.concatenate([np.linspace(0, end, _CELLS + 1), end - point.lags[point.lags < end][2::4], switches])
-    )
+    samples = [(np.ceil(end / x) - np.arange(1, 1 + _CELLS)).clip(0) * x for _, x in _curved_jumps(point)]
+    latest = end - point.lags[point.lags < end][2::4]
+    times = distinct(np.concatenate([np.linspace(0, end, _CELLS + 1), latest, switches, *samples]))
     fine = waveform.split(times)
     firsts = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, times[:-1])
     areas = np.add.reduceat((fine.start + fine.end) / 2 * np.diff(fine.times)[:, None], firsts)
@@ -104,18 +112,34 @@ def _best_levels(point: OperatingPoint, current: Waveform, on_ends: Array, on_me
     loop, run = point.loop, TapedRun(point, current, ROUGH, pausing=True)
     run.run_gradient(on_ends, on_means)
     states, costates = ((x[:-1] + x[1:]) / 2 for x in (run.states, run.costates))
+    lengths, samples = current.lengths, []
+    for jump, period in _curved_jumps(point):
+        counts = current.times[:-1] / period
+        if len(due := np.flatnonzero(np.abs(counts - counts.round()) < 1e-9 * (1 + counts))):
+            samples.append((jump, due, run.costates[due + 1] / lengths[due, None]))
 
     def hamiltonian(levels: Array) -> Array:
         value = (costates * loop.flow.many(states, levels, point.parameters)).sum(axis=1)
         if on_means.any():
             value += loop.signals.many(states, levels, point.parameters) @ on_means / current.duration
+        for jump, due, weights in samples:  # these, and the end values, read the level at one instant
+            value[due] += (weights * jump.many(run.states[due], levels[due], point.parameters)).sum(axis=1)
+        read = np.flatnonzero(on_ends)
+        value[-1] += loop.signals(run.state, levels[-1], point.parameters)[read] @ on_ends[read] / lengths[-1]
         return np.asarray(np.nan_to_num(value, nan=-np.inf))
 
     best, first = current.start, hamiltonian(current.start)
     highest = first
+
+    def offer(channel: int, level: Array | float) -> None:
+        nonlocal best, highest
+        values = hamiltonian(trial := np.where(np.arange(len(point.items)) == channel, level, best))
+        best, highest = np.where((values > highest)[:, None], trial, best), np.maximum(values, highest)
+
     for channel, item in enumerate(point.items):
-        for level in np.linspace(item.low, item.high, _LEVELS):
-            trial = np.where(np.arange(len(point.items)) == channel, level, best)
-            values = hamiltonian(trial)
-            best, highest = np.where((values > highest)[:, None], trial, best), np.maximum(values, highest)
+        levels, step = np.linspace(item.low, item.high, _LEVELS, retstep=True)
+        for level in levels:
+            offer(channel, level)
+        for share in _HALVINGS:
+            offer(channel, np.clip(best[:, [channel]] + share * step, item.low, item.high))
     return best, np.where(np.isfinite(first), highest - np.nan_to_num(first), 0) * np.diff(current.times)

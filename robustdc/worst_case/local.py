@@ -100,8 +100,8 @@ class LocalSearch:
 
     def _try_inner_levels(self) -> None:
         """Maximise the Hamiltonian along the worst histories, unless only the ends of the ranges can do that."""
-        found, point, flow = self.found, self._point, self._point.loop.flow
-        if point.loop.periods or (isinstance(flow, Traced) and flow.affine_in_disturbances):
+        found, point, loop = self.found, self._point, self._point.loop
+        if all(isinstance(x, Traced) and x.affine_in_disturbances for x in (loop.flow, loop.signals, *loop.jumps)):
             return
         for side, best in found.candidates().items():
             if np.isfinite(found.margins[side]) and not (best.cycle or found.is_long(best.waveform)):

@@ -1,4 +1,4 @@
-"""Holds that the linearisation cannot take as they are: out of step with a sampler, or too many for a grid."""
+"""Holds that the linearisation misjudges: out of step with a sampler, too many for a grid, or in step with a mode."""
 
 import numpy as np
 import pytest
@@ -57,3 +57,13 @@ def test_they_do_so_in_a_run_of_thousands_of_holds():
 
     problem = problem_of(rates, "x dx", 0.95 * rung(), SMALL_STEPS, lambda v: v.dx, duration=4100)
     assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(rung(), rel=0.03)
+
+
+def test_a_narrow_resonance_with_a_hold_stands_on_the_slope_of_a_linear_loops_gain():
+    def rates(v):
+        return mode(v, "y", v.w, 0.002, v.d / v.w**2)
+
+    left = np.exp(-0.002 * np.pi)  # of a swing, after half a period
+    held, uncertain = {"d": rdc.Bounded(-1, 1, hold=1)}, {"w": rdc.Interval(2.8, 5.5)}
+    result = rdc.verify(problem_of(rates, "y dy", 40, held, uncertain=uncertain))
+    assert result.signals["y"].worst_found[1] == pytest.approx((1 + left) / (1 - left) / np.pi**2, rel=5e-3)
