@@ -11,7 +11,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.model.problem import Problem, structure_of
-from robustdc.model.profiles import History, Sinusoid, Steps, angular_frequency, lasting, tabulate, terms_of
+from robustdc.model.profiles import History, Sinusoid, angular_frequency, lasting, tabulate, terms_of
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, refine_peaks
 from robustdc.simulation.functions import Traced
@@ -25,6 +25,8 @@ from robustdc.simulation.waveform import Waveform, distinct
 _EVEN_CELLS, _MAX_CYCLES = 100, 200
 _CYCLES_LOOKED_INTO = 2000
 _RAMP_CELLS, _ALL_RAMP_CELLS = 32, 500  # across a disturbance's range, and in a whole run
+#: A spectrum's most points and lines. A line is above this share of the highest, and has so many cycles in the run.
+_SPECTRUM, _LINES, _FAINT, _FEW_CYCLES = 2**16, 4, 0.05, 3
 _SHOT = 1e-4  # of each state's scale
 _BURST = 6  # time constants in a sampling period
 
@@ -66,14 +68,28 @@ def given_waveform(problem: Problem, parameters: Array, drawn: Any = (), finenes
 
 
 def forcing_frequencies(problem: Problem, parameters: Array) -> Array:
-    """Return the angular frequency of each given sinusoid, of steps that come evenly, and of a cyclic problem's run."""
-    items = problem.disturbances.values()
-    waves = [
-        angular_frequency(x, _terms(problem, x, parameters, iter(()))[2]) for x in items if isinstance(x, Sinusoid)
-    ]
-    steps = [np.pi / x.every for x in items if isinstance(x, Steps) and isinstance(x.every, float)]
-    cycle = [2 * np.pi / structure_of(problem).duration] if problem.cyclic else []
-    return np.unique(np.abs([*waves, *steps, *cycle]))
+    """Return the angular frequency of each given sinusoid."""
+    waves = [item for item in problem.disturbances.values() if isinstance(item, Sinusoid)]
+    return np.abs([angular_frequency(x, _terms(problem, x, parameters, iter(()))[2]) for x in waves])
+
+
+def spectral_lines(problem: Problem, parameters: Array) -> Array:
+    """Return the angular frequencies of the highest peaks in the spectrum of each given table that repeats itself."""
+    tables = [isinstance(x, History) and not isinstance(x, Sinusoid) for x in problem.disturbances.values()]
+    if not any(tables):
+        return np.zeros(0)
+    given, lines = given_waveform(problem, parameters)[0], []
+    count = min(2 ** math.ceil(math.log2(16 * len(given.times))), _SPECTRUM)
+    padded = count * (1 if problem.cyclic else 16)  # a cycle's lines are exact
+    cycles = np.arange(padded // 2 + 1) * count / padded
+    even = np.linspace(0, given.duration, count + 1)
+    for areas in np.cumsum(given.lengths[:, None] * (given.start + given.end) / 2, axis=0).T[tables]:
+        means = np.diff(np.interp(even, given.times, np.append(0, areas)))
+        sizes = np.abs(np.fft.rfft((means - means.mean()) * (1 if problem.cyclic else np.hanning(count)), padded))
+        tops = (sizes > np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1)) & (cycles > _FEW_CYCLES)
+        peaks = np.flatnonzero((sizes > _FAINT * sizes.max()) & ((cycles > 0) if problem.cyclic else tops))
+        lines += cycles[peaks[np.argsort(-sizes[peaks])[:_LINES]]].tolist()
+    return 2 * np.pi / given.duration * np.unique(lines)
 
 
 def starting_state(point: OperatingPoint, tolerance: float, cycle: Waveform | None = None) -> Array:

@@ -21,7 +21,7 @@ from robustdc.model.structure import Kind
 from robustdc.simulation.delay_loop import pade_error
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.profiles import forcing_frequencies, given_waveform
+from robustdc.simulation.profiles import forcing_frequencies, given_waveform, spectral_lines
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.worst_case import levels
@@ -36,6 +36,7 @@ from robustdc.worst_case.thresholds import Thresholds
 
 _BESIDE = 0.003  # of a sampling period
 _FAR_OFF = 0.05  # radians
+_QUARTERS = np.pi / 2 * np.arange(1, 7)  # radians
 _SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
 
 
@@ -129,10 +130,12 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
     """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
 
-    Those are a given wave's or that of a move at every hold, with harmonics; and half of each, which is pumped.
+    Those are a given profile's; in a nonlinear loop also their harmonics and their halves, which are pumped; and
+    those at which a hold or a sampling period is a whole number of quarter periods.
     The first scenario on the way in which the loop does not work is returned too.
     """
     failed: list[Scenario] = []
+    lines = spectral_lines(compiled.problem, compiled.parameters(design, near))
 
     @functools.cache
     def passed(axis: int, share: float) -> int:
@@ -146,9 +149,9 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
             point = levels.continued(point, given.lengths @ (given.start + given.end) / (2 * given.duration)) or point
         ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
         harmonics = [1] if compiled.loop.affine else [0.5, 1, 2, 3]
-        forcing = np.outer(harmonics, forcing_frequencies(compiled.problem, point.parameters))
-        holds = [item.hold for item in point.items if item.hold]
-        return int(np.greater.outer(np.append(forcing, np.pi / np.outer(holds, [1 / 3, 1, 2])), ringing).sum())
+        forcing = np.outer(harmonics, np.append(lines, forcing_frequencies(compiled.problem, point.parameters)))
+        holds = np.unique([*compiled.loop.periods, *(item.hold for item in point.items if item.hold)])
+        return int(np.greater.outer(np.append(forcing, np.outer(_QUARTERS, 1 / holds)), ringing).sum())
 
     def between(axis: int, low: float, high: float) -> list[Scenario]:
         if passed(axis, low) == passed(axis, high):

@@ -13,7 +13,6 @@ from robustdc.errors import OperatingError
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.disturbances import Bounded
-from robustdc.model.profiles import Sinusoid, Steps
 from robustdc.model.structure import Kind
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
@@ -44,6 +43,7 @@ def suspects(records: Records) -> list[Scenario]:
         # Constants excite no resonance. The linearisation does, where it has a stable steady state to rest on.
         linear, more = _screen(records, linear_ranges, "on the linearisation", settings.screened)
         worst += [scenario for scenario in more if scenario not in linear.failed]
+        worst += resonant(records, worst)
     elif structure.duration:
         screen, worst = _screen(records, profile_ranges, "under the given profiles", settings.screened_by_runs)
         worst += resonant(records, worst)
@@ -58,8 +58,7 @@ def suspects(records: Records) -> list[Scenario]:
 def resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
     """Return the resonances with what repeats beside these scenarios. A screen can step over a sharp one."""
     items = records.compiled.problem.disturbances.values()
-    repeats = any(isinstance(x, Sinusoid | Steps) or (isinstance(x, Bounded) and x.hold) for x in items)
-    if not (repeats or records.compiled.problem.cyclic):
+    if all(isinstance(x, Bounded) and not x.hold for x in items) and not records.compiled.loop.periods:
         return []
     found = records.compiled.map(resonances, [(records.design, scenario) for scenario in dict.fromkeys(worst)])
     return [scenario for some in found if isinstance(some, list) for scenario in some]

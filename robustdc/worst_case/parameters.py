@@ -20,6 +20,8 @@ Estimate = Callable[[list[Scenario]], Sequence[Ranges | OperatingError]]
 _HILLS = 3
 #: The most evaluations along a ridge for each interval, and the least that a compass search must have for each.
 _ALONG_A_RIDGE = 60
+#: A top is sharp while a step changes it by this share of its height. The step is then halved so often at most.
+_STEEP, _SHARP_HALVINGS = 0.005, 7
 
 
 class Screen:
@@ -107,6 +109,7 @@ def compass_search(
     It takes steps down to `finest`, and about `tries` evaluations for each interval at most.
     """
     best, value, dimension = start, score(start), max(len(start.position), 1)
+    lowest = value
     step, budget = 0.5 * (density * dimension + 1) ** (-1 / dimension), tries * len(start.position)
     for stride in (*[1.0] * ends, *np.geomspace(step, finest, max(2, round(np.log2(step / finest)) + 1))):
         improved = True
@@ -118,9 +121,27 @@ def compass_search(
                 trial = Scenario(best.realisation, tuple(position))
                 if trial != best:
                     budget -= 1
-                    if (found := score(trial)) > value + 1e-9 * abs(value):
+                    lowest = min(lowest, found := score(trial))
+                    if found > value + 1e-9 * abs(value):
                         best, value, improved = trial, found, True
-    return _along_ridge(score, best, finest) if tries >= _ALONG_A_RIDGE and np.isfinite(value) else best
+    if tries < _ALONG_A_RIDGE or not np.isfinite(value):
+        return best
+    return _to_the_top(score, _along_ridge(score, best, finest), finest, value - lowest)
+
+
+def _to_the_top(score: Callable[[Scenario], float], best: Scenario, stride: float, height: float) -> Scenario:
+    """Go on halving the step along each interval in which a hill of this `height` is still steep."""
+    for axis in range(len(best.position)):
+        for step in stride / 2.0 ** np.arange(_SHARP_HALVINGS):
+            if not step <= best.position[axis] <= 1 - step or not np.isfinite(value := score(best)):
+                break
+            shifts = np.outer([step, -step], np.arange(len(best.position)) == axis)
+            beside = [Scenario(best.realisation, tuple(x)) for x in (best.position + shifts).tolist()]
+            values = np.array([value, *map(score, beside)])
+            if np.ptp(values) <= _STEEP * height:
+                break
+            best = [best, *beside][values.argmax()]
+    return best
 
 
 def _along_ridge(score: Callable[[Scenario], float], start: Scenario, finest: float) -> Scenario:
