@@ -260,6 +260,7 @@ class _Designer:
         """Run the cutting-set method with the verification as its oracle. Returns its rounds, and notes on them."""
         compiled, notes = optimiser.compiled, []
         rounds: list[tuple[Solution, Evidence | None]] = []
+        most = most if self.repair and compiled.free else 0
 
         def solve(scenarios: ScenarioSet, last: Solution) -> Solution:
             stage, evidence = f"repair {before + len(rounds)}", rounds[-1][1]
@@ -276,7 +277,8 @@ class _Designer:
         def oracle(solution: Solution) -> Evidence:
             optimiser.progress.verifying(solution)
             hints = {scenario: evaluation.elite for scenario, evaluation in solution.evaluations.items()}
-            return verify_design(compiled, solution.design, self.study.seed, hints)
+            provisional = len(rounds) < most // 2  # the later repairs need the very worst case
+            return verify_design(compiled, solution.design, self.study.seed, hints, provisional=provisional)
 
         def tighten(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet | None:
             status = verdict(evidence)
@@ -294,7 +296,7 @@ class _Designer:
             return back_off(solution, evidence, done)
 
         try:
-            for found in exchange(first, solve, oracle, tighten, most if self.repair and compiled.free else 0):
+            for found in exchange(first, solve, oracle, tighten, most):
                 rounds.append(found)
         except OperatingError as error:
             if not notes:

@@ -21,15 +21,23 @@ _log = logging.getLogger(__name__)
 
 
 def verify_design(
-    compiled: CompiledProblem, design: Mapping[str, float], seed: int, hints: Mapping[Scenario, EliteSet | None]
+    compiled: CompiledProblem,
+    design: Mapping[str, float],
+    seed: int,
+    hints: Mapping[Scenario, EliteSet | None],
+    *,
+    provisional: bool = False,
 ) -> Evidence:
-    """Try to falsify a design on the nonlinear plant. `hints` are scenarios to look at, with any known worst cases."""
+    """Try to falsify a design on the nonlinear plant. `hints` are scenarios to look at, with any known worst cases.
+
+    A `provisional` design is repaired if it fails, so any violation will do.
+    """
     finer = with_needed_orders(compiled, design)
     with finer.afresh():
         if compiled.structure.kind is Kind.RANDOM:
             evidence = verify_on_draws(finer, design, seed)
         else:
-            evidence = falsify(finer, design, seed, hints)
+            evidence = falsify(finer, design, seed, hints, provisional=provisional)
         evidence = with_trace_checked(finer, design, evidence)
     if finer is not compiled:
         evidence = _in_terms_of(compiled, finer, evidence)

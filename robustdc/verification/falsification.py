@@ -6,6 +6,8 @@ import dataclasses
 import logging
 from collections.abc import Mapping
 
+import numpy as np
+
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.margins import RESOLUTION
 from robustdc.evaluation.scenarios import Scenario
@@ -15,12 +17,13 @@ from robustdc.verification import screens
 from robustdc.verification.contest import climb_inside, contest, runners_up, spread, undecided
 from robustdc.verification.dead_time import with_true_delays
 from robustdc.verification.evidence import Evidence, broken_limits
-from robustdc.verification.global_rounds import search_globally
+from robustdc.verification.global_rounds import confirmed, joined, search_globally
 from robustdc.verification.leads import follow_leads
-from robustdc.verification.records import FarBroken, Records
+from robustdc.verification.records import Records, SettledError
 from robustdc.verification.scenario_search import Work
 from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.elite import EliteSet
+from robustdc.worst_case.global_search import GlobalSearch
 
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
@@ -37,21 +40,39 @@ _Sides = Mapping[Scenario, frozenset[Side]]
 
 
 def falsify(
-    compiled: CompiledProblem, design: Mapping[str, float], seed: int, hints: Mapping[Scenario, EliteSet | None]
+    compiled: CompiledProblem,
+    design: Mapping[str, float],
+    seed: int,
+    hints: Mapping[Scenario, EliteSet | None],
+    *,
+    provisional: bool,
 ) -> Evidence:
-    """Look at many scenarios, then maximise the cost and each side in those that may be worst for it."""
+    """Look at many scenarios, then maximise the cost and each side in those that may be worst for it.
+
+    A `provisional` design is repaired if it fails. Where runs are dear, its first violation ends the search.
+    """
     found, elites = Records(compiled, design, seed), {s: elite for s, elite in hints.items() if elite}
     try:
-        _Alternation(found, elites).run(list(hints), may_settle=True)
+        settled = 1.0 if provisional and found.settings.economises else found.settings.settled
+        _Alternation(found, elites, settled).run(list(hints))
         screens.add_edges(found)
-    except FarBroken:
+    except SettledError:
         if (evidence := _evidence(found)).broken:
-            _log.info("A limit is broken so far that a longer search cannot change the verdict.")
-            return evidence
-        found.stop_if_far_broken(False)  # only the approximation of a dead time broke it
-        _Alternation(found, elites).run(list(hints), may_settle=False)
+            _log.info("A limit is broken, and a longer search cannot change the verdict.")
+            return _with_elites(compiled, evidence, elites) if settled == 1 else evidence
+        found.stop_beyond(np.inf)  # only the approximation of a dead time broke it
+        _Alternation(found, elites, np.inf).run(list(hints))
         screens.add_edges(found)
     return _evidence(found)
+
+
+def _with_elites(compiled: CompiledProblem, evidence: Evidence, elites: Mapping[Scenario, EliteSet]) -> Evidence:
+    """Join the method's worst cases and what has beaten them, as the global search would have, for the repair."""
+    records = {
+        s: dataclasses.replace(x, elite=x.elite or joined(compiled, elites[s], x)) if s in elites else x
+        for s, x in evidence.records.items()
+    }
+    return dataclasses.replace(evidence, records=records)
 
 
 def _evidence(found: Records) -> Evidence:
@@ -74,7 +95,9 @@ def _economies(found: Records) -> list[str]:
 
 
 class _Alternation:
-    def __init__(self, records: Records, elites: Mapping[Scenario, EliteSet]) -> None:
+    """Raises `SettledError` once a side uses `settled` times its margin, if the disturbances act for ever."""
+
+    def __init__(self, records: Records, elites: Mapping[Scenario, EliteSet], settled: float) -> None:
         self._records, self._elites, self._scouted = records, elites, set[tuple[Scenario, bool]]()
         self._near_thresholds: list[Scenario] = []
         self._undecided: list[Scenario] = []
@@ -82,9 +105,10 @@ class _Alternation:
         structure = records.compiled.structure
         #: Whether the disturbances act for ever, on a loop that its linearisation may misjudge.
         self._nonlinear = structure.moves and not (structure.duration or records.compiled.loop.linear)
+        self._settled = settled if self._nonlinear else np.inf
 
-    def run(self, first: list[Scenario], *, may_settle: bool) -> None:
-        self._alternate(first, may_settle=may_settle)
+    def run(self, first: list[Scenario]) -> None:
+        self._alternate(first)
         self._mutate()
 
     def _mutate(self) -> None:
@@ -106,7 +130,7 @@ class _Alternation:
                 waveform = records[leader].candidates[min(limit.reads)].waveform
                 records.failures.append((leader, Failure(_DOUBTFUL.format(limit), waveform, conclusive=False)))
 
-    def _alternate(self, first: list[Scenario], *, may_settle: bool) -> None:
+    def _alternate(self, first: list[Scenario]) -> None:
         records, suspects = self._records, screens.suspects(self._records)
         if suspects and records.exact_screen:
             records.sample, first = [], []
@@ -118,11 +142,13 @@ class _Alternation:
             self._near_thresholds = screens.nearest_to_thresholds(records)
             first = [*first, *self._near_thresholds]
         records.search(dict.fromkeys([*first, *records.sample, *suspects], records.first_look))
+        if self._settled == 1:
+            self._confirm_elites()
         doubtful, first_looks = screens.closest_to_instability(records), dict(records)
         for done in range(records.settings.alternations):
             worst, before = records.worst_scenarios(), dict(records)
             searched = self._maximise(worst)
-            records.stop_if_far_broken(may_settle and self._nonlinear)
+            records.stop_beyond(self._settled)
             if done and not searched and not self._search_globally(worst):
                 _log.info("The worst cases held after %d alternations over %d scenarios.", done, len(records))
                 return
@@ -135,6 +161,19 @@ class _Alternation:
                     climb_inside(records)
             spread(records, before)
         self._last_round()
+
+    def _confirm_elites(self) -> None:
+        """Begin where a violation is likeliest: with the worst cases that the design was made for."""
+        records, spec = self._records, self._records.compiled.spec
+        known = {s: elite for s, elite in self._elites.items() if not records.failures}
+        searches = [
+            GlobalSearch(records.design, s, None, spec.margins(records[s].ranges.nominal), known[s]) for s in known
+        ]
+        found, tried = confirmed(records.compiled, {s: records[s] for s in known}, searches)
+        records.tried += tried
+        for scenario, record in found.items():
+            records.keep(scenario, record)
+        records.stop_beyond(self._settled if known else np.inf)
 
     def _last_round(self) -> None:
         """Search once more where the worst cases have moved to. If that still gains, the search has not converged."""

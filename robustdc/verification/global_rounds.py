@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def search_globally(
         for side in () if settings.economises else record.multimodal:  # they get the whole effort, however far inside
             effort[side] = min(effort[side], record.ranges.deviation[side])
         searches[scenario] = GlobalSearch(
-            design, scenario, None, effort, _joined(compiled, elites.get(scenario), record)
+            design, scenario, None, effort, joined(compiled, elites.get(scenario), record)
         )
     expected = {
         s: np.minimum(x.ranges.deviation, linear_ranges(compiled, design, s).deviation) for s, x in records.items()
@@ -65,26 +65,32 @@ def search_globally(
             calm = quiet[old.scenario] + 1 + (used > settings.broken)
             searches[old.scenario], quiet[old.scenario] = new, 0 if risen and used < settings.far_broken else calm
             _log.debug("Global search, round %d: %.4g of the margin is used.", new.elite.rounds, used)
+    results, more = confirmed(compiled, results, searches.values())
+    for scenario, record in results.items():
+        failure = record.failure
+        if quiet[scenario] < settings.quiet_rounds and not failure:
+            message = f"the worst case was still rising after {settings.most_rounds} rounds of the global search."
+            failure = Failure(message, None, False)
+        elite, every = joined(compiled, searches[scenario].elite, record), frozenset(all_sides(len(compiled.spec.rows)))
+        results[scenario] = dataclasses.replace(record, elite=elite, maximised=every, failure=failure)
+    return results, tried + more
+
+
+def confirmed(
+    compiled: CompiledProblem, records: Mapping[Scenario, Record], searches: Iterable[GlobalSearch]
+) -> tuple[dict[Scenario, Record], Counter[str]]:
+    """Return the records after exact runs of the searches' maxima and ascents from them, and what that tried."""
+    results, tried = dict(records), Counter[str]()
     jobs = [
-        (design, scenario, side, _worst(results[scenario], side, maxima[0]), side in search.tight)
-        for scenario, search in searches.items()
-        for side, maxima in search.elite.maxima.items()
+        (x.design, x.scenario, side, _worst(records[x.scenario], side, maxima), side in x.tight)
+        for x in searches
+        for side, maxima in x.elite.maxima.items()
     ]
     jobs.sort(key=lambda job: not job[-1])  # the longest first
     for (_, scenario, *_), outcome in zip(jobs, compiled.map(_confirm, jobs), strict=True):
         found, more, failure = ({}, {}, Failure.of(outcome)) if isinstance(outcome, OperatingError) else outcome
         results[scenario] = results[scenario].with_candidates(found, failure)
         tried.update(more)
-    for scenario, record in results.items():
-        failure = record.failure
-        if quiet[scenario] < settings.quiet_rounds and not failure:
-            message = f"the worst case was still rising after {settings.most_rounds} rounds of the global search."
-            failure = Failure(message, None, False)
-        elite, every = (
-            _joined(compiled, searches[scenario].elite, record),
-            frozenset(all_sides(len(compiled.spec.rows))),
-        )
-        results[scenario] = dataclasses.replace(record, elite=elite, maximised=every, failure=failure)
     return results, tried
 
 
@@ -98,7 +104,7 @@ def _with_surprises(search: GlobalSearch, expected: Array) -> GlobalSearch:
     return dataclasses.replace(search, margins=effort)
 
 
-def _joined(compiled: CompiledProblem, elite: EliteSet | None, record: Record) -> EliteSet:
+def joined(compiled: CompiledProblem, elite: EliteSet | None, record: Record) -> EliteSet:
     """Return the elite set with the candidates that beat it, and marked as yet to be measured."""
     items, elite = list(compiled.problem.disturbances.values()), elite or EliteSet()
     higher = {
@@ -111,9 +117,11 @@ def _joined(compiled: CompiledProblem, elite: EliteSet | None, record: Record) -
     return dataclasses.replace(elite.joined(higher), parameters=None)
 
 
-def _worst(record: Record, side: Side, maximum: LocalMaximum) -> Candidate | SwitchingSequence:
-    candidate = record.candidates.get(side)
-    return candidate if candidate and candidate.deviation > maximum.deviation else maximum.sequence
+def _worst(record: Record, side: Side, maxima: Sequence[LocalMaximum]) -> list[Candidate | SwitchingSequence]:
+    """Return the worst history that is known, and then its rivals."""
+    candidate, highest = record.candidates.get(side), maxima[0].deviation
+    rivals = [x.sequence for x in maxima[1:] if x.deviation > SearchSettings.contender * highest]
+    return [*([candidate] if candidate and candidate.deviation > highest else []), maxima[0].sequence, *rivals]
 
 
 def _confirm(
@@ -121,10 +129,10 @@ def _confirm(
     design: Mapping[str, float],
     scenario: Scenario,
     side: Side,
-    worst: Candidate | SwitchingSequence,
+    known: Sequence[Candidate | SwitchingSequence],
     tight: bool,
 ) -> tuple[dict[Side, Candidate], Mapping[str, int], Failure | None]:
-    found, failure = incumbents_at(compiled, compiled.operating_point(design, scenario)), None
+    found, failure, worst = incumbents_at(compiled, compiled.operating_point(design, scenario)), None, known[0]
     try:
         if isinstance(worst, Candidate):
             found.keep(side, worst)
@@ -133,12 +141,23 @@ def _confirm(
         if tight:
             found.refine(side, ascending=True)
             _polish(found, side, worst)
+            _ascend_from_rivals(found, side, [x for x in known[1:] if isinstance(x, SwitchingSequence)])
             found.try_last_moves(side)
             if not found.settings.economises:
                 lengthen(found, side)
     except OperatingError as error:
         failure = found.failure(error)
     return found.candidates(), found.tried, failure
+
+
+def _ascend_from_rivals(found: Incumbents, side: Side, rivals: Sequence[SwitchingSequence]) -> None:
+    """Near a limit, ascend from the lower maxima too. An ascent adds pulses, and may gain more than separates them."""
+    before = found.deviation[side]
+    for rival in rivals:
+        if found.settings.contender * found.margins[side] < found.deviation[side] < found.margins[side]:
+            found.ascend(side, found.with_lead_in(waveform_of(found.point, rival)), found.margins[side])
+    if found.deviation[side] > before:
+        found.refine(side)
 
 
 def _polish(found: Incumbents, side: Side, worst: Candidate | SwitchingSequence) -> None:

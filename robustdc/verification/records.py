@@ -24,7 +24,7 @@ from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import settings_for
 
 
-class FarBroken(Exception):
+class SettledError(Exception):
     """Ends a search whose verdict is settled."""
 
 
@@ -50,7 +50,7 @@ class Records(dict[Scenario, Record]):
         self.failures: list[tuple[Scenario, Failure]] = []
         self.tried: Counter[str] = Counter()
         self._scores: dict[Record, Array] = {}
-        self._stopping = False
+        self._settled = np.inf
 
     def search(self, work: Mapping[Scenario, Work]) -> None:
         """Do the work in each of these scenarios."""
@@ -79,16 +79,16 @@ class Records(dict[Scenario, Record]):
             self.keep(scenario, record)
         self._check(work)
 
-    def stop_if_far_broken(self, stopping: bool) -> None:
-        """From now on, raise `FarBroken` once a limit is broken by the factor `settled`; or cease to."""
-        self._stopping = stopping
+    def stop_beyond(self, factor: float) -> None:
+        """From now on, raise `SettledError` once a side uses this many times its margin."""
+        self._settled = factor
         self._check(self)
 
     def _check(self, scenarios: Iterable[Scenario]) -> None:
-        for ranges in (self[s].ranges for s in scenarios if self._stopping and not self.failures):
+        for ranges in (self[s].ranges for s in scenarios if np.isfinite(self._settled) and not self.failures):
             margins = self.compiled.spec.margins(ranges.nominal)
-            if ((ranges.deviation > self.settings.settled * margins) & (margins > 0)).any():
-                raise FarBroken
+            if ((ranges.deviation > self._settled * margins) & (margins > 0)).any():
+                raise SettledError
 
     def keep(self, scenario: Scenario, record: Record) -> None:
         """Replace a scenario's record."""
