@@ -29,7 +29,8 @@ class BetweenSamples:
 
     A stride runs from one sampling instant to the next. Going back in time, each sample excites the plant's own modes
     in the adjoint anew, so every stride gets the same graded cells. If the samples are `misleading`, a block reads
-    a disturbance that also drives the plant, and each sample gets a narrow cell of its own.
+    a disturbance that also drives the plant, and each sample gets a narrow cell of its own. If the plant is
+    `swaying`, even a stride over which it runs straight is seen in halves.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class BetweenSamples:
         periods: list[float],
         *,
         misleading: bool,
+        swaying: bool,
     ) -> None:
         self._linear, self._seen, self._n = linear, seen, len(flow)
         identity = np.eye(flow.shape[1])
@@ -56,7 +58,7 @@ class BetweenSamples:
                 if on_multiples(tick, t)
             ]
             self._jumps.append(functools.reduce(np.matmul, due[::-1]))
-        self._misleading = misleading
+        self._misleading, self._swaying = misleading, swaying
         self._straight = np.abs(poles).max(initial=0) * self._strides < _PHASE / 4
         self._tables: dict[str, tuple[Array, Array, Array, Array]] = {}
 
@@ -110,7 +112,7 @@ class BetweenSamples:
         inside = (np.arange(picks.max()) < picks[:, None])[:, None, :, None]
         lengths, weights = np.diff(lags[: len(steps)]), np.diff(steps, axis=0).swapaxes(0, 1) * inside
         adjoint, cells, first = seen[picks][:, rows, :n], 0, picks - 1
-        total, net, moved = 0.0, 0.0, 0.0
+        total, net, moved, adds_up = 0.0, 0.0, 0.0, self._misleading or self._swaying
         for done in itertools.count():
             both = adjoint @ self._jumps[stride][:n]
             weights[np.arange(len(picks)), :, first] += both[..., n:]  # what a block reads at the start of the stride
@@ -120,14 +122,14 @@ class BetweenSamples:
             if not stride:  # a quick controller may ring within the cycle for long after the plant has stopped
                 total = total + moved
                 rings = len(self._strides) > 1 and (moved - np.abs(net) > _NEGLIGIBLE * total).any()
-                forgotten = done > linear.horizon / self._strides.mean() or (old and not (self._misleading or rings))
+                forgotten = done > linear.horizon / self._strides.mean() or (old and not (adds_up or rings))
                 if cells > _MAX_CELLS_IN_ALL or forgotten:
                     break
                 net = moved = 0.0
             stride = (stride - 1) % len(self._strides)
             lags, _, pushes, carry = self._table(stride)
-            if self._straight[stride] or (old and self._misleading):  # only a sample is told from the rest of a stride
-                kept = [0, -2, -1] if self._misleading else [0, -1]
+            if self._straight[stride] or (old and adds_up):
+                kept = [0, *[np.abs(lags - lags[-1] / 2).argmin()] * self._swaying, *[-2] * self._misleading, -1]
                 lags, pushes = lags[kept], pushes[kept]
             lengths, weights = np.diff(lags), np.tensordot(adjoint, np.diff(pushes, axis=0), (2, 1))
             adjoint, first = adjoint @ carry, np.full(len(picks), len(lengths) - 1)

@@ -28,6 +28,7 @@ from robustdc.simulation.waveform import distinct, on_multiples
 
 #: A plant that turns by less than this many radians from one sample to the next runs nearly straight between them.
 _SLOW_PLANT = 0.5
+_SWAY = 0.003  # of a signal's reach: what moves between the samples may add to it unnoticed
 #: The fewest steps over the duration of a loop with a timer, at a tolerance of 1e-6.
 _TIMED_STEPS = 1000
 _RINGS = 10  # a mode's frequency over its decay
@@ -117,23 +118,44 @@ class OperatingPoint:
     def between_samples(self) -> BetweenSamples | None:
         """The linearisation between the samples, unless the disturbances may as well be held there.
 
-        They may not if the plant or a quicker controller has time to move to and fro within the cycle, if a sample can
-        mislead a controller about them, or if their own holds are out of step with the cycle.
+        They may not if the plant or a quicker controller has time to move to and fro within the cycle, if small such
+        moves add up, if a sample can mislead a controller, or if their own holds are out of step with the cycle.
         """
         cycle, periods = self.loop.cycle, self.loop.periods
         if not cycle:
             return None
-        if (
-            cycle == min(periods)
-            and self._fastest * cycle < _SLOW_PLANT
-            and not (self._misleading or self._out_of_step)
-        ):
+        slow = cycle == min(periods) and self._fastest * cycle < _SLOW_PLANT
+        swaying = slow and self._sways()
+        if slow and not (swaying or self._misleading or self._out_of_step):
             return None
         units = np.append(self._balance, np.ones(len(self.disturbances)))
         flow, *jumps = (x * units / self._balance[:, None] for x in (self._flow, *self._jumps))
         return BetweenSamples(
-            self.linear, flow, jumps, self._seen * units, self.loop.periods, misleading=self._misleading
+            self.linear,
+            flow,
+            jumps,
+            self._seen * units,
+            self.loop.periods,
+            misleading=self._misleading,
+            swaying=swaying,
         )
+
+    def _sways(self) -> bool:
+        """Say whether a slow plant gains from moves to and fro between two samples, which the controller never sees.
+
+        They add up where the pulse response, taken to be straight over a cycle, changes its sign within one.
+        """
+        linear, n = self.linear, len(self.state)
+        free = [isinstance(item, Bounded) and (item.hold or 0) < linear.period for item in self.items]
+        if not any(free) or linear.growth >= 0:
+            return False
+        tilt = linear.period * self._flow[:, :n] @ (linear.B * self._balance[:, None]) / self._balance[:, None]
+        both = dataclasses.replace(linear, B=np.hstack([linear.B, tilt]), D=np.hstack([0 * linear.D] * 2))
+        lags = linear.period * np.unique(np.round(linear.lags / linear.period))
+        pulses = np.abs(np.diff(both.step_response(lags, np.arange(len(linear.C))), axis=0))
+        means, tilts = (x[..., free] for x in np.split(pulses, 2, axis=2))
+        gains = np.maximum(tilts / 2 - means, 0) ** 2 / (tilts + 1e-300)
+        return bool((gains.sum(axis=0) > _SWAY * means.sum(axis=0) + 1e-12 * means.max(initial=0)).any())
 
     @property
     def _out_of_step(self) -> bool:

@@ -67,10 +67,10 @@ def with_true_delays(
         if compiled.loop.cycle and not compiled.structure.duration
         else []
     )
-    for scenario in [*others, *(s for s, _ in failures[:1] if s in records)]:
+    for scenario in [*others, *[s for s, _ in failures if s in records and records[s].failure][:1]]:
         sides[scenario] |= frozenset()
     exact, tried = {}, Counter[str]()
-    found = [(scenario, failure) for scenario, failure in failures if scenario not in records]
+    found = [(s, failure) for s, failure in failures if s not in records or not records[s].failure]
     for scenario, result in zip(
         sides, compiled.map(_confirm, [(design, s, records[s], x) for s, x in sides.items()]), strict=True
     ):
@@ -80,6 +80,23 @@ def with_true_delays(
         exact[scenario], tried = result[0], tried + result[1]
         found += [(scenario, result[0].failure)] if result[0].failure else []
     return exact, found, tried
+
+
+def exact_score(
+    compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario, target: int, known: Sequence[Waveform]
+) -> float:
+    """Return one score under the true loop's critical profiles and the `known` histories, for a screen."""
+    spec, point = compiled.spec, compiled.operating_point(design, scenario)
+    found, sides, histories = incumbents_at(compiled, point, exact=True), sorted(spec.reads[target]), list(known)
+    if duration := compiled.structure.duration:
+        histories = [x.until(duration) for x in (*histories, *(x for _, x in exact_profiles(found, duration, sides)))]
+    else:
+        lags, steps = step_responses(found)
+        histories += [critical_profile(point.items, lags, SIGNS[side] * steps[:, column]) for side, column in sides]
+    for waveform in histories if sides else ():
+        found.run(waveform, CRITICAL)
+    runs = histories if duration and spec.run_reads else []
+    return float(spec.scores(ranges_with_runs(point, found.deviation, runs, closely=spec.averaged))[target])
 
 
 def _spread(ranked: Sequence[Scenario], count: int) -> list[Scenario]:

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,6 +38,7 @@ _BESIDE = 0.003  # of a sampling period
 _FAR_OFF = 0.05  # radians
 _QUARTERS = np.pi / 2 * np.arange(1, 7)  # radians
 _SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
+_ALIASED = 3  # modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,19 +132,20 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
     """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
 
     Those are a given profile's; in a nonlinear loop also their harmonics and their halves, which are pumped; and
-    those at which a hold or a sampling period is a whole number of quarter periods.
+    those at which a hold or a sampling period is a whole number of quarter periods. A profile's aliases count for
+    damped modes too, since a slow loop's whole band is narrow beside the sampling frequency.
     The first scenario on the way in which the loop does not work is returned too.
     """
     failed: list[Scenario] = []
     lines = spectral_lines(compiled.problem, compiled.parameters(design, near))
 
     @functools.cache
-    def passed(axis: int, share: float) -> int:
+    def passed(axis: int, share: float) -> tuple[int, int]:
         try:
             point = compiled.operating_point(design, scenario := _moved(near, axis, share))
         except OperatingError:
             failed.append(scenario)
-            return -1
+            return -1, -1
         if compiled.structure.kind is Kind.PROFILE and not compiled.loop.affine:  # the modes move with the level
             given = given_waveform(compiled.problem, point.parameters)[0]
             point = levels.continued(point, given.lengths @ (given.start + given.end) / (2 * given.duration)) or point
@@ -151,19 +153,33 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
         harmonics = [1] if compiled.loop.affine else [0.5, 1, 2, 3]
         forcing = np.outer(harmonics, np.append(lines, forcing_frequencies(compiled.problem, point.parameters)))
         holds = np.unique([*compiled.loop.periods, *(item.hold for item in point.items if item.hold)])
-        return int(np.greater.outer(np.append(forcing, np.outer(_QUARTERS, 1 / holds)), ringing).sum())
+        direct = np.greater.outer(np.append(forcing, np.outer(_QUARTERS, 1 / holds)), ringing).sum()
+        return int(direct), _aliases_below(point, forcing.ravel())
 
-    def between(axis: int, low: float, high: float) -> list[Scenario]:
-        if passed(axis, low) == passed(axis, high):
-            return []
+    def between(kind: int, axis: int, low: float, high: float) -> Iterator[Scenario]:
+        if passed(axis, low)[kind] == passed(axis, high)[kind]:
+            return
         middle = (low + high) / 2
         if high - low < _TUNED:
-            return [_moved(near, axis, middle)]
-        return between(axis, low, middle) + between(axis, middle, high)
+            yield _moved(near, axis, middle)
+        else:
+            yield from between(kind, axis, low, middle)
+            yield from between(kind, axis, middle, high)
 
-    spans = list(itertools.pairwise(np.linspace(0, 1, SearchSettings.simulated).tolist()))
-    found = [x for axis in range(len(near.position)) for span in spans for x in between(axis, *span)]
+    found: list[Scenario] = []
+    spans = itertools.pairwise(np.linspace(0, 1, SearchSettings.simulated).tolist())
+    for axis, span in itertools.product(range(len(near.position)), spans):
+        found += [*between(0, axis, *span), *itertools.islice(between(1, axis, *span), 2 * _ALIASED)]
     return [*failed[:1], *found]
+
+
+def _aliases_below(point: OperatingPoint, forcing: Array) -> int:
+    """Count the frequencies below these that sampling folds onto one of the loop's slowest modes."""
+    poles = point.linear.poles[point.linear.poles.imag >= 0]
+    poles = poles[np.argsort(-poles.real)[:_ALIASED]]
+    lines = np.where(poles.imag > -poles.real, poles.imag, np.abs(poles))
+    beside = np.add.outer(forcing, np.append(lines, -lines)).clip(0)
+    return int(np.floor(np.multiply.outer(beside, np.unique(point.loop.periods) / (2 * np.pi))).sum())
 
 
 def _moved(near: Scenario, axis: int, share: float) -> Scenario:

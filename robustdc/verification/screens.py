@@ -14,6 +14,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.disturbances import Bounded
 from robustdc.model.structure import Kind
+from robustdc.verification.dead_time import exact_score
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
 from robustdc.verification.records import Records
@@ -30,6 +31,7 @@ from robustdc.verification.scenario_search import (
 from robustdc.worst_case.parameters import Screen, compass_search
 from robustdc.worst_case.steady_peaks import steady_peaks
 
+_MISJUDGED = 0.01  # of a limit's scale
 _STRIPES = 3  # how much denser a screen is where echoes ring
 
 
@@ -157,8 +159,40 @@ def add_edges(records: Records) -> None:
     edges = [s for some in found if isinstance(some, list) for s in some]
     if not loop.cycle and compiled.uncertainty.dimension:
         edges = [*_ringing_echoes(records, leaders), *edges]
-    records.edges = list(dict.fromkeys(edges))[: 2 * records.settings.peaks]
+    worst = [s for target in limits for s in _worst_on_the_true_loop(records, target)]
+    records.edges = [*worst, *list(dict.fromkeys(edges))[: 2 * records.settings.peaks]]
     records.search({s: records.first_look for s in records.edges if s not in records})
+    records.search(
+        {s: Work(maximise=frozenset().union(*records.reads) - records[s].maximised) for s in worst if s in records}
+    )
+
+
+def _worst_on_the_true_loop(records: Records, target: int) -> list[Scenario]:
+    """Screen the parameters by exact runs, if the approximation misjudges the scenario that it finds worst for a limit.
+
+    Its ripple may be all that makes that one the worst.
+    """
+    compiled, settings, leader = records.compiled, records.settings, records.leader(target, None)
+    size, promised = compiled.spec.scales(records[leader].ranges)[target - 1], records.score(leader, target)
+    sample = compiled.uncertainty.sample(settings.simulated, records.seed)
+    if len(sample) < 2 or promised < (settings.followed - 1) * size:
+        return []
+    known, scores = records.histories(leader, records.reads[target]), dict[Scenario, float]()
+
+    def add(scenarios: list[Scenario]) -> None:
+        new = [s for s in scenarios if s not in scores]
+        results = compiled.map(exact_score, [(records.design, s, target, known) for s in new])
+        scores.update({s: np.inf if isinstance(x, OperatingError) else x for s, x in zip(new, results, strict=True)})
+        records.tried["parameter values screened with the true dead time"] += len(new)
+
+    def score(scenario: Scenario) -> float:
+        add([scenario])
+        return scores[scenario]
+
+    if score(leader) > 0 or abs(score(leader) - promised) < _MISJUDGED * size:
+        return []
+    add(sample)
+    return [compass_search(score, max(scores, key=score), settings.simulated, finest=0.02, tries=8)]
 
 
 def _ringing_echoes(records: Records, leaders: list[Scenario]) -> list[Scenario]:

@@ -44,6 +44,7 @@ Histories = Mapping[Side | int, Sequence[Waveform]]
 #: How long to go on driving a threshold, in units of the time that it takes to reach it.
 _LINGERING = np.array([1.15, 2.0])
 _SUMS = 8  # the most patterns of signs for the terms of a score
+_ON_STAIRS = 3  # steps of an ascent over thousands of holds
 _TEST, _RESONANT = "test signal", "resonant square wave"
 
 
@@ -117,6 +118,10 @@ class FiniteHorizonSearch:
             test(waveform)
         if thorough:  # the steps may ring a mode that no ramp does
             self._search_without_end()
+            for target in self._spec.run_reads:
+                score = self._score(target, self.found.deviation)
+                for start in (self._still, *self._starts(score)[:1]):
+                    self.peaks.test(frank_wolfe(self._point, score(start), score, _ON_STAIRS).waveform, CLIMB)
         for side in self._sides:
             self.found.refine(side)
         return histories_of(self.found.candidates(), self.worst_runs())
@@ -197,9 +202,13 @@ class FiniteHorizonSearch:
     def _score(self, target: int, deviation: Array) -> RunScore:
         return RunScore(self._point, self._spec, target, Ranges.about(self._point, deviation), self._usual)
 
+    @property
+    def _still(self) -> Waveform:
+        return Waveform.steps(np.array([0, self._duration]), self._point.disturbances[None])
+
     @cached_property
     def _usual(self) -> Statistics:
-        return statistics_of(self._point, Waveform.steps(np.array([0, self._duration]), self._point.disturbances[None]))
+        return statistics_of(self._point, self._still)
 
     def _search_beams(self) -> None:
         point, settings, origin = self._point, self._settings, "beam through the reachable states"
@@ -294,7 +303,10 @@ class FiniteHorizonSearch:
             self.peaks.test(excitations.admissible_version(items, repeats), PASSING)
 
     def _search_without_end(self) -> None:
-        """Where the loop has a stable steady state, test the histories that are worst from there in unlimited time."""
+        """Where the loop has a stable steady state, test the histories that are worst from there in unlimited time.
+
+        They are for the peaks, and for the first signals whose ends or means a constraint reads.
+        """
         point, origin = self._point, "worst history without a limit on time"
         try:
             rest = OperatingPoint(point.loop, point.parameters, point.state, point.disturbances)
@@ -302,14 +314,18 @@ class FiniteHorizonSearch:
             return
         if self._duration < self._settings.few_cycles * rest.quickest:  # the tests have covered every time scale
             return
-        unlimited, histories = Incumbents(rest, self.found.rows, self._spec.margins(rest.nominal)), []
+        reads = (row for target, some in self._spec.run_reads.items() if target for _, row in some)
+        read, known = list(dict.fromkeys(reads))[: self._settings.peaks], len(self.found.rows)
+        margins = np.hstack([self._spec.margins(rest.nominal), np.zeros((2, len(read)))])
+        unlimited, histories = Incumbents(rest, np.append(self.found.rows, read).astype(int), margins), []
+        sides = [*self._sides, *(side for side in all_sides(known + len(read)) if side[1] >= known)]
         try:
             search = LocalSearch(unlimited, self._seed)
-            search.replay(self._sides)
+            search.replay(sides)
             search.step_to_corners()
-            for side in self._sides:
+            for side in sides:
                 search.maximise(side)
         except OperatingError as error:  # what happens after the end is of no account
             histories += [error.waveform] if isinstance(error, DivergenceError) else []
-        for waveform in (*histories, *(x.waveform for side in self._sides for x in unlimited.ranked(side)[:1])):
+        for waveform in (*histories, *(x.waveform for side in sides for x in unlimited.ranked(side)[:1])):
             self.peaks.adopt(waveform, origin)

@@ -6,10 +6,13 @@ import pytest
 from generated import planar, trial
 from generated.case import Coordinates
 from generated.model import Model, Range
+from limited_plants import problem_of
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.simulation import loop
 from robustdc.simulation.integrators import compiled
+from robustdc.verification import verify_design
 
 
 @pytest.fixture
@@ -72,3 +75,11 @@ def test_a_history_is_kept_in_tune_on_the_way_to_a_worst_parameter_inside_its_in
     worst, coordinates = planar.worst(model, {"frequency": 1.3}), Coordinates.draw(np.random.default_rng(3), model)
     case = generated.Case("worst_parameter", 0, "least damped inside", model, worst, coordinates)
     assert rdc.verify(case.problem(case.limit(trial.INSIDE))).status == "violated"
+
+
+@pytest.mark.parametrize(("high", "broken"), [(0.98, True), (1.02, False)])
+def test_a_design_that_will_be_repaired_is_searched_less_only_if_it_fails(dear, high, broken):
+    problem = CompiledProblem(problem_of(lambda v: {"y": 2 * v.d - v.y - v.y**3}, "y", high))
+    short, whole = (verify_design(problem, {}, 0, {}, provisional=x) for x in (True, False))
+    assert bool(short.broken) == bool(whole.broken) == broken
+    assert (short.tried == whole.tried) != broken
