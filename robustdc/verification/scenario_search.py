@@ -178,6 +178,7 @@ def _aliases_below(point: OperatingPoint, forcing: Array) -> int:
     poles = point.linear.poles[point.linear.poles.imag >= 0]
     poles = poles[np.argsort(-poles.real)[:_ALIASED]]
     lines = np.where(poles.imag > -poles.real, poles.imag, np.abs(poles))
+    lines = lines[lines * point.linear.period < np.pi]  # a held value is no mode
     beside = np.add.outer(forcing, np.append(lines, -lines)).clip(0)
     return int(np.floor(np.multiply.outer(beside, np.unique(point.loop.periods) / (2 * np.pi))).sum())
 
