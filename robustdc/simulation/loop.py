@@ -208,7 +208,7 @@ class ClosedLoop:
     @property
     def _landmarks(self) -> Traced | None:
         """Where the integrator looks for a brief event inside a step, if steps are cheap enough for that."""
-        return None if self.affine or self.work > CHEAP_STEP else self.kinks.landmarks()
+        return None if self.linear or self.work > CHEAP_STEP else self.kinks.landmarks()
 
     @cached_property
     def _built(self) -> tuple[Integrator, str]:

@@ -12,11 +12,15 @@ import numpy as np
 
 from robustdc.errors import OperatingError
 from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.evaluation.margins import RESOLUTION
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges, Specification
 from robustdc.simulation.delay_loop import MAX_ORDER
-from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides
+from robustdc.simulation.delay_runs import replay
+from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides, time_statistics
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.profiles import instants_for_means
+from robustdc.simulation.runs import WORKING
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
@@ -28,9 +32,9 @@ from robustdc.worst_case.exact_steps import exact_profiles, hold_exactly, step_r
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
-from robustdc.worst_case.mutation import mutate_exactly
+from robustdc.worst_case.mutation import mutate_exactly, mutate_whole_run
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
-from robustdc.worst_case.whole_runs import RunScore, ranges_with_runs, statistics_of
+from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
 
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly:
 #: where its order is all that the loop needs, and where it is not.
@@ -238,6 +242,8 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
         runs += _whole_run_profiles(point, steered, spec, found.until)
     for side in _limited(found, found.candidates()) if point.loop.linear else ():
         found.refine_peak(side, (best := found.ranked(side)[0]).waveform, best.origin)
+    if not (point.loop.linear or found.settings.economises) and point.loop.exact and point.loop.compiled:
+        runs += [_changed_at_random(found, spec, target, runs) for target in steered.runs if target]
     ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
 
     def score(target: int, index: int) -> float:
@@ -245,6 +251,27 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
         return float(spec.scores(Ranges.about(point, found.deviation, own))[target])
 
     return ranges, {x: runs[max(range(len(runs)), key=partial(score, x))] for x in steered.runs}
+
+
+def _changed_at_random(found: Incumbents, spec: Specification, target: int, runs: Sequence[Waveform]) -> Waveform:
+    """Return a constraint's worst run. Near its limit, exact runs improve it if the approximation misjudges it."""
+    point, still = found.point, Waveform.steps(np.array([0, found.until]), found.point.disturbances[None])
+
+    def exactly(waveform: Waveform) -> Statistics:
+        grid = waveform.split(instants_for_means(point, waveform.times)) if len(spec.averaged) else waveform
+        return time_statistics(replay(point, grid, WORKING), waveform.times)
+
+    score = RunScore(point, spec, target, Ranges.about(point, found.deviation), exactly(still))
+    margin = -score.of(score.usual)
+
+    def value(waveform: Waveform) -> float:
+        return score.of(exactly(waveform)) + margin
+
+    best = max(runs, key=value)
+    reached, promised = value(best), score.of(statistics_of(point, best)) + margin
+    if not (found.settings.followed * margin < reached < margin and abs(promised - reached) > RESOLUTION * margin):
+        return best
+    return mutate_whole_run(found, best, value, margin, np.random.default_rng(0))
 
 
 def _whole_run_profiles(point: OperatingPoint, steered: Record, spec: Specification, duration: float) -> list[Waveform]:

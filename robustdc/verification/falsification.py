@@ -138,7 +138,7 @@ class _Alternation:
             self._near_thresholds = screens.nearest_to_thresholds(records)
             first = [*first, *screens.resonant(records, [records.compiled.uncertainty.nominal()])]
             first = [*first, *screens.steady_state_peaks(records), *self._near_thresholds]
-        elif records.compiled.structure.finite_horizon:
+        elif records.compiled.structure.finite_horizon or not records.compiled.structure.moves:
             self._near_thresholds = screens.nearest_to_thresholds(records)
             first = [*first, *self._near_thresholds]
         records.search(dict.fromkeys([*first, *records.sample, *suspects], records.first_look))

@@ -128,6 +128,13 @@ def threshold_excess(compiled: CompiledProblem, design: Mapping[str, float], sce
     return Thresholds(compiled.operating_point(design, scenario)).excess
 
 
+def steady_progress(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Array:
+    """Return how far the steady state has gone from the nominal one towards each threshold, for a screen."""
+    nominal, point = (compiled.operating_point(design, x) for x in (compiled.uncertainty.nominal(), scenario))
+    progress = compiled.loop.kinks.progress(nominal.state, nominal.disturbances, nominal.parameters, static=True)
+    return progress[0](point.state, point.disturbances, point.parameters) if progress else np.zeros(0)
+
+
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
     """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
 

@@ -26,6 +26,7 @@ from robustdc.verification.scenario_search import (
     resonances,
     resonant_ranges,
     sampling_edges,
+    steady_progress,
     threshold_excess,
 )
 from robustdc.worst_case.parameters import Screen, compass_search
@@ -106,9 +107,10 @@ def nearest_to_thresholds(records: Records) -> list[Scenario]:
     if not (varies and settings.thresholds and compiled.loop.kinks.arguments):
         return []
     excesses: dict[Scenario, Array] = {}
+    task = threshold_excess if compiled.structure.moves else steady_progress
 
     def add(scenarios: list[Scenario]) -> None:
-        results = compiled.map(threshold_excess, [(records.design, s) for s in scenarios if s not in excesses])
+        results = compiled.map(task, [(records.design, s) for s in scenarios if s not in excesses])
         pairs = zip([s for s in scenarios if s not in excesses], results, strict=True)
         excesses.update({s: x for s, x in pairs if not isinstance(x, OperatingError)})
 
@@ -124,7 +126,7 @@ def nearest_to_thresholds(records: Records) -> list[Scenario]:
     best = {sample[table[:, i].argmax()]: i for i in np.argsort(moved).tolist() if moved[i] > settings.prominence}
     chosen = sorted(best.items(), key=lambda pair: -moved[pair[1]])[: settings.peaks]
     # Among many parameters the sample holds few of the corners.
-    tries = 4 * (uncertainty.dimension > 2)
+    tries = 4 * (uncertainty.dimension > 2) if compiled.structure.moves else 30
     return [compass_search(partial(excess, index), start, settings.screened, tries=tries) for start, index in chosen]
 
 

@@ -220,7 +220,8 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     """Yield test signals for a run of this length: constants, single switches, square waves and random switching.
 
     Of the linearisation, only the shortest time scale and the resonances are used. Some waves keep in step with holds,
-    samples and dead times. Their number grows with `fineness`, from one.
+    samples and dead times. Under a rate limit, quick ones are also made at each end of the range.
+    Their number grows with `fineness`, from one.
     """
     items, ends, whole = point.items, corners(point.items, rng), np.array([duration])
     inside = inner_levels(items, rng)[:: 1 if fineness > 1 else 4]
@@ -244,6 +245,10 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
         count = math.ceil(duration / half)
         for pair in pairs[: len(pairs) // 2]:
             yield history(items, np.full(count, half), pair[np.arange(count) % 2]).until(duration)
+        ramp = math.ceil(admissible.ramp_time(items) / half)
+        for pair in pairs if fineness > 1 and 1 < ramp < count else ():  # a rate limit keeps the wave where it begins
+            picks = np.maximum(np.arange(count) - ramp + 1, 0) % 2
+            yield history(items, np.full(count, half), pair[picks]).until(duration)
     for count in np.geomspace(3, 40, 2 * fineness**2).astype(int):
         yield history(items, duration * rng.dirichlet(np.ones(count)), _random_levels(items, rng, count))
 

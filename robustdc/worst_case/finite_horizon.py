@@ -26,8 +26,9 @@ from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.chains import chain
+from robustdc.worst_case.crossing import cross_channels, cross_stretches
 from robustdc.worst_case.evasion import evade, unrestrained
-from robustdc.worst_case.finite_peaks import CLIMB, FEW_CYCLES, PeakSearch
+from robustdc.worst_case.finite_peaks import CLIMB, FEW_CYCLES, PeakSearch, Test
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
@@ -51,6 +52,18 @@ _TEST, _RESONANT = "test signal", "resonant square wave"
 def histories_of(candidates: Mapping[Side, Candidate], runs: Mapping[int, Waveform]) -> Histories:
     """Return the worst history of each side and each score, in the form in which they are followed."""
     return dict([*((side, [x.waveform]) for side, x in candidates.items()), *((key, [x]) for key, x in runs.items())])
+
+
+def _highest(row: int, sign: float, test: Test) -> float:
+    return float((sign * test.values[:, row]).max())
+
+
+def _scored(score: RunScore, test: Test) -> float:
+    return score.of(test.statistics)
+
+
+def _gains(on_ends: Array, on_integrals: Array, test: Test) -> Array:
+    return np.diff(test.values @ on_ends + test.integrals @ on_integrals, prepend=0.0)
 
 
 class FiniteHorizonSearch:
@@ -86,6 +99,7 @@ class FiniteHorizonSearch:
                 self._follow_resonances()
                 if loop.exact and loop.compiled and loop.kinks.windows and not settings.economises:
                     self._run_sawteeth()
+                self._cross()
         evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and settings.rare_kinds
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
@@ -118,6 +132,10 @@ class FiniteHorizonSearch:
             test(waveform)
         if thorough:  # the steps may ring a mode that no ramp does
             self._search_without_end()
+            for waveform in (
+                () if self._point.loop.linear else excitations.within(self._point, self._duration, self._rng, 2)
+            ):
+                self.peaks.test(waveform, _TEST)
             for target in self._spec.run_reads:
                 score = self._score(target, self.found.deviation)
                 for start in (self._still, *self._starts(score)[:1]):
@@ -149,7 +167,7 @@ class FiniteHorizonSearch:
         return self._ranked(self._score(target, self.found.deviation))[0]
 
     def _ranked(self, score: RunScore) -> list[Waveform]:
-        return [waveform for waveform, *_ in sorted(self.peaks.tests, key=lambda test: -score.of(test[1]))]
+        return [test.waveform for test in sorted(self.peaks.tests, key=lambda test: -score.of(test.statistics))]
 
     def _starts(self, score: RunScore) -> list[Waveform]:
         """Return the tested histories that are short enough for an ascent, the best first."""
@@ -190,7 +208,9 @@ class FiniteHorizonSearch:
         """
         reads, histories = self._spec.run_reads[score.target], []
         reads = reads[:: math.ceil(len(reads) / self._settings.thresholds)]
-        spans = np.array([np.ptp([test[1][name][row] for test in self.peaks.tests]) or 1.0 for name, row in reads])
+        spans = np.array(
+            [np.ptp([test.statistics[name][row] for test in self.peaks.tests]) or 1.0 for name, row in reads]
+        )
         together = self._rng.permutation(list(itertools.product(SIGNS, repeat=len(reads))))[:_SUMS]
         for signs in np.unique(np.vstack([np.eye(len(reads)), -np.eye(len(reads)), together]), axis=0):
             terms = dict(zip(reads, (signs / spans).tolist(), strict=True))
@@ -209,6 +229,18 @@ class FiniteHorizonSearch:
     @cached_property
     def _usual(self) -> Statistics:
         return statistics_of(self._point, self._still)
+
+    def _cross(self) -> None:
+        """Cross the tests for each limited side, which may be a total, and for each constraint on a whole run."""
+        for row, sign in map(self.found.aim, self._sides):
+            cross_channels(self.peaks, partial(_highest, row, sign))
+            ends = sign * (np.arange(len(self._point.nominal)) == row)
+            cross_stretches(self.peaks, partial(_gains, ends, 0 * ends))
+        for target in filter(None, self._spec.run_reads):
+            score = self._score(target, self.found.deviation)
+            cross_channels(self.peaks, partial(_scored, score))
+            slopes = score.slopes(max(self.peaks.tests, key=partial(_scored, score)).statistics)
+            cross_stretches(self.peaks, partial(_gains, slopes["end"], slopes["mean"] / self._duration))
 
     def _search_beams(self) -> None:
         point, settings, origin = self._point, self._settings, "beam through the reachable states"

@@ -6,10 +6,12 @@ several instants, and the best is then moved in time.
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +42,15 @@ def _early_instants(point: OperatingPoint, last: float) -> Array:
     return np.geomspace(first, last, math.ceil(1.5 * math.log2(last / first)) + 1)
 
 
+class Test(NamedTuple):
+    """A history with its run's statistics; and at the search's instants, every signal and its integral so far."""
+
+    waveform: Waveform
+    statistics: Statistics
+    values: Array
+    integrals: Array
+
+
 class PeakSearch:
     """The extremes of some signals up to the time `duration`. It adds to `found`, and raises as that does.
 
@@ -49,45 +60,44 @@ class PeakSearch:
     def __init__(self, found: Incumbents, duration: float, *, means: bool = False) -> None:
         self._means = means
         self.found, self._point, self._duration, self._settings = found, found.point, duration, found.settings
-        self._times = np.linspace(0, duration, self._settings.instants + 1)[1:]
+        self.times = np.linspace(0, duration, self._settings.instants + 1)[1:]
         #: A run that does not begin at rest may peak long before the first of those.
-        self._early = _early_instants(self._point, self._times[0] / 2)
-        #: Each history that was tested, with its run's statistics and the signals at `_times`.
-        self.tests: list[tuple[Waveform, Statistics, Array]] = []
+        self._early = _early_instants(self._point, self.times[0] / 2)
+        self.tests: list[Test] = []
 
     def test(self, waveform: Waveform, origin: str) -> None:
         """Run a history to the end, held at its last level if it is shorter."""
         whole = waveform.until(self._duration)
         run = self.found.run(
-            whole.split(instants_for_means(self._point, whole.times) if self._means else self._times).split(
-                self._times
-            ),
+            whole.split(instants_for_means(self._point, whole.times) if self._means else self.times).split(self.times),
             origin,
         )
-        self.tests.append((whole, time_statistics(run, whole.times), run.at(self._times)[:, self.found.rows]))
+        areas = np.cumsum(np.diff(run.times)[:, None] * (run.start + run.end) / 2, axis=0)
+        integrals = dataclasses.replace(run, end=areas).at(self.times)
+        self.tests.append(Test(whole, time_statistics(run, whole.times), run.at(self.times), integrals))
 
     def maximise(self, side: Side, *, thorough: bool) -> None:
         """Ascend from the best tests at several instants. Take the best further, and move their peaks in time."""
         settings = self._settings
         count, kept = (settings.peak_times, settings.starts) if thorough else (2, 1)
-        reached = SIGNS[side[0]] * np.array([values[:, side[1]] for *_, values in self.tests])
-        picked = np.unique(np.linspace(len(self._times) - 1, 0, count, endpoint=False).round().astype(int))
+        reached = SIGNS[side[0]] * np.array([test.values[:, self.found.rows[side[1]]] for test in self.tests])
+        picked = np.unique(np.linspace(len(self.times) - 1, 0, count, endpoint=False).round().astype(int))
         if thorough:  # a plant that rings has rival peaks, closer together than those instants
             highest = np.pad(reached.max(axis=0), 1, constant_values=-np.inf)
             peaks = np.flatnonzero((highest[1:-1] > highest[:-2]) & (highest[1:-1] >= highest[2:]))
             picked = np.union1d(picked, peaks[np.argsort(-highest[peaks + 1])[:kept]])
-        leaders = [self.tests[best][0] for best in reached.argmax(axis=0)]
-        starts = [leaders[index].until(self._times[index]) for index in picked]
+        leaders = [self.tests[best].waveform for best in reached.argmax(axis=0)]
+        starts = [leaders[index].until(self.times[index]) for index in picked]
         if thorough and self._point.loop.compiled and self._point.loop.kinks.arguments and not settings.economises:
             # A timer or a phase of the batch may open a brief chance, so each instant gets a step, and each middle.
-            ends = np.arange(1, 2 * len(self._times) + 1) * self._times[0] / 2
+            ends = np.arange(1, 2 * len(self.times) + 1) * self.times[0] / 2
             tried = (self.ascend(side, leaders[index // 2].until(end), 1) for index, end in enumerate(ends))
             starts += [x.waveform for x in sorted(tried, key=lambda x: -x.value)[:2]]
         if thorough and len(self._early):
             histories = [leaders[0], *(candidate.waveform for candidate in self.found.ranked(side)[:1])]
             tried = (self.ascend(side, histories[i % len(histories)].until(x), 1) for i, x in enumerate(self._early))
             starts.append(max(tried, key=lambda x: x.value).waveform)
-        starts += [self.tests[index][0] for index in np.argsort(-reached[:, -1])[1:kept]]
+        starts += [self.tests[index].waveform for index in np.argsort(-reached[:, -1])[1:kept]]
         starts += [candidate.waveform for candidate in self.found.ranked(side)[:kept]]
         attempt, jumps = self._attempt(side), settings.approximations * thorough
         screened = [maximum_principle(self._point, self.ascend(side, x, 2), attempt, jumps) for x in starts]

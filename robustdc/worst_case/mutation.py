@@ -77,7 +77,7 @@ def mutate(found: Incumbents, side: Side, rng: np.random.Generator) -> None:
     reached = [first.deviation]
     for done in range(settings.mutated_climbs):  # from the best so far, once from square waves, and at times afresh
         start = first if done % 3 == 2 else found.ranked(side)[0]
-        found.refine_peak(side, _Climb(found, side, start.waveform).top(rng, waves=done == 1), ORIGIN)
+        found.refine_peak(side, _PeakClimb(found, side, start.waveform).top(rng, waves=done == 1), ORIGIN)
         if found.deviation[side] > settings.beaten * reached[-1] and found.is_open(side):
             _ascend(found, side)
         reached.append(found.deviation[side])
@@ -91,9 +91,18 @@ def mutate_exactly(found: Incumbents, side: Side, rng: np.random.Generator) -> N
         start = found.ranked(side)[0]
         if not found.is_open(side) or start.waveform.duration > _MOST_WINDOWS * found.point.delay_loop.times.min():
             return
-        found.refine_peak(side, _Climb(found, side, start.waveform).top(rng), ORIGIN)
+        found.refine_peak(side, _PeakClimb(found, side, start.waveform).top(rng), ORIGIN)
         if found.deviation[side] < (1 + RESOLUTION) * start.deviation:
             return
+
+
+def mutate_whole_run(
+    found: Incumbents, first: Waveform, value: Callable[[Waveform], float], margin: float, rng: np.random.Generator
+) -> Waveform:
+    """Return a finite history that raises a `value` from exact runs further, or at least past its `margin`."""
+    if found.until > _MOST_WINDOWS * found.point.delay_loop.times.min():
+        return first
+    return _Climb(found, first, margin, lambda waveform, _: value(waveform)).top(rng)
 
 
 def _ascend(found: Incumbents, side: Side) -> None:
@@ -107,15 +116,20 @@ def _ascend(found: Incumbents, side: Side) -> None:
 
 
 class _Climb:
-    """The histories that it makes end as the `first` does among the holds and samples. A finite run's begin so."""
+    """The histories that it makes end as the `first` does among the holds and samples. A finite run's begin so.
 
-    def __init__(self, found: Incumbents, side: Side, first: Waveform) -> None:
-        self._found, self._side, self._first, self._segments = found, side, first, 0
+    `value` takes a history and a tolerance. The climb ends once it is clearly past the `margin`, unless that is zero.
+    """
+
+    def __init__(
+        self, found: Incumbents, first: Waveform, margin: float, value: Callable[[Waveform, float], float]
+    ) -> None:
+        self._found, self._first, self._margin, self._value, self._segments = found, first, margin, value, 0
         self._longest = max(4 * excitations.memory(found.point), 2 * first.duration)
 
     def top(self, rng: np.random.Generator, *, waves: bool = False) -> Waveform:
         """Return the best history. A mutation that gains is made again at once."""
-        settings, margin = self._found.settings, self._found.margins[self._side] or np.inf
+        settings, margin = self._found.settings, self._margin or np.inf
         starts = _square_waves(self._starts()[0]) if waves else self._starts()
         ranked = sorted(((self._reach(x, TIGHT), x) for x in starts), key=lambda pair: -pair[0])[:_PARENTS]
         quiet, mark, mutation = 0, ranked[0][0], None
@@ -157,7 +171,7 @@ class _Climb:
         return Waveform.stack(channels).merged()
 
     def _reach(self, sequence: SwitchingSequence, tolerance: float) -> float:
-        found, (row, sign) = self._found, self._found.aim(self._side)
+        found = self._found
         if max(map(len, sequence.dwells)) > _MOST_DWELLS or sequence.span > self._longest:
             self._segments += _MOST_DWELLS
             return -np.inf
@@ -165,6 +179,19 @@ class _Climb:
         waveform = self._history(sequence)
         if found.exact:
             self._segments += _PER_WINDOW * math.ceil(waveform.duration / found.point.delay_loop.times.min())
+        return self._value(waveform, tolerance)
+
+
+class _PeakClimb(_Climb):
+    """Raises one side's peak."""
+
+    def __init__(self, found: Incumbents, side: Side, first: Waveform) -> None:
+        super().__init__(found, first, found.margins[side], self._peak)
+        self._aim = found.aim(side)
+
+    def _peak(self, waveform: Waveform, tolerance: float) -> float:
+        found, (row, sign) = self._found, self._aim
+        if found.exact:
             run = replay(found.point, waveform, max(tolerance, WORKING))
             return float((sign * (run.end[:, row] - found.point.nominal[row])).max())
         if tolerance == TIGHT:

@@ -13,6 +13,7 @@ from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.structure import Kind
+from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, deviations_of, time_statistics
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants_for_means, run_profiles
@@ -137,7 +138,10 @@ class Trials:
 
     def _run(self, point: OperatingPoint, train: Train | None, length: float) -> tuple[Run, Waveform, Array]:
         if train is None:
-            return run_profiles(point, self._compiled.spec.rows, ROUGH)
+            try:
+                return run_profiles(point, self._compiled.spec.rows, ROUGH)
+            except DivergenceError:  # the approximation of a dead time may be to blame
+                return run_profiles(point, self._compiled.spec.rows, ROUGH, exact=True)
         waveform = train.history(point.items, length)
         if len(self._compiled.spec.averaged):
             grid = waveform.split(instants_for_means(point, waveform.times))
@@ -147,8 +151,8 @@ class Trials:
             grid = waveform.split((starts[:, None] + lengths[:, None] * looks).ravel())
         try:
             return simulate(point, grid, _TOLERANCE), waveform, waveform.times
-        except DivergenceError:  # the loose tolerance may be to blame
-            return simulate(point, grid, ROUGH / 3), waveform, waveform.times
+        except DivergenceError:  # the loose tolerance may be to blame, or that approximation
+            return replay(point, grid, ROUGH / 3), waveform, waveform.times
 
     def _scores(self, point: OperatingPoint, run: Run, corners: Array) -> Array:
         """Return the scores that read a whole run. A user's function need not be defined for a part of one."""

@@ -103,6 +103,8 @@ typedef struct {
 typedef struct {
     double from[ROOM], to[ROOM], bend[3][ROOM], unit[N];
     double marks[2][MARKS + 1]; /* the landmarks at either end */
+    double looks[2 * MARKS + 1]; /* shares of the step at and between those that it passes */
+    int looked;
 } Step;
 
 static void unpack(const double *packed, Frame *frame) {
@@ -261,12 +263,11 @@ static double defect(const Frame *frame, const Step *step, const Factors *lu, co
 }
 
 /* A window that lies between the stages of a step shows in no estimate of its error. It holds a landmark, or lies
-   between two. Return the share of the step at which one was passed over, or zero. */
-static double overlooked(const Frame *frame, Step *step, const Factors *lu, const double *d, const double *speed,
-                         double length, double tolerance) {
+   between two. Note those places as the step's looks. */
+static void locate(const Frame *frame, Step *step, const double *d, const double *speed, double length) {
     double shares[MARKS + 1];
-    int count = 0;
-    if (!passes_landmark(frame, step, d, speed, length)) return 0;
+    int count = step->looked = 0;
+    if (!passes_landmark(frame, step, d, speed, length)) return;
     for (int m = 0; m < MARKS; m++) {
         if (!(step->marks[0][m] * step->marks[1][m] < 0)) continue;
         double share = crossing(frame, step, d, speed, length, m);
@@ -274,8 +275,14 @@ static double overlooked(const Frame *frame, Step *step, const Factors *lu, cons
         for (; at > 0 && shares[at - 1] > share; at--) shares[at] = shares[at - 1];
         shares[at] = share;
     }
-    for (int k = 0; k < 2 * count - 1; k++) {
-        double share = (shares[k / 2] + shares[(k + 1) / 2]) / 2;
+    for (int k = 0; k < 2 * count - 1; k++) step->looks[step->looked++] = (shares[k / 2] + shares[(k + 1) / 2]) / 2;
+}
+
+/* Return the share of the step at which a window in the flow was passed over, or zero. */
+static double overlooked(const Frame *frame, const Step *step, const Factors *lu, const double *d, const double *speed,
+                         double length, double tolerance) {
+    for (int k = 0; k < step->looked; k++) {
+        double share = step->looks[k];
         if (defect(frame, step, lu, d, speed, length, share) > 100 * tolerance) return fmin(fmax(share, 0.05), 0.95);
     }
     return 0;
@@ -331,6 +338,14 @@ static void watch(const Frame *frame, const Step *step, const double *d, const d
             if (!(top[1] * values[at][row] > top[2])) continue;
             top[2] = top[1] * values[at][row], top[3] = time + shares[pick] * length;
             memcpy(top + 4, z[at], sizeof z[at]);
+        }
+    }
+    for (int k = 0; k < step->looked; k++) { /* a window that only a signal has does not shorten the step */
+        read_inside(frame, step, d, speed, length, step->looks[k], z[5], values[5]);
+        for (double *top = tops; top < tops + count * TOP_WIDTH; top += TOP_WIDTH) {
+            if (!(top[1] * values[5][(int)top[0]] > top[2])) continue;
+            top[2] = top[1] * values[5][(int)top[0]], top[3] = time + step->looks[k] * length;
+            memcpy(top + 4, z[5], sizeof z[5]);
         }
     }
 }
@@ -403,6 +418,7 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
                 h = length * growth, failed = 1;
                 continue;
             }
+            locate(&frame, &step, d, speed, length);
             double event = overlooked(&frame, &step, &lu, d, speed, length, tolerance);
             if (event) {
                 h = length * event, failed = 1;
