@@ -112,6 +112,11 @@ class ClosedLoop:
         return self.affine and isinstance(self.signals, Traced) and self.signals.affine
 
     @cached_property
+    def affine_in_disturbances(self) -> bool:
+        """Whether only the ends of the disturbances' ranges are known to matter at any one state."""
+        return all(isinstance(x, Traced) and x.affine_in_disturbances for x in (self.flow, self.signals, *self.jumps))
+
+    @cached_property
     def kinks(self) -> Kinks:
         """The kinks and steep functions in the traced part of the loop."""
         equations, traced = self.equations, [x for x in (self.flow, self.signals, *self.jumps) if isinstance(x, Traced)]

@@ -44,6 +44,8 @@ class OperatingPoint:
 
     #: Statistics of the signals that no run changes.
     statistics: Mapping[str, Array] = MappingProxyType({})
+    #: The rate by which `linear` dies out faster than the loop does.
+    discount = 0.0
 
     def __init__(
         self,

@@ -26,7 +26,7 @@ _EVEN_CELLS, _MAX_CYCLES = 100, 200
 _CYCLES_LOOKED_INTO = 2000
 _RAMP_CELLS, _ALL_RAMP_CELLS = 32, 500  # across a disturbance's range, and in a whole run
 #: A spectrum's most points and lines. A line is above this share of the highest, and has so many cycles in the run.
-_SPECTRUM, _LINES, _FAINT, _FEW_CYCLES = 2**16, 4, 0.05, 3
+_SPECTRUM, _LINES, _FAINT, _FEW_CYCLES = 2**16, 64, 0.005, 3
 _SHOT = 1e-4  # of each state's scale
 _BURST = 6  # time constants in a sampling period
 
@@ -74,11 +74,11 @@ def forcing_frequencies(problem: Problem, parameters: Array) -> Array:
 
 
 def spectral_lines(problem: Problem, parameters: Array) -> Array:
-    """Return the angular frequencies of the highest peaks in the spectrum of each given table that repeats itself."""
+    """Return the angular frequencies of peaks in the spectra of the given tables that repeat, the highest first."""
     tables = [isinstance(x, History) and not isinstance(x, Sinusoid) for x in problem.disturbances.values()]
     if not any(tables):
         return np.zeros(0)
-    given, lines = given_waveform(problem, parameters)[0], []
+    given, lines = given_waveform(problem, parameters)[0], list[tuple[int, float]]()
     count = min(2 ** math.ceil(math.log2(16 * len(given.times))), _SPECTRUM)
     padded = count * (1 if problem.cyclic else 16)  # a cycle's lines are exact
     cycles = np.arange(padded // 2 + 1) * count / padded
@@ -88,8 +88,8 @@ def spectral_lines(problem: Problem, parameters: Array) -> Array:
         sizes = np.abs(np.fft.rfft((means - means.mean()) * (1 if problem.cyclic else np.hanning(count)), padded))
         tops = (sizes > np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1)) & (cycles > _FEW_CYCLES)
         peaks = np.flatnonzero((sizes > _FAINT * sizes.max()) & ((cycles > 0) if problem.cyclic else tops))
-        lines += cycles[peaks[np.argsort(-sizes[peaks])[:_LINES]]].tolist()
-    return 2 * np.pi / given.duration * np.unique(lines)
+        lines += enumerate(cycles[peaks[np.argsort(-sizes[peaks])[:_LINES]]].tolist())
+    return 2 * np.pi / given.duration * np.array([*dict.fromkeys(line for _, line in sorted(lines))])
 
 
 def starting_state(point: OperatingPoint, tolerance: float, cycle: Waveform | None = None) -> Array:

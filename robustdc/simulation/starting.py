@@ -73,7 +73,7 @@ class StartingPoint(OperatingPoint):
     def _linearise(self) -> None:
         super()._linearise()
         linear, slowest = self.linear, DECAY / structure_of(self.loop.problem).duration
-        discount = max(linear.growth + slowest, 0.0)
+        self.discount = discount = max(linear.growth + slowest, 0.0)
         a = (
             linear.A * np.exp(-discount * linear.period)
             if linear.period

@@ -194,6 +194,7 @@ def _follow_echoes(found: Incumbents, sides: Sequence[Side], *, close: bool) -> 
     ]
     for side in near:
         echoes.run_at_its_level(found, side)
+        echoes.run_on_the_next_stripes(found, side)
     linear = {x: next((y.deviation for y in found.ranked(x) if y.origin == CRITICAL), 0.0) for x in near}
     if not close and any(found.deviation[x] > settings.far_from_linear * linear[x] for x in near):
         echoes.run_in_step_with_echoes(found)

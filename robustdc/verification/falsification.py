@@ -204,8 +204,10 @@ class _Alternation:
         records, limits = self._records, range(1, 1 + len(self._records.compiled.spec.limits))
         leaders = [records.leader(target, None) for target in limits]
         others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
-        others = list(dict.fromkeys([*self._near_thresholds, *others]))[: records.settings.contenders]
-        may_bend = records.compiled.loop.kinks.arguments or not records.compiled.loop.exact
+        others = list(dict.fromkeys([*self._near_thresholds, *others]))[
+            : records.settings.contenders if records.settings.economises else None
+        ]
+        may_bend = records.compiled.loop.kinks.arguments or not records.compiled.loop.affine_in_disturbances
         work = dict.fromkeys(others if may_bend else (), Work(scout=True))
         if records.compiled.loop.kinks.arguments and 1 < len(records.compiled.uncertainty.weights) <= _FEW:
             leaders_of_each = [records.leader(*pair) for pair in records.targets() if pair[0] and not records.failures]

@@ -38,7 +38,7 @@ _BESIDE = 0.003  # of a sampling period
 _FAR_OFF = 0.05  # radians
 _QUARTERS = np.pi / 2 * np.arange(1, 7)  # radians
 _SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
-_ALIASED = 3  # modes
+_ALIASED, _LINES = 3, 4  # modes; lines of a spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,23 +144,38 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
     The first scenario on the way in which the loop does not work is returned too.
     """
     failed: list[Scenario] = []
-    lines = spectral_lines(compiled.problem, compiled.parameters(design, near))
+    shares, harmonics = (
+        np.linspace(0, 1, SearchSettings.simulated).tolist(),
+        [1] if compiled.loop.affine else [0.5, 1, 2, 3],
+    )
 
     @functools.cache
-    def passed(axis: int, share: float) -> tuple[int, int]:
+    def linearised(axis: int, share: float) -> OperatingPoint | None:
         try:
             point = compiled.operating_point(design, scenario := _moved(near, axis, share))
         except OperatingError:
             failed.append(scenario)
-            return -1, -1
+            return None
         if compiled.structure.kind is Kind.PROFILE and not compiled.loop.affine:  # the modes move with the level
             given = given_waveform(compiled.problem, point.parameters)[0]
             point = levels.continued(point, given.lengths @ (given.start + given.end) / (2 * given.duration)) or point
-        ringing = point.modes.imag[point.modes.imag > -_SHARP * point.modes.real]
-        harmonics = [1] if compiled.loop.affine else [0.5, 1, 2, 3]
-        forcing = np.outer(harmonics, np.append(lines, forcing_frequencies(compiled.problem, point.parameters)))
+        return point
+
+    @functools.cache
+    def lines(axis: int) -> Array:
+        """Return the highest lines of the spectrum, and the highest that some mode passes along this interval."""
+        found = spectral_lines(compiled.problem, compiled.parameters(design, near))
+        points = filter(None, (linearised(axis, share) for share in shares))
+        below = np.array([np.greater.outer(np.outer(harmonics, found), _ringing(x)).sum(axis=2) for x in points])
+        met = found[(below != below[:1]).any(axis=(0, 1))] if len(below) else found
+        return np.union1d(found[:_LINES], met[:_LINES])
+
+    def passed(axis: int, share: float) -> tuple[int, int]:
+        if (point := linearised(axis, share)) is None:
+            return -1, -1
+        forcing = np.outer(harmonics, np.append(lines(axis), forcing_frequencies(compiled.problem, point.parameters)))
         holds = np.unique([*compiled.loop.periods, *(item.hold for item in point.items if item.hold)])
-        direct = np.greater.outer(np.append(forcing, np.outer(_QUARTERS, 1 / holds)), ringing).sum()
+        direct = np.greater.outer(np.append(forcing, np.outer(_QUARTERS, 1 / holds)), _ringing(point)).sum()
         return int(direct), _aliases_below(point, forcing.ravel())
 
     def between(kind: int, axis: int, low: float, high: float) -> Iterator[Scenario]:
@@ -174,10 +189,13 @@ def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Sce
             yield from between(kind, axis, middle, high)
 
     found: list[Scenario] = []
-    spans = itertools.pairwise(np.linspace(0, 1, SearchSettings.simulated).tolist())
-    for axis, span in itertools.product(range(len(near.position)), spans):
+    for axis, span in itertools.product(range(len(near.position)), itertools.pairwise(shares)):
         found += [*between(0, axis, *span), *itertools.islice(between(1, axis, *span), 2 * _ALIASED)]
     return [*failed[:1], *found]
+
+
+def _ringing(point: OperatingPoint) -> Array:
+    return np.asarray(point.modes.imag[point.modes.imag > -_SHARP * point.modes.real])
 
 
 def _aliases_below(point: OperatingPoint, forcing: Array) -> int:

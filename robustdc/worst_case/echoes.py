@@ -6,6 +6,7 @@ step, and a wave that enters a pipe slowly and is flushed out faster than the pl
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,12 +20,14 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.exact_steps import step_responses
+from robustdc.worst_case.frank_wolfe import full_switches
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import critical_profile
 
 _FILLINGS = 3  # how many times over a pipe is filled with the slow wave
 _AT_AN_END = 0.1  # of a range
 _RATIO, _MOST_HALVES, _PIPES = 1.4, 2000, 3  # of two waves' periods; in one wave; that get waves
+_FEW_SWITCHES, _STRIPED, _QUARTERS = 12, 5, 5  # in a history; half periods in a dead time; tried to either side
 
 
 def run_plug_flow(found: Incumbents, sides: Sequence[Side]) -> None:
@@ -74,6 +77,25 @@ def run_in_step_with_echoes(found: Incumbents) -> None:
             for pair in zip(ends[: min(len(ends) // 2, 2)], ends[::-1], strict=False):
                 wave = excitations.history(point.items, np.full(count, half), np.array(pair)[np.arange(count) % 2])
                 found.run(wave, "square wave")
+
+
+def run_on_the_next_stripes(found: Incumbents, side: Side) -> None:
+    """Run one side's worst history a little faster and slower, if it swings so fast that an echo makes many peaks."""
+    point, worst, (row, sign) = found.point, found.ranked(side)[0].waveform, found.aim(side)
+    switches, time = full_switches(worst, point.items), point.delay_loop.times.max()
+    if not _FEW_SWITCHES < len(switches) < _MOST_HALVES or (half := np.median(np.diff(switches))) > time / _STRIPED:
+        return
+
+    @functools.cache
+    def reached(quarters: float) -> float:
+        """Take that many quarter periods more into the longest dead time."""
+        wave = excitations.admissible_version(point.items, worst.stretched(1 / (1 + quarters * half / time / 2)))
+        run = found.run(wave.until(min(wave.duration, found.until)), "square wave")
+        return float((sign * run.end[:, row]).max())
+
+    best = max(np.arange(-_QUARTERS, _QUARTERS + 1.0).tolist(), key=reached)
+    for step in (0.5, 0.25):
+        best = max([best, best - step, best + step], key=reached)
 
 
 def _run_from(found: Incumbents, held: OperatingPoint, waveform: Waveform) -> None:

@@ -13,11 +13,13 @@ from functools import partial
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.simulation.extremes import Side
+from robustdc.simulation.extremes import HIGH, Side
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import excitations
 from robustdc.worst_case.incumbents import Incumbents
+from robustdc.worst_case.thresholds import hidden_signals
 
 ORIGIN = "history that evades a trip"
 _RATIO, _MOST, _HALVINGS = 2.0, 12, 7
@@ -78,6 +80,23 @@ def evade_on_the_way_to_corners(found: Incumbents) -> None:
                 gains[side] = max(gains.get(side, (0.0, swing)), (reached[1][side], swing), key=lambda x: x[0])
     for side, (_, swing) in gains.items():
         evade(found, side, swing)
+
+
+def may_be_tripped(found: Incumbents, side: Side) -> bool:
+    """Say whether the worst history of a side near its limit passes a threshold, which may hold it back a little."""
+    near = found.is_open(side) and found.deviation[side] > found.settings.followed * found.margins[side]
+    return bool(near and passes_a_threshold(found, found.ranked(side)[0].waveform))
+
+
+def passes_a_threshold(found: Incumbents, waveform: Waveform) -> bool:
+    """Say whether a history takes the states past a kink. A long one is too dear to evade with."""
+    if found.is_long(waveform) or not (signals := hidden_signals(found)):
+        return False
+    try:
+        signals[0].run(waveform, ORIGIN)
+    except DivergenceError:  # of an argument's own expression
+        return True
+    return bool((signals[0].deviation[HIGH] > 1)[~signals[1]].any())
 
 
 def unrestrained(point: OperatingPoint, waveform: Waveform) -> Waveform | None:

@@ -27,7 +27,7 @@ from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.chains import chain
 from robustdc.worst_case.crossing import cross_channels, cross_stretches
-from robustdc.worst_case.evasion import evade, unrestrained
+from robustdc.worst_case.evasion import evade, may_be_tripped, passes_a_threshold, unrestrained
 from robustdc.worst_case.finite_peaks import CLIMB, FEW_CYCLES, PeakSearch, Test
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
@@ -36,6 +36,7 @@ from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.rectification import rectified_waves
 from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.splicing import spliced
+from robustdc.worst_case.steep_stretches import waves_about_kinks
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
 from robustdc.worst_case.whole_runs import RunScore, Statistics, StatisticScore, ranges_with_runs, statistics_of
 from robustdc.worst_case.within_cycles import within_cycles
@@ -93,6 +94,8 @@ class FiniteHorizonSearch:
             for waveform in rectified_waves(self._point, self._duration, self._spec, self._rng):
                 self.peaks.test(waveform, _TEST)
             if settings.rare_kinds:
+                for waveform in waves_about_kinks(self._point, self._duration):
+                    self.peaks.test(waveform, _TEST)
                 self._drive_thresholds(tests)
                 if not settings.economises:
                     self._search_without_end()
@@ -303,15 +306,18 @@ class FiniteHorizonSearch:
         return peaks
 
     def _evade(self, side: Side) -> None:
-        """Evade the thresholds, if they may be why the worst history keeps away from the ends of the ranges."""
+        """Evade the thresholds, if the worst history passes one or keeps away from the ends of the ranges."""
         found = self.found
-        bold = unrestrained(self._point, found.ranked(side)[0].waveform.until(self._duration))
-        if bold and found.is_open(side):
+        worst = found.ranked(side)[0].waveform.until(self._duration)
+        if (bold := unrestrained(self._point, worst)) and found.is_open(side):
             evade(found, side, bold)
+        elif not self._settings.economises and may_be_tripped(found, side):
+            evade(found, side, worst)
 
     def _evade_throughout(self, target: int) -> None:
         """Do so for a score that reads a whole run, by way of the peaks of the signals whose ends or means it reads."""
-        if bold := unrestrained(self._point, worst := self._worst_run(target)):
+        bold = unrestrained(self._point, worst := self._worst_run(target))
+        if bold := bold or (worst if passes_a_threshold(self.found, worst) else None):
             peaks = self._peaks_of_what_is_read([worst])
             for side in all_sides(len(peaks.rows))[: self._settings.thresholds]:
                 evade(peaks, side, bold)

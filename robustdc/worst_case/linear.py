@@ -20,6 +20,7 @@ from robustdc.worst_case.settings import settings_for
 
 _PHASES = np.append(1e-3, np.arange(1, 9) / 8)
 _RATE_CELLS, _MULTIPLES = 3000, 1_000_000
+_RUN_CELLS, _MOST_GROWTH = (50, 4000), 20  # the fewest and the most; an exponent that rounding errors bear
 _LARGE_TAIL = 2e-3  # of a deviation
 #: A mode tells steps from a ramp if its rate times their hold is above the first. It forgets in so many time constants.
 _FEELS_STEPS, _FORGOTTEN = 0.5, 7
@@ -177,16 +178,31 @@ def on_admissible_grid(times: Array, weights: Array, items: list[Bounded], end: 
 
 
 def share_within(point: OperatingPoint, rows: Array, duration: float) -> Array:
-    """Return the share of each signal's linear deviation that has time to build up within a run."""
-    lags, spans = point.linear.lags, [item.high - item.low for item in point.items]
-    travelled = (np.abs(np.diff(point.linear.step_response(lags, rows), axis=0, prepend=0.0)) @ spans).cumsum(axis=0)
-    return np.array([np.interp(duration, lags, x) / (x[-1] or 1.0) for x in travelled.T])
+    """Return what each signal has time to build up within a run, as a share of its linear deviation."""
+    spans = [item.high - item.low for item in point.items]
+    within, whole = (
+        (np.abs(np.diff(steps, axis=0, prepend=0.0)) @ spans).sum(axis=0)
+        for steps in (_steps_within(point, rows, duration)[1], point.linear.step_response(point.linear.lags, rows))
+    )
+    return np.asarray(within / np.where(whole > 0, whole, 1.0))
+
+
+def _steps_within(point: OperatingPoint, rows: Array, duration: float) -> tuple[Array, Array]:
+    """Return lags up to the end of a run, and the step responses there without the linearisation's discount."""
+    linear = point.linear
+    lags = np.append(linear.lags[linear.lags < duration], duration)
+    if not point.discount:
+        return lags, linear.step_response(lags, rows)
+    count = int(np.clip(2 * duration * np.abs(linear.poles.imag).max(), *_RUN_CELLS))
+    lags = distinct(np.append(lags, np.linspace(0, duration, count)))
+    pulses = np.diff(linear.step_response(lags, rows), axis=0, prepend=0.0)
+    growth = np.exp(np.minimum(point.discount * (lags - np.diff(lags, prepend=0) / 2), _MOST_GROWTH))
+    return lags, np.cumsum(pulses * growth[:, None, None], axis=0)
 
 
 def mean_deviation(point: OperatingPoint, rows: Array, duration: float) -> Array:
     """Return how far the linearised loop's means over a run can be driven down and up, shaped (2, signals)."""
-    lags = np.append(point.linear.lags[point.linear.lags < duration], duration)
-    steps = point.linear.step_response(lags, rows)
+    lags, steps = _steps_within(point, rows, duration)
     weights = (steps[1:] + steps[:-1]) * np.diff(lags)[:, None, None] / (2 * duration)
     return on_admissible_grid(duration - lags[::-1], weights[::-1], point.items, duration).reach()
 

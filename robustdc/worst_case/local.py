@@ -13,12 +13,11 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.simulation.extremes import Side
-from robustdc.simulation.functions import Traced
 from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.cycles import PeriodicForcing
-from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners, is_held_back
+from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners, is_held_back, may_be_tripped
 from robustdc.worst_case.frank_wolfe import FinalDeviation, final_deviation
 from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
@@ -26,6 +25,7 @@ from robustdc.worst_case.inner_levels import maximum_principle
 from robustdc.worst_case.linear import LinearWorstCase
 from robustdc.worst_case.probes import probed_profiles
 from robustdc.worst_case.sawteeth import run_sawteeth
+from robustdc.worst_case.steep_stretches import waves_about_kinks
 from robustdc.worst_case.switching import SwitchingSequence
 from robustdc.worst_case.switching_times import optimise_switching, waveform_of
 from robustdc.worst_case.thresholds import Thresholds, drive_thresholds, run_past
@@ -82,6 +82,8 @@ class LocalSearch:
             drive_thresholds(found, excitations.general_tests(point, rng))
         if cheap and settings.rare_kinds:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
+            for waveform in waves_about_kinks(point, excitations.memory(point)):
+                found.run(waveform, "wave about a kink")
             if point.loop.kinks.windows and not settings.economises:
                 run_sawteeth(found, rng)
             self._try_inner_levels()
@@ -100,8 +102,8 @@ class LocalSearch:
 
     def _try_inner_levels(self) -> None:
         """Maximise the Hamiltonian along the worst histories, unless only the ends of the ranges can do that."""
-        found, point, loop = self.found, self._point, self._point.loop
-        if all(isinstance(x, Traced) and x.affine_in_disturbances for x in (loop.flow, loop.signals, *loop.jumps)):
+        found, point = self.found, self._point
+        if point.loop.affine_in_disturbances:
             return
         for side, best in found.candidates().items():
             if np.isfinite(found.margins[side]) and not (best.cycle or found.is_long(best.waveform)):
@@ -117,6 +119,8 @@ class LocalSearch:
             for side in found.candidates():
                 if is_held_back(found, side, self._linear.deviation[side]):
                     evade(found, side, self._linear.profile(*side))
+                elif not found.settings.economises and may_be_tripped(found, side):
+                    evade(found, side, found.ranked(side)[0].waveform)
             evade_on_the_way_to_corners(found)
 
     def maximise(self, side: Side, to_beat: float = 0.0) -> None:
