@@ -14,6 +14,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.disturbances import Bounded
 from robustdc.model.structure import Kind
+from robustdc.verification.coincidences import resonances, sampling_edges
 from robustdc.verification.dead_time import exact_score
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
@@ -23,9 +24,7 @@ from robustdc.verification.scenario_search import (
     echoes_ring,
     least_stable,
     linear_ranges,
-    resonances,
     resonant_ranges,
-    sampling_edges,
     steady_progress,
     threshold_excess,
 )

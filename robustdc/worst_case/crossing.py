@@ -15,6 +15,7 @@ from robustdc._values import Array
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
 from robustdc.worst_case.finite_peaks import PeakSearch, Test
+from robustdc.worst_case.whole_runs import RunScore
 
 _ORIGIN = "cross between test signals"
 _DONORS, _PAIRS = 8, 24  # for each disturbance, and for all
@@ -23,7 +24,22 @@ _ALIKE = 1.01  # the ratio of two counts of switches
 _CHANGE = 0.02
 
 
-def cross_channels(peaks: PeakSearch, value: Callable[[Test], float]) -> None:
+def cross_for_peak(peaks: PeakSearch, row: int, sign: float) -> None:
+    """Test crosses that may take one signal further, which may be a total."""
+    _cross_channels(peaks, lambda test: float((sign * test.values[:, row]).max()))
+    _cross_stretches(peaks, lambda test: sign * test.values[:, row])
+
+
+def cross_for_score(peaks: PeakSearch, score: RunScore) -> None:
+    """Test crosses that may raise a score of end values and means."""
+    _cross_channels(peaks, lambda test: score.of(test.statistics))
+    slopes = score.slopes(max((test.statistics for test in peaks.tests), key=score.of))
+    _cross_stretches(
+        peaks, lambda test: test.values @ slopes["end"] + test.integrals @ slopes["mean"] / peaks.times[-1]
+    )
+
+
+def _cross_channels(peaks: PeakSearch, value: Callable[[Test], float]) -> None:
     """Give each disturbance of the best test its history from the best test on each other time scale."""
     count = len(peaks.found.point.items)
     for channel in range(count * (count > 1)):
@@ -39,10 +55,10 @@ def cross_channels(peaks: PeakSearch, value: Callable[[Test], float]) -> None:
             peaks.test(Waveform.stack(parts).merged(), _ORIGIN)
 
 
-def cross_stretches(peaks: PeakSearch, gains: Callable[[Test], Array]) -> None:
-    """Join the tests that do most in each stretch of the run, given their `gains` between its instants."""
+def _cross_stretches(peaks: PeakSearch, totals: Callable[[Test], Array]) -> None:
+    """Join the tests that do most in each stretch of the run, given their `totals` up to its instants."""
     tests, items = list(peaks.tests), peaks.found.point.items
-    picks = _best_path(np.array([gains(test) for test in tests]))
+    picks = _best_path(np.diff([totals(test) for test in tests], prepend=0.0))
     firsts = np.flatnonzero(np.diff(picks, prepend=-1))
     if len(firsts) > 1:
         edges = itertools.pairwise(np.append(0, peaks.times)[[*firsts, -1]].tolist())

@@ -26,9 +26,9 @@ from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.chains import chain
-from robustdc.worst_case.crossing import cross_channels, cross_stretches
+from robustdc.worst_case.crossing import cross_for_peak, cross_for_score
 from robustdc.worst_case.evasion import evade, may_be_tripped, passes_a_threshold, unrestrained
-from robustdc.worst_case.finite_peaks import CLIMB, FEW_CYCLES, PeakSearch, Test
+from robustdc.worst_case.finite_peaks import CLIMB, FEW_CYCLES, PeakSearch
 from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
@@ -53,18 +53,6 @@ _TEST, _RESONANT = "test signal", "resonant square wave"
 def histories_of(candidates: Mapping[Side, Candidate], runs: Mapping[int, Waveform]) -> Histories:
     """Return the worst history of each side and each score, in the form in which they are followed."""
     return dict([*((side, [x.waveform]) for side, x in candidates.items()), *((key, [x]) for key, x in runs.items())])
-
-
-def _highest(row: int, sign: float, test: Test) -> float:
-    return float((sign * test.values[:, row]).max())
-
-
-def _scored(score: RunScore, test: Test) -> float:
-    return score.of(test.statistics)
-
-
-def _gains(on_ends: Array, on_integrals: Array, test: Test) -> Array:
-    return np.diff(test.values @ on_ends + test.integrals @ on_integrals, prepend=0.0)
 
 
 class FiniteHorizonSearch:
@@ -102,7 +90,10 @@ class FiniteHorizonSearch:
                 self._follow_resonances()
                 if loop.exact and loop.compiled and loop.kinks.windows and not settings.economises:
                     self._run_sawteeth()
-                self._cross()
+                for side in self._sides:
+                    cross_for_peak(self.peaks, *self.found.aim(side))
+                for target in filter(None, self._spec.run_reads):
+                    cross_for_score(self.peaks, self._score(target, self.found.deviation))
         evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and settings.rare_kinds
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
@@ -232,18 +223,6 @@ class FiniteHorizonSearch:
     @cached_property
     def _usual(self) -> Statistics:
         return statistics_of(self._point, self._still)
-
-    def _cross(self) -> None:
-        """Cross the tests for each limited side, which may be a total, and for each constraint on a whole run."""
-        for row, sign in map(self.found.aim, self._sides):
-            cross_channels(self.peaks, partial(_highest, row, sign))
-            ends = sign * (np.arange(len(self._point.nominal)) == row)
-            cross_stretches(self.peaks, partial(_gains, ends, 0 * ends))
-        for target in filter(None, self._spec.run_reads):
-            score = self._score(target, self.found.deviation)
-            cross_channels(self.peaks, partial(_scored, score))
-            slopes = score.slopes(max(self.peaks.tests, key=partial(_scored, score)).statistics)
-            cross_stretches(self.peaks, partial(_gains, slopes["end"], slopes["mean"] / self._duration))
 
     def _search_beams(self) -> None:
         point, settings, origin = self._point, self._settings, "beam through the reachable states"

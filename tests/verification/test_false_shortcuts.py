@@ -9,7 +9,7 @@ import robustdc as rdc
 from robustdc.errors import SimulationError
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.verification import leads
-from robustdc.verification.scenario_search import resonances
+from robustdc.verification.coincidences import resonances
 
 
 @pytest.mark.parametrize("lag", [200, pytest.param(2000, marks=pytest.mark.slow)])

@@ -1,0 +1,120 @@
+"""The parameter values at which two times or frequencies of a loop coincide. A screen can step over those."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from robustdc._values import Array
+from robustdc.errors import OperatingError
+from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.evaluation.scenarios import Scenario
+from robustdc.model.structure import Kind
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.profiles import forcing_frequencies, given_waveform, spectral_lines
+from robustdc.worst_case import levels
+from robustdc.worst_case.settings import SearchSettings
+
+_BESIDE = 0.003  # of a sampling period
+_QUARTERS = np.pi / 2 * np.arange(1, 7)  # radians
+_SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
+_ALIASED, _LINES = 3, 4  # modes; lines of a spectrum
+
+
+def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
+    """Return where, along each interval from `near`, a frequency of the forcing passes a mode that rings.
+
+    Those are a given profile's; in a nonlinear loop also their harmonics and their halves, which are pumped; and
+    those at which a hold or a sampling period is a whole number of quarter periods. A profile's aliases count for
+    damped modes too, since a slow loop's whole band is narrow beside the sampling frequency.
+    The first scenario on the way in which the loop does not work is returned too.
+    """
+    failed: list[Scenario] = []
+    shares, harmonics = (
+        np.linspace(0, 1, SearchSettings.simulated).tolist(),
+        [1] if compiled.loop.affine else [0.5, 1, 2, 3],
+    )
+
+    @functools.cache
+    def linearised(axis: int, share: float) -> OperatingPoint | None:
+        try:
+            point = compiled.operating_point(design, scenario := _moved(near, axis, share))
+        except OperatingError:
+            failed.append(scenario)
+            return None
+        if compiled.structure.kind is Kind.PROFILE and not compiled.loop.affine:  # the modes move with the level
+            given = given_waveform(compiled.problem, point.parameters)[0]
+            point = levels.continued(point, given.lengths @ (given.start + given.end) / (2 * given.duration)) or point
+        return point
+
+    @functools.cache
+    def lines(axis: int) -> Array:
+        """Return the highest lines of the spectrum, and the highest that some mode passes along this interval."""
+        found = spectral_lines(compiled.problem, compiled.parameters(design, near))
+        points = filter(None, (linearised(axis, share) for share in shares))
+        below = np.array([np.greater.outer(np.outer(harmonics, found), _ringing(x)).sum(axis=2) for x in points])
+        met = found[(below != below[:1]).any(axis=(0, 1))] if len(below) else found
+        return np.union1d(found[:_LINES], met[:_LINES])
+
+    def passed(axis: int, share: float) -> tuple[int, int]:
+        if (point := linearised(axis, share)) is None:
+            return -1, -1
+        forcing = np.outer(harmonics, np.append(lines(axis), forcing_frequencies(compiled.problem, point.parameters)))
+        holds = np.unique([*compiled.loop.periods, *(item.hold for item in point.items if item.hold)])
+        direct = np.greater.outer(np.append(forcing, np.outer(_QUARTERS, 1 / holds)), _ringing(point)).sum()
+        return int(direct), _aliases_below(point, forcing.ravel())
+
+    def between(kind: int, axis: int, low: float, high: float) -> Iterator[Scenario]:
+        if passed(axis, low)[kind] == passed(axis, high)[kind]:
+            return
+        middle = (low + high) / 2
+        if high - low < _TUNED:
+            yield _moved(near, axis, middle)
+        else:
+            yield from between(kind, axis, low, middle)
+            yield from between(kind, axis, middle, high)
+
+    found: list[Scenario] = []
+    for axis, span in itertools.product(range(len(near.position)), itertools.pairwise(shares)):
+        found += [*between(0, axis, *span), *itertools.islice(between(1, axis, *span), 2 * _ALIASED)]
+    return [*failed[:1], *found]
+
+
+def _ringing(point: OperatingPoint) -> Array:
+    return np.asarray(point.modes.imag[point.modes.imag > -_SHARP * point.modes.real])
+
+
+def _aliases_below(point: OperatingPoint, forcing: Array) -> int:
+    """Count the frequencies below these that sampling folds onto one of the loop's slowest modes."""
+    poles = point.linear.poles[point.linear.poles.imag >= 0]
+    poles = poles[np.argsort(-poles.real)[:_ALIASED]]
+    lines = np.where(poles.imag > -poles.real, poles.imag, np.abs(poles))
+    lines = lines[lines * point.linear.period < np.pi]  # a held value is no mode
+    beside = np.add.outer(forcing, np.append(lines, -lines)).clip(0)
+    return int(np.floor(np.multiply.outer(beside, np.unique(point.loop.periods) / (2 * np.pi))).sum())
+
+
+def _moved(near: Scenario, axis: int, share: float) -> Scenario:
+    return dataclasses.replace(near, position=(*near.position[:axis], share, *near.position[axis + 1 :]))
+
+
+def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
+    """Return scenarios to either side of each whole number of samples in a dead time, nearest to `near` first.
+
+    In a continuous loop they are at each whole number of holds, where a move and the echo of another can meet.
+    """
+    shares, edges, point = np.linspace(0, 1, 5), list[tuple[float, Scenario]](), compiled.operating_point(design, near)
+    holds = [item.hold for item in point.items if item.hold and item.hold > 2 * point.quickest]
+    unit, beside = min(compiled.loop.periods or holds, default=0), [_BESIDE, -_BESIDE] if compiled.loop.cycle else [0]
+    for axis, own in enumerate(near.position if unit else ()):
+        moved = functools.partial(_moved, near, axis)
+        delays = [compiled.operating_point(design, moved(x)).delay_loop.times for x in shares.tolist()]
+        for counts in np.transpose(delays) / unit:
+            whole, order = np.arange(np.ceil(counts.min()), counts.max()), counts.argsort()
+            found = np.interp(np.add.outer(whole, beside).ravel(), counts[order], shares[order])
+            edges += [(abs(x - own), moved(x)) for x in found.tolist() if np.ptp(counts) > _BESIDE]
+    return list(dict.fromkeys(scenario for _, scenario in sorted(edges, key=lambda edge: edge[0])))
