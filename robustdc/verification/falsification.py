@@ -101,6 +101,7 @@ class _Alternation:
         self._records, self._elites, self._scouted = records, elites, set[tuple[Scenario, bool]]()
         self._near_thresholds: list[Scenario] = []
         self._undecided: list[Scenario] = []
+        self._suspects: list[Scenario] = []
         self._evolved = self._climbed = False
         structure = records.compiled.structure
         #: Whether the disturbances act for ever, on a loop that its linearisation may misjudge.
@@ -132,6 +133,7 @@ class _Alternation:
 
     def _alternate(self, first: list[Scenario]) -> None:
         records, suspects = self._records, screens.suspects(self._records)
+        self._suspects = suspects
         if suspects and records.exact_screen:
             records.sample, first = [], []
         if self._nonlinear:
@@ -204,6 +206,8 @@ class _Alternation:
         records, limits = self._records, range(1, 1 + len(self._records.compiled.spec.limits))
         leaders = [records.leader(target, None) for target in limits]
         others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
+        if records.compiled.loop.kinks.arguments and not records.settings.economises:
+            others += self._suspects  # a trip may be why one of them does not lead
         others = list(dict.fromkeys([*self._near_thresholds, *others]))[
             : records.settings.contenders if records.settings.economises else None
         ]

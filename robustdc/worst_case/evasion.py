@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from robustdc._values import Array
+from robustdc.model.disturbances import Bounded
 from robustdc.simulation.extremes import HIGH, Side
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import DivergenceError
@@ -23,9 +24,9 @@ from robustdc.worst_case.thresholds import hidden_signals
 
 ORIGIN = "history that evades a trip"
 _RATIO, _MOST, _HALVINGS = 2.0, 12, 7
-_FEW = 3  # disturbances, of which each is also slowed alone
+_FEW, _PIPES = 6, 3  # disturbances, of which each is also slowed alone; dead times
 _JUMPS, _JUMP_HALVINGS = (0.01, 0.6), 6  # shares of a move
-_HELD_BACK = 0.1  # of a range
+_HELD_BACK, _UNDER = 0.1, 1e-3  # of a range; of the way to a threshold
 _SLOWEST, _MOST_SAMPLES = 16, 2000  # in the longest ramp: the loop's memories, and samples
 _DIPS = np.geomspace(0.005, 0.8, 7)  # shares of the shortest sampling period
 #: Takes how long the evasion lasts. Returns the history, and the point whose disturbances an ascent has to keep to.
@@ -40,7 +41,8 @@ def evade(found: Incumbents, side: Side, profile: Waveform) -> None:
     affordable = _MOST_SAMPLES * min(point.loop.periods, default=np.inf)
     longest = max(min(_SLOWEST * memory, affordable), memory / 2)
     times = np.geomspace(shortest, longest, int(np.clip(np.log(longest / shortest) / np.log(_RATIO), 2, _MOST)))
-    for slow in (np.ones(channels, dtype=bool), *np.eye(channels, dtype=bool)[: channels * (1 < channels <= _FEW)]):
+    singles = np.eye(channels, dtype=bool)[: channels * (1 < channels <= _FEW)]
+    for slow in (np.ones(channels, dtype=bool), *singles):
         plain = _sweep(found, side, partial(_slowed, point, profile, slow, 0.0), times)
         # A rate that is read through a lag allows a jump before the ramp. Bisect for the largest that does no harm.
         small, large = _JUMPS
@@ -49,14 +51,23 @@ def evade(found: Incumbents, side: Side, profile: Waveform) -> None:
             reached = _sweep(found, side, partial(_slowed, point, profile, slow, head), times)
             small, large = (head, large) if reached > found.settings.contender * plain else (small, head)
     evade_samplers(found, side, profile)
+    for slow in singles if point.loop.periods and point.loop.problem.plant.period is None else ():
+        # One disturbance may have a rate alarm, and another a sampled trip.
+        ramps, other = _slowed(point, profile, slow, 0.0, memory / 8)
+        evade_samplers(found, side, ramps.until(min(ramps.duration, found.until)), other, ~slow)
 
 
-def evade_samplers(found: Incumbents, side: Side, profile: Waveform) -> None:
-    """Follow a profile with ever longer dips before samples. In exact runs they come each true dead time earlier."""
-    point, periods = found.point, set(found.point.loop.periods)
+def evade_samplers(
+    found: Incumbents, side: Side, profile: Waveform, point: OperatingPoint | None = None, dipping: Array | bool = True
+) -> None:
+    """Follow a profile with ever longer dips before samples. In exact runs they come each true dead time earlier.
+
+    Only the `dipping` disturbances dip, and an ascent keeps to those of `point`.
+    """
+    point, periods = point or found.point, set(found.point.loop.periods)
     if periods and sum(2 * profile.duration / x for x in periods) < found.settings.longest_ascent:
-        for lead in np.unique(point.delay_loop.times)[:_FEW].tolist() if found.exact else [0.0]:
-            _sweep(found, side, partial(_dipped, point, profile, lead), min(periods) * _DIPS)
+        for lead in np.unique(point.delay_loop.times)[:_PIPES].tolist() if found.exact else [0.0]:
+            _sweep(found, side, partial(_dipped, point, profile, dipping, lead), min(periods) * _DIPS)
 
 
 def is_held_back(found: Incumbents, side: Side, linear: float) -> bool:
@@ -82,13 +93,62 @@ def evade_on_the_way_to_corners(found: Incumbents) -> None:
         evade(found, side, swing)
 
 
-def may_be_tripped(found: Incumbents, side: Side) -> bool:
-    """Say whether the worst history of a side near its limit passes a threshold, which may hold it back a little."""
-    near = found.is_open(side) and found.deviation[side] > found.settings.followed * found.margins[side]
-    return bool(near and passes_a_threshold(found, found.ranked(side)[0].waveform))
+def quickest_quiet_ramp(hidden: Incumbents, first: Waveform, corner: Array) -> Waveform | None:
+    """Return a finite run that goes on from `first` to a corner, as fast as it can with fewer thresholds than a step.
+
+    `hidden` has the thresholds' signals. None if a slow ramp passes them all too.
+    """
+    point, rest = hidden.point, hidden.until - first.duration
+
+    def ramp(time: float) -> Waveform:
+        items = [_no_faster(item, time) for item in point.items]
+        return excitations.followed_by(items, first, np.array([rest]), corner[None]).until(hidden.until)
+
+    def passed(time: float) -> Array:
+        (own := Incumbents(point, hidden.rows, hidden.margins)).run(ramp(time), ORIGIN)
+        return np.asarray(own.deviation[HIGH] > 1)
+
+    brief, long = min(point.quickest / 2, rest / 4), rest / 2
+    if not (evaded := passed(brief) & ~passed(long)).any():
+        return None
+    for _ in range(_HALVINGS + 2):
+        time = (brief * long) ** 0.5
+        brief, long = (time, long) if passed(time)[evaded].any() else (brief, time)
+    return ramp(long)
 
 
-def passes_a_threshold(found: Incumbents, waveform: Waveform) -> bool:
+def held_under_threshold(hidden: Incumbents, row: int, passing: Waveform) -> Waveform | None:
+    """Return a finite run that follows `passing` nearly to a threshold, and then the level that stays under it."""
+    point = hidden.point
+
+    def under(waveform: Waveform, share: float) -> bool:
+        (own := Incumbents(point, hidden.rows, hidden.margins)).run(waveform, ORIGIN)
+        return bool(own.deviation[HIGH, row] < share)
+
+    def most(allowed: Callable[[float], bool]) -> float:
+        low, high = 0.0, 1.0
+        for _ in range(2 * _HALVINGS):
+            low, high = (middle, high) if allowed(middle := (low + high) / 2) else (low, middle)
+        return low
+
+    if not (share := most(lambda x: under(passing.until(x * passing.duration), 1 - 2 * _UNDER))):
+        return None
+    first = passing.until(share * passing.duration)
+
+    def held(strength: float) -> Waveform:
+        level = point.disturbances + strength * (first.end[-1:] - point.disturbances)
+        return excitations.followed_by(point.items, first, np.array([hidden.until]), level).until(hidden.until)
+
+    return held(most(lambda x: under(held(x), 1 - _UNDER)))
+
+
+def worth_evading_with(found: Incumbents, waveform: Waveform) -> Waveform | None:
+    """Return a worst history made bold if it keeps away from the ends, itself if it passes a threshold, or None."""
+    passing = not found.settings.economises and _passes_a_threshold(found, waveform)
+    return _unrestrained(found.point, waveform) or (waveform if passing else None)
+
+
+def _passes_a_threshold(found: Incumbents, waveform: Waveform) -> bool:
     """Say whether a history takes the states past a kink. A long one is too dear to evade with."""
     if found.is_long(waveform) or not (signals := hidden_signals(found)):
         return False
@@ -99,7 +159,7 @@ def passes_a_threshold(found: Incumbents, waveform: Waveform) -> bool:
     return bool((signals[0].deviation[HIGH] > 1)[~signals[1]].any())
 
 
-def unrestrained(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
+def _unrestrained(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
     """Return a history with each move taken to the end of its range; None if that is what it does anyway."""
     low, high = np.array([(item.low, item.high) for item in point.items]).T
     raised = waveform.end >= np.maximum(point.disturbances, low + 1e-9 * (high - low))
@@ -114,22 +174,25 @@ def _slowed(
 ) -> tuple[Waveform, OperatingPoint]:
     """Each of the `slow` disturbances takes at least this long to cross its range, but for the share `head`."""
     other, longer = point.moved_to(point.state, point.disturbances), profile.until(profile.duration + 2 * time)
-    other.items = [
-        dataclasses.replace(x, rate=min(x.rate or np.inf, (x.high - x.low or 1.0) / time)) if slowed else x
-        for x, slowed in zip(point.items, slow, strict=True)
-    ]
+    other.items = [_no_faster(x, time) if slowed else x for x, slowed in zip(point.items, slow, strict=True)]
     ramps = excitations.admissible_version(other.items, longer)
     return (ramps.towards(longer, head), point) if head else (ramps, other)
 
 
-def _dipped(point: OperatingPoint, profile: Waveform, lead: float, time: float) -> tuple[Waveform, OperatingPoint]:
-    """Each disturbance is at its other end for this long, until just after the time `lead` before each sample."""
+def _no_faster(item: Bounded, time: float) -> Bounded:
+    return dataclasses.replace(item, rate=min(item.rate or np.inf, (item.high - item.low or 1.0) / time))
+
+
+def _dipped(
+    point: OperatingPoint, profile: Waveform, dipping: Array | bool, lead: float, time: float
+) -> tuple[Waveform, OperatingPoint]:
+    """Each that is `dipping` is at its other end for this long, until just after the time `lead` before each sample."""
     samples = distinct(np.concatenate([np.arange(x - lead % x, profile.duration, x) for x in set(point.loop.periods)]))
     begins, ends = samples - time, samples + 1e-3 * time
     cells = profile.split(np.append(begins, ends))
     middles = (cells.times[:-1] + cells.times[1:]) / 2
     aside = (begins.searchsorted(middles) > ends.searchsorted(middles))[:, None]
-    levels = np.where(aside, excitations.mirrored(point.items, cells).end, cells.end)
+    levels = np.where(aside & dipping, excitations.mirrored(point.items, cells).end, cells.end)
     return excitations.history(point.items, cells.lengths, levels), point
 
 

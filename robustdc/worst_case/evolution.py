@@ -111,7 +111,7 @@ class _Evolution:
         linear = (2 - self._eventful) * len(self._trials.nominal.items)
         held = values[self._population.held].max(axis=0, initial=0) if self._eventful else np.inf
         expected = np.minimum(linear, 2 * held + 1e-4)
-        ratios = values.max(axis=0) / expected
+        ratios = values.max(axis=0) / np.maximum(expected, 1e-100)
         surprising = sorted(
             (x for x in self._trials.states if ratios[x] > settings.surprising), key=lambda x: -ratios[x]
         )

@@ -27,12 +27,13 @@ from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.chains import chain
 from robustdc.worst_case.crossing import cross_for_peak, cross_for_score
-from robustdc.worst_case.evasion import evade, may_be_tripped, passes_a_threshold, unrestrained
+from robustdc.worst_case.evasion import evade, held_under_threshold, quickest_quiet_ramp, worth_evading_with
 from robustdc.worst_case.finite_peaks import CLIMB, FEW_CYCLES, PeakSearch
-from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe
+from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe, promised
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
+from robustdc.worst_case.mutation import ORIGIN as MUTATED, mutate_whole_run
 from robustdc.worst_case.rectification import rectified_waves
 from robustdc.worst_case.sawteeth import run_sawteeth
 from robustdc.worst_case.splicing import spliced
@@ -103,6 +104,7 @@ class FiniteHorizonSearch:
             self._maximise(target, thorough=thorough)
             if evasive and target:
                 self._evade_throughout(target)
+                self._mutate(target)
         return histories_of(self.found.candidates(), self.worst_runs())
 
     def _explore_ramps(self, thorough: bool) -> Histories:
@@ -288,28 +290,42 @@ class FiniteHorizonSearch:
         """Evade the thresholds, if the worst history passes one or keeps away from the ends of the ranges."""
         found = self.found
         worst = found.ranked(side)[0].waveform.until(self._duration)
-        if (bold := unrestrained(self._point, worst)) and found.is_open(side):
+        if found.is_open(side) and (bold := worth_evading_with(found, worst)):
             evade(found, side, bold)
-        elif not self._settings.economises and may_be_tripped(found, side):
-            evade(found, side, worst)
 
     def _evade_throughout(self, target: int) -> None:
         """Do so for a score that reads a whole run, by way of the peaks of the signals whose ends or means it reads."""
-        bold = unrestrained(self._point, worst := self._worst_run(target))
-        if bold := bold or (worst if passes_a_threshold(self.found, worst) else None):
+        if bold := worth_evading_with(self.found, worst := self._worst_run(target)):
             peaks = self._peaks_of_what_is_read([worst])
             for side in all_sides(len(peaks.rows))[: self._settings.thresholds]:
                 evade(peaks, side, bold)
                 self.peaks.test(peaks.ranked(side)[0].waveform, peaks.ranked(side)[0].origin)
 
+    def _mutate(self, target: int) -> None:
+        """Make random changes to a constraint's worst run, if its gradient promises to bring it near its limit."""
+        settings, score = self._settings, self._score(target, self.found.deviation)
+        best, margin = score(self._worst_run(target)), -score.of(self._usual)
+        if settings.economises or self.found.is_long(best.waveform) or not 0 < best.value < margin:
+            return
+        if promised(self._point, best) > max(settings.stalled * margin, settings.tight * margin - best.value):
+            top = mutate_whole_run(self.found, best.waveform, lambda x: score(x).value, margin, self._rng)
+            self.peaks.test(top, MUTATED)
+
     def _leave_early(self, hidden: Incumbents, row: int, passing: Waveform) -> None:
-        """Test a history only until it has passed its threshold, and then each corner: what it set off may last."""
+        """Test a history only until it has passed its threshold, and then steps and ramps to each corner.
+
+        What it set off may last, and have a rate alarm of its own. Test it until just before, too, and then held there.
+        """
         items, run = self._point.items, hidden.run(passing.split(instants(self._point, passing.times)), _TEST)
         past = run.times[1:][run.end[:, row] - hidden.point.nominal[row] > 1]
+        if len(past) and (held := held_under_threshold(hidden, row, passing.until(past[0]))):
+            self.peaks.test(held, PASSING)
         for end in past[:1] * _LINGERING if len(past) else ():
             for corner in excitations.corners(items, self._rng) if end < self._duration else ():
                 left = excitations.followed_by(items, passing.until(end), np.array([self._duration]), corner[None])
                 self.peaks.test(left, PASSING)
+                if end <= past[0] * _LINGERING[0] and (ramp := quickest_quiet_ramp(hidden, passing.until(end), corner)):
+                    self.peaks.test(ramp, PASSING)
 
     def _repeat(self, passing: Waveform) -> None:
         """Test the last part of a history, repeated throughout the run: a total grows with each passage."""

@@ -17,7 +17,7 @@ from robustdc.worst_case import excitations, levels
 from robustdc.worst_case.beam_search import beam_search
 from robustdc.worst_case.candidate import Candidate
 from robustdc.worst_case.cycles import PeriodicForcing
-from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners, is_held_back, may_be_tripped
+from robustdc.worst_case.evasion import evade, evade_on_the_way_to_corners, is_held_back, worth_evading_with
 from robustdc.worst_case.frank_wolfe import FinalDeviation, final_deviation
 from robustdc.worst_case.horizon import lengthen
 from robustdc.worst_case.incumbents import Incumbents
@@ -113,14 +113,15 @@ class LocalSearch:
                 found.keep(side, Candidate(last.value, last.waveform, "level inside the range"))
 
     def _evade(self) -> None:
-        """Evade the thresholds where they may be why the plant stays further from a limit than its linearisation."""
+        """Evade the thresholds where they may be what keeps the plant from a limit."""
         found = self.found
         if self._point.loop.kinks.arguments:
-            for side in found.candidates():
+            for side, worst in found.candidates().items():
+                affordable = not (found.settings.economises or found.is_long(worst.waveform))
                 if is_held_back(found, side, self._linear.deviation[side]):
                     evade(found, side, self._linear.profile(*side))
-                elif not found.settings.economises and may_be_tripped(found, side):
-                    evade(found, side, found.ranked(side)[0].waveform)
+                elif affordable and found.is_open(side) and (bold := worth_evading_with(found, worst.waveform)):
+                    evade(found, side, bold)
             evade_on_the_way_to_corners(found)
 
     def maximise(self, side: Side, to_beat: float = 0.0) -> None:

@@ -99,8 +99,8 @@ def mutate_exactly(found: Incumbents, side: Side, rng: np.random.Generator) -> N
 def mutate_whole_run(
     found: Incumbents, first: Waveform, value: Callable[[Waveform], float], margin: float, rng: np.random.Generator
 ) -> Waveform:
-    """Return a finite history that raises a `value` from exact runs further, or at least past its `margin`."""
-    if found.until > _MOST_WINDOWS * found.point.delay_loop.times.min():
+    """Return a finite history that raises a `value` further, or at least past its `margin`."""
+    if found.exact and found.until > _MOST_WINDOWS * found.point.delay_loop.times.min():
         return first
     return _Climb(found, first, margin, lambda waveform, _: value(waveform)).top(rng)
 
@@ -179,6 +179,8 @@ class _Climb:
         waveform = self._history(sequence)
         if found.exact:
             self._segments += _PER_WINDOW * math.ceil(waveform.duration / found.point.delay_loop.times.min())
+        else:
+            self._segments += len(waveform.start) + _LOOKS
         return self._value(waveform, tolerance)
 
 
@@ -206,7 +208,7 @@ class _PeakClimb(_Climb):
             run = simulate(found.point, grid, tolerance, None, watched)
         except DivergenceError:  # the loose tolerance may be to blame
             run = found.run(waveform, ORIGIN)
-        self._segments += len(run.end)
+        self._segments += max(len(run.end) - len(waveform.start) - _LOOKS, 0)
         return float((sign * (run.end[:, row] - found.point.nominal[row])).max())
 
 
