@@ -34,7 +34,7 @@ def test_a_jump_comes_through_whole_and_a_varying_delay_acts_as_plug_flow():
     assert (run["late"].min(), run["late"].max()) == pytest.approx((0, 1), abs=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_pipe_that_is_filled_slowly_and_flushed_drives_a_mode_harder_than_any_held_flow():
     speed, damping, lag_time = 14.0, 0.08, 0.7
     held = signal.impulse(([speed**2], np.polymul([lag_time, 1], [1, 2 * damping * speed, speed**2])), N=20_000)

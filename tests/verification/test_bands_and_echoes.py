@@ -165,7 +165,7 @@ def test_the_echo_of_a_branch_that_is_shut_at_rest():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_uncertain_echo_returns_in_step_with_a_mode():
     # At 21 half periods the echo doubles the force. A square wave then takes a mode to 2 coth(δ / 2).
     def rates(v):

@@ -50,7 +50,7 @@ def test_a_rate_limited_load_climbs_to_the_top_and_chatters_there(holds):
     assert status_with("mean", high, lambda v: {"m": 10 * (v.d - v.m)}, "m", wear, load, duration=holds) == "violated"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_end_value_needs_a_pattern_at_three_dead_times():
     """The second pipe must deliver what the third has just delivered, so the product is one for two minutes at most."""
     delays = {name: rdc.Delay("d", time) for name, time in zip("abc", (10.0, 12.0, 14.0), strict=True)}

@@ -40,7 +40,7 @@ def test_the_ripple_of_an_approximation_hides_the_worst_split():
     assert result.signals["y"].worst_found[1] == pytest.approx(1.25, rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_it_hides_the_worst_corner_of_three_intervals():
     uncertain = {"g": rdc.Interval(1.1, 1.3), "k": rdc.Interval(0.95, 1)}
     result = rdc.verify(bypassed(lambda v: v.g * v.k, 1.24, uncertain))
@@ -60,7 +60,7 @@ def test_a_search_that_fails_is_not_forgotten_when_the_true_dead_time_is_run(mon
     assert any("its runs broke down" in note for note in result.notes)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_thousands_of_small_steps_ring_an_end_value():
     """Each step of 0.01 comes one period after the last, and the run ends half a period after one."""
     damping = 0.02

@@ -40,7 +40,7 @@ def test_a_trapezoid_evades_it_where_only_a_square_heats():
     check_breaks(problem_of(rates, "f trip x dx y", (5 * 4 / np.pi * np.sin(0.35) / 0.35) ** 2 / 2))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_last_of_many_grades_evades_it():
     def rates(v):
         return (
