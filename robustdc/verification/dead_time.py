@@ -88,8 +88,8 @@ def with_true_delays(
 
 def exact_score(
     compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario, target: int, known: Sequence[Waveform]
-) -> float:
-    """Return one score under the true loop's critical profiles and the `known` histories, for a screen."""
+) -> tuple[float, list[Waveform]]:
+    """Return one score under the true loop's critical profiles and the `known` histories, and all of those."""
     spec, point = compiled.spec, compiled.operating_point(design, scenario)
     found, sides, histories = incumbents_at(compiled, point, exact=True), sorted(spec.reads[target]), list(known)
     if duration := compiled.structure.duration:
@@ -100,7 +100,7 @@ def exact_score(
     for waveform in histories if sides else ():
         found.run(waveform, CRITICAL)
     runs = histories if duration and spec.run_reads else []
-    return float(spec.scores(ranges_with_runs(point, found.deviation, runs, closely=spec.averaged))[target])
+    return float(spec.scores(ranges_with_runs(point, found.deviation, runs, closely=spec.averaged))[target]), histories
 
 
 def _spread(ranked: Sequence[Scenario], count: int) -> list[Scenario]:
@@ -132,6 +132,8 @@ def _confirm(
     found = incumbents_at(compiled, point, exact=True)
     ranges, runs = dataclasses.replace(steered.ranges, deviation=0 * steered.ranges.deviation), steered.runs
     try:
+        for waveform in steered.exact_leads:
+            found.run(waveform, CRITICAL)
         if failure and failure.waveform is not None:
             failure = _confirmed(found, failure, failure.waveform)
         elif not failure and compiled.structure.duration:
@@ -228,7 +230,7 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
 
     Returns their means and end values, with no deviation, and the worst for each score that reads those.
     """
-    point, runs = found.point, list(steered.runs.values())
+    point, runs = found.point, [*steered.runs.values(), *(steered.exact_leads if steered.runs else ())]
     for candidate in steered.candidates.values():
         found.run(candidate.waveform.until(found.until), candidate.origin)
     if found.settings.rare_kinds or not point.loop.cycle:

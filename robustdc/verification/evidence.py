@@ -41,6 +41,8 @@ class Record:
     notes: tuple[str, ...] = ()
     #: In a finite run: the worst history for each score that reads end values or means, by its index.
     runs: dict[int, Waveform] = field(default_factory=dict)
+    #: Histories that did much with the true dead time, whatever they do with its approximation.
+    exact_leads: tuple[Waveform, ...] = ()
 
     def with_candidates(self, found: Mapping[Side, Candidate], failure: Failure | None = None) -> Record:
         """Return the record with those of `found` that go further, and with `failure` if it has none."""

@@ -208,9 +208,8 @@ class _Alternation:
         others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
         if records.compiled.loop.kinks.arguments and not records.settings.economises:
             others += self._suspects  # a trip may be why one of them does not lead
-        others = list(dict.fromkeys([*self._near_thresholds, *others]))[
-            : records.settings.contenders if records.settings.economises else None
-        ]
+        most = records.settings.contenders if records.settings.economises else None
+        others = list(dict.fromkeys([*self._near_thresholds, *others]))[:most]
         may_bend = records.compiled.loop.kinks.arguments or not records.compiled.loop.affine_in_disturbances
         work = dict.fromkeys(others if may_bend else (), Work(scout=True))
         if records.compiled.loop.kinks.arguments and 1 < len(records.compiled.uncertainty.weights) <= _FEW:

@@ -14,6 +14,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.disturbances import Bounded
 from robustdc.model.structure import Kind
+from robustdc.simulation.waveform import Waveform
 from robustdc.verification.coincidences import resonances, sampling_edges
 from robustdc.verification.dead_time import exact_score
 from robustdc.verification.finite_runs import constant_ranges
@@ -160,40 +161,43 @@ def add_edges(records: Records) -> None:
     edges = [s for some in found if isinstance(some, list) for s in some]
     if not loop.cycle and compiled.uncertainty.dimension:
         edges = [*_ringing_echoes(records, leaders), *edges]
-    worst = [s for target in limits for s in _worst_on_the_true_loop(records, target)]
-    records.edges = [*worst, *list(dict.fromkeys(edges))[: 2 * records.settings.peaks]]
+    worst = [pair for target in limits for pair in _worst_on_the_true_loop(records, target)]
+    records.edges = [*(s for s, _ in worst), *list(dict.fromkeys(edges))[: 2 * records.settings.peaks]]
     records.search({s: records.first_look for s in records.edges if s not in records})
-    records.search(
-        {s: Work(maximise=frozenset().union(*records.reads) - records[s].maximised) for s in worst if s in records}
-    )
+    for scenario, histories in (pair for pair in worst if pair[0] in records):
+        records.search({scenario: Work(maximise=frozenset().union(*records.reads) - records[scenario].maximised)})
+        record = records[scenario]
+        records[scenario] = dataclasses.replace(record, exact_leads=(*record.exact_leads, *histories))
 
 
-def _worst_on_the_true_loop(records: Records, target: int) -> list[Scenario]:
+def _worst_on_the_true_loop(records: Records, target: int) -> list[tuple[Scenario, list[Waveform]]]:
     """Screen the parameters by exact runs, if the approximation misjudges the scenario that it finds worst for a limit.
 
-    Its ripple may be all that makes that one the worst.
+    Its ripple may be all that makes that one the worst. Returns the true worst, if it was sought, with its histories.
     """
     compiled, settings, leader = records.compiled, records.settings, records.leader(target, None)
     size, promised = compiled.spec.scales(records[leader].ranges)[target - 1], records.score(leader, target)
     sample = compiled.uncertainty.sample(settings.simulated, records.seed)
     if len(sample) < 2 or promised < (settings.followed - 1) * size:
         return []
-    known, scores = records.histories(leader, records.reads[target]), dict[Scenario, float]()
+    known, seen = records.histories(leader, records.reads[target]), dict[Scenario, tuple[float, list[Waveform]]]()
 
     def add(scenarios: list[Scenario]) -> None:
-        new = [s for s in scenarios if s not in scores]
+        new = [s for s in scenarios if s not in seen]
         results = compiled.map(exact_score, [(records.design, s, target, known) for s in new])
-        scores.update({s: np.inf if isinstance(x, OperatingError) else x for s, x in zip(new, results, strict=True)})
+        seen.update(zip(new, ((np.inf, known) if isinstance(x, OperatingError) else x for x in results), strict=True))
         records.tried["parameter values screened with the true dead time"] += len(new)
 
     def score(scenario: Scenario) -> float:
         add([scenario])
-        return scores[scenario]
+        return seen[scenario][0]
 
-    if score(leader) > 0 or abs(score(leader) - promised) < _MISJUDGED * size:
-        return []
-    add(sample)
-    return [compass_search(score, max(scores, key=score), settings.simulated, finest=0.02, tries=8)]
+    if score(leader) <= 0:
+        if abs(score(leader) - promised) < _MISJUDGED * size:
+            return []
+        add(sample)
+        leader = compass_search(score, max(seen, key=score), settings.simulated, finest=0.02, tries=8)
+    return [(leader, seen[leader][1])]
 
 
 def _ringing_echoes(records: Records, leaders: list[Scenario]) -> list[Scenario]:

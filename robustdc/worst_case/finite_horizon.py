@@ -128,9 +128,8 @@ class FiniteHorizonSearch:
             test(waveform)
         if thorough:  # the steps may ring a mode that no ramp does
             self._search_without_end()
-            for waveform in (
-                () if self._point.loop.linear else excitations.within(self._point, self._duration, self._rng, 2)
-            ):
+            tests = () if self._point.loop.linear else excitations.within(self._point, self._duration, self._rng, 2)
+            for waveform in tests:
                 self.peaks.test(waveform, _TEST)
             for target in self._spec.run_reads:
                 score = self._score(target, self.found.deviation)
