@@ -123,7 +123,7 @@ def peak_gain(system_or_vertices: Any, *, solver: str = "clarabel", search: bool
 _MET = 1e-4
 #: A checked value this close to the solver's optimum leaves nothing to gain.
 _AS_CLAIMED = 1e-6
-#: Once a proposal is moved inside by this share, the margins for rounding no longer shape its value.
+#: Once a proposal is moved inside by this share, its value is independent of the margins for rounding.
 _PAST_ROUNDING = 1e-6
 #: The bound, the Lyapunov matrix in the caller's scale but balanced coordinates, and the decay rate.
 _Proof = tuple[float, Array, float]

@@ -125,7 +125,7 @@ def _newton_step(residual: Any, slopes: Any, sizes: Array) -> Any:
 
 
 def _fixed_point(step: Any) -> Any:
-    """Return the function that repeats `step` from a first state until that no longer changes.
+    """Return the function that repeats `step` from a first state until that is a fixed point.
 
     CasADi's one loop that can be compiled is Newton's method. Given the identity as Jacobian, it does just this.
     """
