@@ -103,17 +103,19 @@ def _searched_globally(
         if x.elite
     }
     while searches:
-        later, searches = (
-            zip(searches, search_round(compiled, [*searches.values()], settings.brief, 0), strict=True),
-            {},
-        )
-        for index, search in later:
-            if isinstance(search, Failure):
-                results[index] = SimulationError(search.message)
-            elif search.elite.rounds < settings.first_rounds:
+        going = [*searches.values()]
+        eased = [x.beside(going) for x in going] if settings.economises else going
+        later, searches = zip(searches, search_round(compiled, eased, settings.brief, 0), strict=True), {}
+        for index, after in later:
+            if isinstance(after, Failure):
+                results[index] = SimulationError(after.message)
+                continue
+            old = waiting[index]
+            search = dataclasses.replace(after, margins=spec.margins(old.ranges.nominal))
+            if search.elite.rounds < settings.first_rounds:
                 searches[index] = search
             else:
-                old, point = waiting[index], compiled.operating_point(search.design, search.scenario, search.state)
+                point = compiled.operating_point(search.design, search.scenario, search.state)
                 highest = np.reshape([search.elite.highest(side) for side in all_sides(len(spec.rows))], (2, -1))
                 wanted = highest >= settings.followed * search.margins
                 found = _of_elite(search.elite, point, spec.rows, wanted, old.ranges.deviation)

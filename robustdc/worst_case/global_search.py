@@ -49,6 +49,19 @@ class GlobalSearch:
             side for side in self.elite.maxima if self.elite.highest(side) >= SearchSettings.tight * self.margins[side]
         ]
 
+    def beside(self, searches: Sequence[GlobalSearch]) -> GlobalSearch:
+        """Return the search with less effort for each side on which another scenario of its design is clearly worse.
+
+        Such a side cannot bind while the other does, so it is only followed. This serves a solver, never a verdict.
+        """
+        margins, rivals = self.margins.copy(), [x for x in searches if x is not self and x.design == self.design]
+        for side in self.tight:
+            excess = max((x.elite.highest(side) - x.margins[side] for x in rivals), default=-np.inf)
+            contending = SearchSettings.contender * (margins[side] + excess)
+            if margins[side] and self.elite.highest(side) < contending:
+                margins[side] = contending / SearchSettings.tight
+        return dataclasses.replace(self, margins=margins)
+
 
 @dataclass(frozen=True, eq=False)
 class _Optimise:
