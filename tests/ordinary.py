@@ -24,7 +24,15 @@ def by_builtins(x):
 
 
 def by_rounding(x):
-    return math.floor(x[0]) + math.copysign(x[0], x[1]) + math.fmod(x[1], 0.7) + math.trunc(x[1])
+    return (
+        math.floor(x[0])
+        + math.copysign(x[0], x[1])
+        + math.fmod(x[1], 0.7)
+        + math.trunc(x[1])
+        + x[0] % 0.3
+        + x[1] % -0.4
+        + x[0] // 0.2
+    )
 
 
 def ladder(x):

@@ -38,7 +38,7 @@ _HARMLESS = {
     **dict.fromkeys(("sqrt", "cbrt", "log", "log2", "log10", "log1p", "reciprocal", "hypot", "arctan2"), (0, 0.5)),
     **dict.fromkeys(("exp", "exp2", "expm1", "sinh", "cosh", "arcsin", "arccos", "arctanh"), (0, 0.5)),
     **dict.fromkeys(("power", "float_power"), (0, 1.0)),
-    **dict.fromkeys(("divide", "fmod"), (1, 1.0)),
+    **dict.fromkeys(("divide", "fmod", "remainder", "floor_divide"), (1, 1.0)),
     "arccosh": (0, 2.0),
 }
 

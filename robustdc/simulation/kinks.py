@@ -17,7 +17,8 @@ _CLIPS = {ca.OP_FMIN, ca.OP_FMAX}
 _COMPARISONS = {*_CLIPS, ca.OP_LT, ca.OP_LE}
 _STEEP = {ca.OP_FABS, ca.OP_SIGN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF, ca.OP_ASINH, ca.OP_EXP, ca.OP_EXPM1}
 _EXPONENTIALS = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_POW}
-_UNBOUNDED = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_SINH, ca.OP_COSH}  # what they read matters however far it goes
+_STAIRCASES, _WAVES = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}, {ca.OP_SIN, ca.OP_COS}
+_UNBOUNDED = {*_STAIRCASES, ca.OP_SINH, ca.OP_COSH}  # what they read matters however far it goes
 _SCALINGS = {ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE}
 _CONJUNCTIONS = {ca.OP_MUL, ca.OP_AND, ca.OP_IF_ELSE_ZERO}
 _HIGH_POWER = 4
@@ -37,6 +38,7 @@ class Kinks:
         self._bases: dict[int, Any] = {}
         self._exponents: list[int] = []
         self._middles: dict[int, Any] = {}  # the bases of the squares that an argument reads
+        self._staircases: list[Any] = []
         gates: dict[int, frozenset[int]] = {}  # the nearest kinks below each node
         factors: dict[int, frozenset[int]] = {}  # the gates that a product needs all of
         powers: dict[int, tuple[Any, float]] = {}
@@ -66,6 +68,7 @@ class Kinks:
             base, power = powers[key] = _as_power(node, operands, [powers[x.element_hash()] for x in operands])
             if power == 2 and ca.depends_on(base, self._symbols[0]):
                 squares[key] = [base]
+            self._staircases += [node] * bool(operands and node.op() in _STAIRCASES)
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
             elif _is_discriminant_root(node):
@@ -85,11 +88,36 @@ class Kinks:
         moving = [x for x in (*self._found, *self._middles.values()) if ca.depends_on(x, self._symbols[0])]
         return Traced(self._symbols, ca.vertcat(*moving)) if moving else None
 
+    @functools.cached_property
+    def on_disturbances(self) -> Traced | None:
+        """The arguments that read disturbances and no state, if there are any."""
+        states, levels, _ = self._symbols
+        found = [x for x in self._found if ca.depends_on(x, levels) and not ca.depends_on(x, states)]
+        return Traced(self._symbols, ca.vertcat(*found)) if found else None
+
     def read_a_clock(self, flow: Traced) -> bool:
         """Say whether some argument reads a state that runs on whatever the states are, as a timer does."""
-        rates, states = flow.function(*self._symbols), self._symbols[0]
-        clocks = [states[i] for i, x in enumerate(rates.elements()) if not (x.is_zero() or ca.depends_on(x, states))]
-        return bool(clocks and self._found) and ca.depends_on(ca.vertcat(*self._found), ca.vertcat(*clocks))
+        clocks = self._clocks(flow)
+        return bool(clocks and self._found) and ca.depends_on(ca.vertcat(*self._found), self._symbols[0][clocks])
+
+    def phases(self, flow: Traced) -> Traced | None:
+        """Return what passes a whole number where a staircase of the clocks jumps; or None.
+
+        So it does at each quarter period of a sinusoid of the clocks that a kink or a high power reads.
+        """
+        if not (clocks := self._clocks(flow)):
+            return None
+        states, levels, _ = self._symbols
+        others = ca.vertcat(*(x for index, x in enumerate(states.elements()) if index not in clocks), levels)
+        below = _bottom_up([*self._found, *self._bases.values()])
+        found = [x.dep(0) / x.dep(1) if x.is_op(ca.OP_FMOD) else x.dep(0) for x in self._staircases]
+        found += [operands[0] * 2 / np.pi for node, operands in below if operands and node.op() in _WAVES]
+        timed = [x for x in found if ca.depends_on(x, states) and not ca.depends_on(x, others)]
+        return Traced(self._symbols, ca.vertcat(*timed)) if timed else None
+
+    def _clocks(self, flow: Traced) -> list[int]:
+        rates = flow.function(*self._symbols).elements()
+        return [index for index, x in enumerate(rates) if not (x.is_zero() or ca.depends_on(x, self._symbols[0]))]
 
     def progress(
         self, z: Array, d: Array, p: Array, *, static: bool = False, exponents: bool = True

@@ -129,6 +129,12 @@ class ClosedLoop:
         finite = structure_of(self.problem).duration
         return bool(finite) and isinstance(self.flow, Traced) and self.kinks.read_a_clock(self.flow)
 
+    @cached_property
+    def phases(self) -> Traced | None:
+        """What passes a whole number whenever a timer that repeats may switch."""
+        finite = structure_of(self.problem).duration
+        return self.kinks.phases(self.flow) if finite and isinstance(self.flow, Traced) else None
+
     @property
     def traced(self) -> bool:
         """Whether any part of the loop runs as a trace."""
@@ -227,7 +233,7 @@ class ClosedLoop:
         if not worth_compiling(self.flow):
             return InterpretedIntegrator(self.flow, self.jumps), "it has over 2,000 states or 200,000 operations"
         try:
-            return CompiledIntegrator(self.flow, self.jumps, self.signals, self._landmarks), ""
+            return CompiledIntegrator(self.flow, self.jumps, self.signals, self._landmarks, self.phases), ""
         except CompilerError as error:
             return InterpretedIntegrator(self.flow, self.jumps), str(error)
 

@@ -60,4 +60,7 @@ def _switching(point: OperatingPoint, run: Run, waveform: Waveform) -> Array:
     if landmarks:
         marks = landmarks.many(run.states, waveform.on(run.times).end, point.parameters)
         passes[1:] = (marks[:-1] * marks[1:] < 0).any(axis=1)
+    if point.loop.phases:
+        phases = point.loop.phases.many(run.states, waveform.on(run.times).end, point.parameters)
+        passes[1:] |= np.diff(np.floor(phases), axis=0).any(axis=1)
     return passes

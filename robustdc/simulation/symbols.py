@@ -56,11 +56,19 @@ def refuse(construct: str) -> NoReturn:
     raise refusals.errors[-1]
 
 
+def _remainder(a: Any, b: Any) -> Any:
+    """Return `a % b`, which has the sign of `b`. By way of `fmod` it rounds as Python's does."""
+    left = ca.fmod(a, b)
+    return left + b * (left * b < 0)
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
+    "remainder": _remainder,
+    "floor_divide": lambda a, b: ca.floor((a - _remainder(a, b)) / b + 0.5),
     "power": operator.pow,
     "float_power": operator.pow,
     "negative": operator.neg,
@@ -277,7 +285,7 @@ def _operator(name: str, reflected: bool) -> Callable[..., Any]:
 
 
 _ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
-_ARITHMETIC |= {"and": "logical_and", "or": "logical_or"}
+_ARITHMETIC |= {"mod": "remainder", "floordiv": "floor_divide", "and": "logical_and", "or": "logical_or"}
 _OTHERS = {"neg": "negative", "pos": "positive", "abs": "absolute", "eq": "equal", "ne": "not_equal"}
 _OTHERS |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
 for _method, _name in (_ARITHMETIC | _OTHERS).items():

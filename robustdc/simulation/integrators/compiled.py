@@ -43,14 +43,17 @@ class CompiledIntegrator(Integrator):
     """A Rosenbrock method that restarts only where a disturbance has a corner or a sampled block runs.
 
     A step in which one of the `landmarks` changes sign is checked there, since a brief event gives no other warning.
+    Steps end beside each whole number of the timers' `phases`, so that none spans a period.
     Its adjoint freezes the Jacobian over each part of a step, and so is of second order and not exact. Raises
     `CompilerError` if it cannot be built.
     """
 
-    def __init__(self, flow: Traced, jumps: Sequence[Function], signals: Traced, landmarks: Traced | None) -> None:
+    def __init__(
+        self, flow: Traced, jumps: Sequence[Function], signals: Traced, landmarks: Traced | None, phases: Traced | None
+    ) -> None:
         self.fused = np.array([isinstance(jump, Traced) for jump in jumps], dtype=bool)
         self._channels, self._signals = flow.function.numel_in(1), signals.function.numel_out(0)
-        self._library = library = load(sources_of(flow, jumps, signals, landmarks))
+        self._library = library = load(sources_of(flow, jumps, signals, landmarks, phases))
         library.advance.argtypes = [*[_POINTER] * 5, _COUNT, _POINTER, *[_COUNT] * 3, *[_NUMBER] * 3]
         library.pull_back.argtypes = [*[_POINTER] * 6, _COUNT, _COUNT, _NUMBER]
         library.read_signals.argtypes = [*[_POINTER] * 4, _COUNT]
@@ -117,7 +120,11 @@ def _fastest(frame: Frame) -> float:
 
 
 def sources_of(
-    traced: Traced, jumps: Sequence[Function], signals: Traced, landmarks: Traced | None = None
+    traced: Traced,
+    jumps: Sequence[Function],
+    signals: Traced,
+    landmarks: Traced | None = None,
+    phases: Traced | None = None,
 ) -> tuple[Source, ...]:
     """Return the C code of the model and of its integrator."""
     flow = traced.function
@@ -136,10 +143,12 @@ def sources_of(
     rates, after = flow(z, d, p)[order], after[order]
     slopes, generator = patterns.jacobian(rates, ca.vertcat(x, d)), ca.CodeGenerator("model", _IN_LOCALS)
     jump_slopes = ca.gradient(ca.dot(adjoint, after), ca.vertcat(x, row[1 : 1 + m, 0], p))
-    functions, marks = [], ca.densify(landmarks.function(z, d, p)) if landmarks else ca.SX(0, 1)
+    marks, timers = (ca.densify(f.function(z, d, p)) if f else ca.SX(0, 1) for f in (landmarks, phases))
+    functions = []
     for name, arguments, value in (
         ("flow", [x, d, p], ca.densify(rates)),
         ("landmarks", [x, d, p], marks),
+        ("phases", [x, d, p], timers),
         ("slopes", [x, d, p], slopes.partials),
         ("jump", [x, row, p], ca.densify(after)),
         ("pulled", [x, ca.vertcat(d, adjoint), p], ca.densify(ca.gradient(ca.dot(adjoint, rates), p))),
@@ -149,7 +158,8 @@ def sources_of(
         functions.append(ca.Function(name, arguments, [value], {"cse": True}))
         generator.add(functions[-1])
     sizes = {"N": n, "M": m, "P": count, "SIGNALS": signals.function.numel_out(0), "WIDTH": row.numel()}
-    sizes |= {"CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3, "MARKS": marks.numel()}
+    sizes |= {"CHEAP": int(cheap), "TAPED_PARTS": 12 if traced.nonsmooth else 3}
+    sizes |= {"MARKS": marks.numel(), "PHASES": timers.numel()}
     sizes |= {"ENTRIES": len(slopes.entries), "PARTIALS": slopes.partials.nnz(), "LINKS": len(slopes.links)}
     sizes |= {"PLACES": max([slopes.partials.nnz(), *(1 + place for place, _, _ in slopes.links)])}
     sizes |= {"SPARSE": int(sparse), "LOOSE": len(neighbours) // 2, "UNROLL": int(n <= _UNROLLED)}

@@ -5,9 +5,9 @@
 
    model.h gives N states in the ORDER in which they are held here, M disturbances, P parameters, SIGNALS, the WIDTH of
    a row, the ENTRIES of the Jacobian by (z, d) with their ROW and COLUMN, whether its factors are SPARSE, whether a
-   step is CHEAP, the TAPED_PARTS of such a step, whether to UNROLL the loops over the states, the number of MARKS, and
-   the POINTERS, INDICES and WORK that the model's functions need. The entries come from PARTIALS and LINKS in a table
-   of PLACES, as in patterns.py. Nothing here is static and writable, so threads may share it. */
+   step is CHEAP, the TAPED_PARTS of such a step, whether to UNROLL the loops over the states, the number of MARKS and
+   of PHASES, and the POINTERS, INDICES and WORK that the model's functions need. The entries come from PARTIALS and
+   LINKS in a table of PLACES, as in patterns.py. Nothing here is static and writable, so threads may share it. */
 
 #include <string.h>
 
@@ -25,6 +25,7 @@
 #define TOP_WIDTH (4 + N)      /* a signal, its sign, its highest signed value, then the time and the state there */
 #define JOINED (TAPED_PARTS / 3) /* the parts beyond three serve only to locate a clip */
 #define RUNAWAY 1e13
+#define SLIVER 1e-6 /* of a timer's phase: how close to a whole number the steps on either side end */
 #define SAMPLED (WIDTH > 1 + 2 * M)
 #if UNROLL
 #define UNROLLED _Pragma("GCC unroll 8")
@@ -41,7 +42,7 @@
 typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 typedef long long Index;
 typedef int Generated(const double **, double **, Index *, double *, int);
-Generated flow, landmarks, slopes, jump, signals, pulled, pulled_jump;
+Generated flow, landmarks, phases, slopes, jump, signals, pulled, pulled_jump;
 
 static const double GAMMA = 0.21193756319429014;
 static const double NODE[STAGES] = {0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
@@ -222,13 +223,18 @@ static void interpolate(const Step *step, double share, double *x) {
     }
 }
 
+/* Say whether a landmark changes its sign within a step, or leaves or reaches zero. */
+static int passed(const Step *step, int m) {
+    return step->marks[0][m] * step->marks[1][m] <= 0 && step->marks[0][m] != step->marks[1][m];
+}
+
 /* Read the landmarks at the end of a step that lasts `length`. Say whether any has changed its sign. */
 static int passes_landmark(const Frame *frame, Step *step, const double *d, const double *speed, double length) {
     double now[M + 1];
     int passes = 0;
     for (int c = 0; c < M; c++) now[c] = d[c] + length * speed[c];
     if (MARKS) scaled(landmarks, frame, step->to, now, step->marks[1]);
-    for (int m = 0; m < MARKS; m++) passes |= step->marks[0][m] * step->marks[1][m] < 0;
+    for (int m = 0; m < MARKS; m++) passes |= passed(step, m);
     return passes;
 }
 
@@ -269,7 +275,7 @@ static void locate(const Frame *frame, Step *step, const double *d, const double
     int count = step->looked = 0;
     if (!passes_landmark(frame, step, d, speed, length)) return;
     for (int m = 0; m < MARKS; m++) {
-        if (!(step->marks[0][m] * step->marks[1][m] < 0)) continue;
+        if (!passed(step, m)) continue;
         double share = crossing(frame, step, d, speed, length, m);
         int at = count++;
         for (; at > 0 && shares[at - 1] > share; at--) shares[at] = shares[at - 1];
@@ -286,6 +292,19 @@ static double overlooked(const Frame *frame, const Step *step, const Factors *lu
         if (defect(frame, step, lu, d, speed, length, share) > 100 * tolerance) return fmin(fmax(share, 0.05), 0.95);
     }
     return 0;
+}
+
+/* A timer that repeats leaves its landmarks as they were, so a step must not pass a whole number of its phase. Return
+   the share of a step that ends just before the first, or just after it if the step begins there; or else one. */
+static double within_period(const Frame *frame, const Step *step, const double *d) {
+    double from[PHASES + 1], to[PHASES + 1], share = 1;
+    if (PHASES) scaled(phases, frame, step->from, d, from), scaled(phases, frame, step->to, d, to);
+    for (int k = 0; k < PHASES; k++) {
+        double moved = fabs(to[k] - from[k]), gap = fabs(floor(from[k]) + (to[k] > from[k]) - from[k]);
+        double aim = gap > 2 * SLIVER ? gap - SLIVER : gap + SLIVER;
+        if (moved > gap && moved > 4 * SLIVER) share = fmin(share, aim / moved);
+    }
+    return share;
 }
 
 /* Say whether the next segment follows with no corner and no sampled block, and is `flat` if that is asked. */
@@ -391,6 +410,7 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
         int brief = segment == last && total <= longest && total * fastest < (room ? SAMPLED * 0.1 : watched ? 0.1 : 2);
         for (int steps = 1; steps <= 4 && brief && !crossed; steps *= 2)
             crossed = cross(&frame, &step, row + 1, speed, total, steps, tolerance);
+        crossed = crossed && within_period(&frame, &step, row + 1) == 1;
         if (crossed && !passes_landmark(&frame, &step, row + 1, speed, total)) {
             double *middle = note(tape, room, taped++, segment, total, row + 1, speed, total / 2, x);
             EACH(i) middle[i] = (step.from[i] + step.to[i]) / 2, step.from[i] = step.to[i];
@@ -403,7 +423,8 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
         if (!(h > 0 && follows(row - WIDTH, row, 0)))
             h = fmin(2 * opening, jumping && !CHEAP && !watched ? total : 4 / fastest);
         for (Index tries = 0, failed = 0; segment <= last; tries++) {
-            if (tries > budget || !(h > 1e-14 * fmax(t, fmin(total, 1 / fastest)))) goto done;
+            double shortest = 1e-14 * fmax(t, fmin(total, 1 / fastest));
+            if (tries > budget || !(h > shortest)) goto done;
             if (h > longest) h = longest;
             int closing = t + 1.05 * h >= total;
             double length = closing ? total - t : h, until = closing ? total : t + h;
@@ -413,13 +434,21 @@ EXPORT Index advance(const double *z, const double *segments, const double *pack
             /* A stiff state can be right at both ends of a step and wrong between them, where it is to be read. */
             if (((segment < last && due < until) || watched) && error <= 1)
                 error = fmax(error, norm(&step, step.bend[2]) / 128 / loose);
+            /* No step that the clock can resolve takes a state that has hardly moved yet across a jump in its rate. */
+            int forced = length < 10 * shortest && error * tolerance < 1e-3;
+            if (forced) error = 0;
             double growth = error == error ? fmax(0.2, 0.85 * pow(error + 1e-10, -0.2)) : 0.2;
             if (!(error <= 1)) {
                 h = length * growth, failed = 1;
                 continue;
             }
+            double allowed = length > 1e4 * shortest ? within_period(&frame, &step, d) : 1; /* a phase may jump itself */
+            if (allowed < 1) {
+                h = length * fmin(allowed, closing ? 0.95 : 1), failed = 1, tries = 0;
+                continue;
+            }
             locate(&frame, &step, d, speed, length);
-            double event = overlooked(&frame, &step, &lu, d, speed, length, tolerance);
+            double event = forced ? 0 : overlooked(&frame, &step, &lu, d, speed, length, tolerance);
             if (event) {
                 h = length * event, failed = 1;
                 continue;

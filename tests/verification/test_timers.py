@@ -1,0 +1,40 @@
+"""Brief events that a timer repeats for hundreds of periods, against sums in closed form."""
+
+import numpy as np
+import pytest
+
+import robustdc as rdc
+
+DAYS, WIDTH, LAG = 365, 0.01, 50
+TIMERS = {
+    "at the start of a period": lambda t: t - np.floor(t) < WIDTH,
+    "at its end": lambda t: t % 1 > 1 - WIDTH,
+    "from an instant at which the run is read": lambda t: (t % 1 > 0.5) & (t % 1 < 0.5 + WIDTH),
+    "at the top of a sinusoid": lambda t: np.sin(2 * np.pi * t) > np.cos(np.pi * WIDTH),
+    "between two staircases": lambda t: (t + 0.3) // 1 > (t + 0.3 - WIDTH) // 1,
+}
+
+
+def pond(name, **demands):
+    def dump(v):
+        return np.where(TIMERS[name](v.t), 100.0, 0.0)
+
+    plant = rdc.Plant(lambda v: {"t": 1.0, "c": (dump(v) - v.c) / LAG}, {"t": 0.0, "c": 0.0}, outputs={"dump": dump})
+    return rdc.Problem(plant, initial={"t": 0.0, "c": 0.0}, duration=DAYS, cost=lambda s: 1.0, **demands)
+
+
+@pytest.mark.parametrize("name", TIMERS)
+def test_no_daily_dump_of_a_year_is_stepped_over(name):
+    """Each dump adds the same, and decays for a day until the next. Losing one of the last 200 would show."""
+    highest = 100 * -np.expm1(-WIDTH / LAG) * np.exp(-np.arange(DAYS) / LAG).sum()
+    result = rdc.verify(problem := pond(name, limits={"c": (None, 1.02 * highest)}))
+    assert result.verified
+    assert result.signals["c"].worst_found[1] == pytest.approx(highest, rel=2e-5)
+    assert rdc.simulate(problem, result)["c"].max() == pytest.approx(highest, rel=2e-5)
+
+
+def test_each_dump_counts_in_a_mean():
+    load = rdc.Constraint(lambda s: s.dump.mean, high=0.98 * 100 * WIDTH)
+    result = rdc.verify(pond("at its end", constraints={"load": load}))
+    assert result.status == "violated"
+    assert result.limits[0].value == pytest.approx(100 * WIDTH, rel=1e-3)
