@@ -16,6 +16,8 @@ from robustdc.model.uncertain import Distribution, Weighted, group_of
 from robustdc.model.variables import Interval
 
 _MAX_CORNERS = 64
+#: An interval whose ends are further apart than this ratio is searched half on a linear scale and half on a log scale.
+_WIDE, _KNOTS = 30, np.linspace(0, 1, 257)
 _MAX_REALISATIONS, _MAX_SCENARIOS = 10_000, 200_000
 
 
@@ -56,10 +58,19 @@ class Uncertainty:
             self.realisations = [{**others, **choice} for others in self.realisations for choice in choices]
             self.weights = np.outer(self.weights, shares).ravel()
         self.dimension = len(self._intervals)
+        self._scales = [_scale_of(item) for item in self._intervals.values()]
+
+    def shares(self, positions: Array) -> Array:
+        """Return how far along each interval, the last axis, these positions lie."""
+        shares = np.array(positions, dtype=float)
+        for axis, scale in enumerate(self._scales):
+            if scale:
+                shares[..., axis] = np.interp(shares[..., axis], *scale)
+        return shares
 
     def values(self, scenario: Scenario) -> dict[str, float]:
         """Return every uncertain parameter, in the problem's order."""
-        ranged = zip(self._intervals.items(), scenario.position, strict=True)
+        ranged = zip(self._intervals.items(), self.shares(np.array(scenario.position)).tolist(), strict=True)
         inside = {name: (1 - share) * item.low + share * item.high for (name, item), share in ranged}
         return {
             **self.realisations[scenario.realisation],
@@ -75,7 +86,9 @@ class Uncertainty:
 
     def nominal(self) -> Scenario:
         """Return the likeliest realisation, with each interval at its nominal value."""
-        position = tuple((item.nominal - item.low) / (item.high - item.low) for item in self._intervals.values())
+        shares = ((item.nominal - item.low) / (item.high - item.low) for item in self._intervals.values())
+        pairs = zip(shares, self._scales, strict=True)
+        position = tuple(float(np.interp(share, *scale[::-1])) if scale else share for share, scale in pairs)
         return Scenario(int(np.argmax(self.weights)), position)
 
     def initial(self) -> list[Scenario]:
@@ -99,6 +112,15 @@ class Uncertainty:
                 f"The Weighted sets and the intervals make {count} scenarios; the limit is {_MAX_SCENARIOS}."
             )
         return [Scenario(index, x) for index in range(len(self.weights)) for x in dict.fromkeys(positions)]
+
+
+def _scale_of(item: Any) -> tuple[Array, Array] | None:
+    """Return positions and the shares of a wide interval at which they lie; None if the two are the same."""
+    smaller, larger = sorted((abs(item.low), abs(item.high)))
+    if item.low <= 0 <= item.high or larger <= _WIDE * smaller:
+        return None
+    shares = (np.geomspace(item.low, item.high, len(_KNOTS)) - item.low) / (item.high - item.low)
+    return (_KNOTS + shares) / 2, shares
 
 
 def describe(values: Mapping[str, float]) -> str:

@@ -28,7 +28,7 @@ from robustdc.worst_case import echoes, excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, StillRisingError, UnsettledError
 from robustdc.worst_case.evasion import evade_samplers, is_held_back
-from robustdc.worst_case.exact_steps import exact_profiles, hold_exactly, step_responses
+from robustdc.worst_case.exact_steps import check_stable, exact_profiles, hold_exactly, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
@@ -39,6 +39,7 @@ from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_run
 #: The scenarios that are run for the cost and for each limit, since the approximation may have ranked them wrongly:
 #: where its order is all that the loop needs, and where it is not.
 _RUNNERS_UP = 2, 8
+_EXACT = "run with the true dead time"
 _MISLED = (
     "a dead time is too long for its approximation to steer the search, and random changes to exact runs gained as "
     "much as is left to a limit. Leave more room, or give the delayed signal the lag that it has in the plant."
@@ -65,12 +66,7 @@ def with_true_delays(
             sides[scenario] |= spec.reads[target]
     for scenario in (s for s in edges if s in records):
         sides[scenario] |= frozenset().union(*spec.reads[: 1 + len(spec.limits)])
-    # The frequency test of stability does not cover a sampled loop, so there the step responses must settle everywhere.
-    others = (
-        [s for s in compiled.uncertainty.sample(1, 0) if s in records]
-        if compiled.loop.cycle and not compiled.structure.duration
-        else []
-    )
+    others = [s for s in compiled.uncertainty.sample(1, 0) if s in records and needs_runs_for_stability(compiled)]
     for scenario in [*others, *[s for s, _ in failures if s in records and records[s].failure][:1]]:
         sides[scenario] |= frozenset()
     exact, tried = {}, Counter[str]()
@@ -84,6 +80,11 @@ def with_true_delays(
         exact[scenario], tried = result[0], tried + result[1]
         found += [(scenario, result[0].failure)] if result[0].failure else []
     return exact, found, tried
+
+
+def needs_runs_for_stability(compiled: CompiledProblem) -> bool:
+    """Say whether the loop is sampled and runs for ever. The frequency test of stability does not cover that."""
+    return bool(compiled.loop.cycle and not compiled.structure.duration)
 
 
 def exact_score(
@@ -129,6 +130,9 @@ def _confirm(
     compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario, steered: Record, sides: frozenset[Side]
 ) -> tuple[Record, Counter[str]]:
     point, failure = compiled.operating_point(design, scenario), steered.failure
+    if not point.items:  # the approximation is exact at rest, but for its stability
+        check_stable(point)
+        return steered, Counter({_EXACT: 1})
     found = incumbents_at(compiled, point, exact=True)
     ranges, runs = dataclasses.replace(steered.ranges, deviation=0 * steered.ranges.deviation), steered.runs
     try:
@@ -140,10 +144,12 @@ def _confirm(
             ranges, runs = _run_finite(found, steered, compiled.spec)
         elif not failure:
             _run_worst(found, steered, sides, compiled.spec.names)
+            if needs_runs_for_stability(compiled) and not found.far_broken():
+                check_stable(point)
     except OperatingError as error:
         failure = found.failure(error)
     record = Record(ranges, {}, elite=steered.elite, runs=runs)
-    tried = Counter({"run with the true dead time": found.tried.total()})
+    tried = Counter({_EXACT: found.tried.total()})
     return record.with_candidates(found.candidates(), failure), tried
 
 

@@ -15,7 +15,7 @@ from robustdc.model.structure import Kind
 from robustdc.simulation.extremes import Side
 from robustdc.verification import screens
 from robustdc.verification.contest import climb_inside, contest, runners_up, spread, undecided
-from robustdc.verification.dead_time import with_true_delays
+from robustdc.verification.dead_time import needs_runs_for_stability, with_true_delays
 from robustdc.verification.evidence import Evidence, broken_limits
 from robustdc.verification.global_rounds import confirmed, joined, search_globally
 from robustdc.verification.leads import follow_leads
@@ -77,7 +77,8 @@ def _with_elites(compiled: CompiledProblem, evidence: Evidence, elites: Mapping[
 
 def _evidence(found: Records) -> Evidence:
     compiled, records, failures, tried = found.compiled, dict(found), found.failures, found.tried
-    if compiled.loop.delayed and compiled.structure.kind is Kind.BOUNDED and compiled.problem.disturbances and records:
+    steered = compiled.structure.kind is Kind.BOUNDED and compiled.problem.disturbances
+    if compiled.loop.delayed and (steered or needs_runs_for_stability(compiled)) and records:
         records, failures, more = with_true_delays(compiled, found.design, records, failures, found.edges)
         tried = tried + more
     notes: dict[str, str] = {}  # the first of each kind. They name their levels before the last comma

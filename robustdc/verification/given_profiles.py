@@ -21,9 +21,14 @@ _FINENESS, _ROUNDS, _PEAKS = 4, 2, 24
 
 
 def profile_ranges(compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario) -> Ranges:
-    """Return the ranges of one quick run, for a screen."""
+    """Return the ranges of one quick run with the true dead times, for a screen."""
     point, rows = compiled.operating_point(design, scenario), compiled.spec.rows
-    run, _, corners = run_profiles(point, rows, WORKING, rounds=1)
+    try:
+        run, _, corners = run_profiles(point, rows, WORKING, rounds=1, exact=True)
+    except DivergenceError:  # a failure ends the screen, so it must be one that the verdict's own run shows
+        if (record := rerun_profiles(compiled, design, scenario)[0]).failure:
+            raise
+        return record.ranges
     return Ranges.of_run(point, rows, extremes(run, rows, corners), time_statistics(run, corners))
 
 

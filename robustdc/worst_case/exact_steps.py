@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
-from robustdc.errors import SimulationError
+from robustdc.errors import SimulationError, UnstableError
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
@@ -47,38 +47,46 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
     """Return lags and the true loop's response to small steps, (lags, signals, disturbances), until it has settled."""
     point, responses = found.point, []
     for channel in range(len(point.items)):
-        (size, level), duration = _small_step(point, channel), point.linear.horizon
-        for remaining in reversed(range(_DOUBLINGS)):
-            found.tried["step"] += 1
-            try:
-                run = replay(point, Waveform.steps(np.array([0, duration]), level[None]), TIGHT)
-                moved = run.end[:, found.rows] - point.nominal[found.rows]
-                middle, late = (
-                    np.ptp(moved[(run.times[1:] > x * duration) & (run.times[1:] <= (x + 0.25) * duration)], axis=0)
-                    for x in (0.25, 0.75)
-                )
-                unsettled = late > _SETTLED * np.abs(moved).max(axis=0) + 1e-11 * np.abs(point.nominal[found.rows])
-                growing = (late > 3 * middle)[unsettled].any() or (
-                    not remaining and (late > 0.95 * middle)[unsettled].any()
-                )
-            except DivergenceError:
-                growing = True
-            if growing:
-                whole = excitations.history(
-                    point.items, np.array([4 * duration]), np.array([[x.high for x in point.items]])
-                )
-                raise UnsettledError("the closed loop is unstable with its true dead time: a small step grows.", whole)
-            if not unsettled.any():
-                break
-            if not remaining:
-                raise SimulationError("with its true dead time, the loop rings for too long to be followed to its end.")
-            duration *= 2
+        size, level = _small_step(point, channel)
+        found.tried["step"] += 1
+        duration, run = _until_settled(point, level, point.state, found.rows)
+        if run is None:
+            highest = np.array([[x.high for x in point.items]])
+            whole = excitations.history(point.items, np.array([4 * duration]), highest)
+            raise UnsettledError("the closed loop is unstable with its true dead time: a small step grows.", whole)
+        moved = run.end[:, found.rows] - point.nominal[found.rows]
         responses.append((run.times, np.vstack([0 * moved[:1], moved]) / (size or 1.0)))
     lags = distinct(np.concatenate([times for times, _ in responses]))
     steps = np.array([[np.interp(lags, times, column) for column in moved.T] for times, moved in responses]).T
     to_come = np.maximum.accumulate(np.abs(steps - steps[-1])[::-1], axis=0)[::-1]
     count = 2 + np.flatnonzero((to_come > 0.01 * _SETTLED * to_come[0]).any(axis=(1, 2))).max(initial=0)
     return lags[:count], steps[:count]
+
+
+def check_stable(point: OperatingPoint) -> None:
+    """Raise `UnstableError` if a small departure of all the states grows. No disturbance need reach that mode."""
+    kick = _STEP * point.scale * np.random.default_rng(0).uniform(0.5, 1, len(point.state))
+    if _until_settled(point, point.disturbances, point.state + kick, np.arange(len(point.nominal)))[1] is None:
+        raise UnstableError("the closed loop is unstable with its true dead time: a small departure from rest grows.")
+
+
+def _until_settled(point: OperatingPoint, level: Array, state: Array, rows: Array) -> tuple[float, Run | None]:
+    """Hold a level for longer and longer. Return the time, and the run in which `rows` settle; None if they grow."""
+    duration = point.linear.horizon
+    for remaining in reversed(range(_DOUBLINGS)):
+        try:
+            run = replay(point, Waveform.steps(np.array([0, duration]), level[None]), TIGHT, state)
+        except DivergenceError:
+            return duration, None
+        moved, shares = run.end[:, rows] - point.nominal[rows], run.times[1:] / duration
+        middle, late = (np.ptp(moved[(shares > x) & (shares <= x + 0.25)], axis=0) for x in (0.25, 0.75))
+        unsettled = late > _SETTLED * np.abs(moved).max(axis=0) + 1e-11 * np.abs(point.nominal[rows])
+        if not unsettled.any():
+            return duration, run
+        if (late > (3 if remaining else 0.95) * middle)[unsettled].any():
+            return duration, None
+        duration *= 2
+    raise SimulationError("with its true dead time, the loop rings for too long to be followed to its end.")
 
 
 def hold_exactly(found: Incumbents, level: Array) -> None:

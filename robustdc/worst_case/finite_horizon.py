@@ -35,7 +35,7 @@ from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.mutation import ORIGIN as MUTATED, mutate_whole_run
 from robustdc.worst_case.rectification import rectified_waves
-from robustdc.worst_case.sawteeth import run_sawteeth
+from robustdc.worst_case.sawteeth import ORIGIN as SAWTOOTH, run_sawteeth, tuned_sawtooth
 from robustdc.worst_case.splicing import spliced
 from robustdc.worst_case.steep_stretches import waves_about_kinks
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
@@ -89,7 +89,7 @@ class FiniteHorizonSearch:
                 if not settings.economises:
                     self._search_without_end()
                 self._follow_resonances()
-                if loop.exact and loop.compiled and loop.kinks.windows and not settings.economises:
+                if loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises:
                     self._run_sawteeth()
                 for side in self._sides:
                     cross_for_peak(self.peaks, *self.found.aim(side))
@@ -268,14 +268,15 @@ class FiniteHorizonSearch:
             self.peaks.adopt(candidate.waveform, _RESONANT)
 
     def _run_sawteeth(self) -> None:
-        """Run them for the peaks, and for the signals whose ends or means a score reads."""
-        if self._sides:
+        """Run them where something acts in a band, and for a score with no gradient, such as a share of time."""
+        windows = self._point.loop.kinks.windows
+        if self._sides and windows:
             run_sawteeth(self.found, self._rng)
-        if self._spec.run_reads:
-            peaks = self._peaks_of_what_is_read(self.worst_runs().values())
-            run_sawteeth(peaks, self._rng)
-            for candidate in peaks.candidates().values():
-                self.peaks.test(candidate.waveform, candidate.origin)
+        for target in self._spec.run_reads:
+            score = self._score(target, self.found.deviation)
+            wanted = windows or not score(self._still).gradient()[1].any()
+            if wanted and (tooth := tuned_sawtooth(self.found, score.value, self._rng)):
+                self.peaks.test(tooth, SAWTOOTH)
 
     def _peaks_of_what_is_read(self, histories: Iterable[Waveform]) -> Incumbents:
         """Return what these histories do to the peaks of the signals whose ends or means a score reads."""
@@ -307,7 +308,7 @@ class FiniteHorizonSearch:
         if settings.economises or self.found.is_long(best.waveform) or not 0 < best.value < margin:
             return
         if promised(self._point, best) > max(settings.stalled * margin, settings.tight * margin - best.value):
-            top = mutate_whole_run(self.found, best.waveform, lambda x: score(x).value, margin, self._rng)
+            top = mutate_whole_run(self.found, best.waveform, score.value, margin, self._rng)
             self.peaks.test(top, MUTATED)
 
     def _leave_early(self, hidden: Incumbents, row: int, passing: Waveform) -> None:

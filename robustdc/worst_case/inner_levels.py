@@ -7,6 +7,8 @@ then polishes the levels.
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -14,6 +16,7 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
+from robustdc.model.disturbances import Bounded
 from robustdc.simulation.functions import Traced
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH
@@ -27,6 +30,9 @@ from robustdc.worst_case.settings import settings_for
 _CELLS, _LEVELS, _MOST_SWITCHES = 120, 25, 1000
 _HALVINGS = np.outer(0.5 ** np.arange(1, 5), [1, -1]).ravel()  # of the step between two levels
 _NEAR_END = 0.02  # of a range
+#: A range that reaches nearly to zero gets these further shares from that end, since it spans decades.
+_DECADES = np.geomspace(1e-5, 0.5 / _LEVELS, 12)
+_SCANNED, _MOST_BANDS = np.linspace(0, 1, 513), 256
 
 
 class Weighted(Attempt, Protocol):
@@ -108,7 +114,7 @@ def _in_cells(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
 
 
 def _best_levels(point: OperatingPoint, current: Waveform, on_ends: Array, on_means: Array) -> tuple[Array, Array]:
-    """Return the levels that maximise the Hamiltonian in each cell, channel by channel, and what each cell gains."""
+    """Return the levels that maximise the Hamiltonian in each cell, and what each cell gains."""
     loop, run = point.loop, TapedRun(point, current, ROUGH, pausing=True)
     run.run_gradient(on_ends, on_means)
     states, costates = ((x[:-1] + x[1:]) / 2 for x in (run.states, run.costates))
@@ -131,15 +137,48 @@ def _best_levels(point: OperatingPoint, current: Waveform, on_ends: Array, on_me
     best, first = current.start, hamiltonian(current.start)
     highest = first
 
-    def offer(channel: int, level: Array | float) -> None:
+    def offer(channels: Array, level: Array | float) -> None:
         nonlocal best, highest
-        values = hamiltonian(trial := np.where(np.arange(len(point.items)) == channel, level, best))
+        values = hamiltonian(trial := np.where(channels, level, best))
         best, highest = np.where((values > highest)[:, None], trial, best), np.maximum(values, highest)
 
-    for channel, item in enumerate(point.items):
-        levels, step = np.linspace(item.low, item.high, _LEVELS, retstep=True)
-        for level in levels:
+    for band in _bands(point):
+        offer(np.isfinite(band), band)
+    for channel, item in zip(np.eye(len(point.items), dtype=bool), point.items, strict=True):
+        for level in (levels := _levels_of(item)):
             offer(channel, level)
+        places = np.arange(len(levels))
         for share in _HALVINGS:
-            offer(channel, np.clip(best[:, [channel]] + share * step, item.low, item.high))
+            offer(channel, np.interp(np.interp(best[:, channel], levels, places) + share, places, levels))
     return best, np.where(np.isfinite(first), highest - np.nan_to_num(first), 0) * np.diff(current.times)
+
+
+def _levels_of(item: Bounded) -> Array:
+    near, far = sorted((item.low, item.high), key=abs)
+    return np.union1d(
+        np.linspace(near, far, _LEVELS), near + (far - near) * _DECADES[np.abs(far * _DECADES) > abs(near) / 2]
+    )
+
+
+def _bands(point: OperatingPoint) -> Array:
+    """Return the middles of the boxes into which thresholds on the disturbances cut their ranges; NaN without any.
+
+    What acts only while each of several is in its band shows in no change to one of them.
+    """
+    if (gates := point.loop.kinks.on_disturbances) is None:
+        return np.zeros((0, len(point.items)))
+    middles = []
+    for channel, item in zip(np.eye(len(point.items), dtype=bool), point.items, strict=True):
+        line = item.low + (item.high - item.low) * _SCANNED
+        levels = np.where(channel, line[:, None], point.disturbances)
+        values = np.nan_to_num(gates.many(np.tile(point.state, (len(line), 1)), levels, point.parameters)).clip(
+            -1e99, 1e99
+        )
+        cells, columns = np.nonzero(np.diff(values > 0, axis=0))
+        before, after = values[cells, columns], values[cells + 1, columns]
+        edges = np.union1d(line[cells] + np.diff(line)[cells] * before / (before - after), line[[0, -1]])
+        middles.append((edges[:-1] + edges[1:]) / 2 if len(edges) > 2 else np.array([np.nan]))
+    if math.prod(map(len, middles)) <= _MOST_BANDS:
+        return np.array(list(itertools.product(*middles)))
+    rng = np.random.default_rng(0)
+    return np.column_stack([rng.choice(x, _MOST_BANDS) for x in middles])

@@ -133,10 +133,10 @@ def _to_the_top(score: Callable[[Scenario], float], best: Scenario, stride: floa
     """Go on halving the step along each interval in which a hill of this `height` is still steep."""
     for axis in range(len(best.position)):
         for step in stride / 2.0 ** np.arange(_SHARP_HALVINGS):
-            if not step <= best.position[axis] <= 1 - step or not np.isfinite(value := score(best)):
+            if best.position[axis] in (0, 1) or not np.isfinite(value := score(best)):
                 break
             shifts = np.outer([step, -step], np.arange(len(best.position)) == axis)
-            beside = [Scenario(best.realisation, tuple(x)) for x in (best.position + shifts).tolist()]
+            beside = [Scenario(best.realisation, tuple(x)) for x in (best.position + shifts).clip(0, 1).tolist()]
             values = np.array([value, *map(score, beside)])
             if np.ptp(values) <= _STEEP * height:
                 break

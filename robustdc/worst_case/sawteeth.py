@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -31,44 +32,70 @@ def run_sawteeth(found: Incumbents, rng: np.random.Generator) -> None:
         _sweep(found, np.where(moving, ends, np.clip(late.lengths @ late.end / late.duration, *np.sort(ends, axis=0))))
 
 
+def tuned_sawtooth(found: Incumbents, value: Callable[[Waveform], float], rng: np.random.Generator) -> Waveform | None:
+    """Return the sawtooth that raises a `value` of a whole finite run most; None if the run is too short for one."""
+    teeth = _Teeth(found)
+    if not (shapes := teeth.swept(excitations.corners(found.point.items, rng)[[0, -1]])):
+        return None
+    return teeth.tuned(*max(shapes, key=lambda tooth: value(teeth.history(*tooth))), value)
+
+
 def _sweep(found: Incumbents, ends: Array) -> None:
     """Sweep the slope in both directions, and tune the best tooth for each side on which one slope stands out."""
-    point, before = found.point, found.deviation
-    length = found.until if np.isfinite(found.until) else excitations.memory(point) / 2
-    shortest = max(2 * point.quickest, length / _MOST_TEETH)
-    periods = length / _RATIO ** np.arange(math.log(max(length / shortest, 1), _RATIO))
-    teeth = [(pair, np.array([math.log(0.9 * x), _WAIT, _HEAD_START])) for x in periods for pair in (ends, ends[::-1])]
+    teeth, before = _Teeth(found), found.deviation
 
-    def shortfall(side: Side, pair: Array, shape: Array) -> float:
-        return -float(_reached(found, pair, shape, length)[side])
+    def reached(waveform: Waveform) -> Array:
+        moved = found.run(waveform, ORIGIN).end[:, found.rows] - found.point.nominal[found.rows]
+        return np.array([-moved.min(axis=0), moved.max(axis=0)])
 
-    reached = np.array([_reached(found, pair, shape, length) for pair, shape in teeth])
-    for side in found.candidates() if teeth else ():
-        own = reached[:, side[0], side[1]]
+    def reached_on(side: Side, waveform: Waveform) -> float:
+        return float(reached(waveform)[side])
+
+    shapes = teeth.swept(ends)
+    table = np.array([reached(teeth.history(*tooth)) for tooth in shapes])
+    for side in found.candidates() if shapes else ():
+        own = table[:, side[0], side[1]]
         rivals = max(found.settings.far_from_linear * own[:2].max(), found.settings.promising * before[side])
         if np.isfinite(found.margins[side]) and own.max() > rivals and not found.far_broken(side):
-            pair, shape = teeth[own.argmax()]
-            scipy.optimize.minimize(
-                partial(shortfall, side, pair),
-                shape,
-                method="Nelder-Mead",
-                bounds=[(math.log(shortest), math.log(2 * length)), (0.01, 8), (0, 0.9)],
-                options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
-            )
+            teeth.tuned(*shapes[own.argmax()], partial(reached_on, side))
 
 
-def _reached(found: Incumbents, pair: Array, shape: Array, length: float) -> Array:
-    """Run teeth of a shape: the logarithm of a whole ramp's time, the wait, and the share of the ramp that is skipped.
+class _Teeth:
+    """Rows of teeth, each of which runs between a pair of levels.
 
-    The first alone sets the slope, so the other two can be tuned within a narrow band of it.
+    A shape is the logarithm of a whole ramp's time, the wait, and the share of the ramp that is skipped. The first
+    alone sets the slope, so the other two can be tuned within a narrow band of it.
     """
-    (first, last), items = pair, found.point.items
-    times = math.exp(shape[0]) * np.cumsum([0, shape[1], 1 - shape[2]])
-    starts = np.array([first, first + shape[2] * (last - first)])
-    waveform = Waveform(times, starts, pair).repeated(math.ceil(length / times[-1]))
-    if any(item.hold or item.rate for item in items):
-        fine = waveform.split(np.linspace(0, waveform.duration, 16 * len(waveform.start)))
-        waveform = excitations.admissible_version(items, fine)
-    run = found.run(waveform.until(min(waveform.duration, found.until)), ORIGIN)
-    moved = run.end[:, found.rows] - found.point.nominal[found.rows]
-    return np.array([-moved.min(axis=0), moved.max(axis=0)])
+
+    def __init__(self, found: Incumbents) -> None:
+        self._items, self._until = found.point.items, found.until
+        self._length = found.until if np.isfinite(found.until) else excitations.memory(found.point) / 2
+        self._shortest = max(2 * found.point.quickest, self._length / _MOST_TEETH)
+
+    def swept(self, ends: Array) -> list[tuple[Array, Array]]:
+        """Return pairs and shapes for ever steeper slopes, in both directions."""
+        periods = self._length / _RATIO ** np.arange(math.log(max(self._length / self._shortest, 1), _RATIO))
+        shapes = (np.array([math.log(0.9 * period), _WAIT, _HEAD_START]) for period in periods)
+        return [(pair, shape) for shape in shapes for pair in (ends, ends[::-1])]
+
+    def tuned(self, pair: Array, shape: Array, value: Callable[[Waveform], float]) -> Waveform:
+        """Return the history that a simplex search reaches from this shape."""
+        top = scipy.optimize.minimize(
+            lambda x: -value(self.history(pair, x)),
+            shape,
+            method="Nelder-Mead",
+            bounds=[(math.log(self._shortest), math.log(2 * self._length)), (0.01, 8), (0, 0.9)],
+            options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
+        )
+        return self.history(pair, top.x)
+
+    def history(self, pair: Array, shape: Array) -> Waveform:
+        """Return a row of such teeth."""
+        first, last = pair
+        times = math.exp(shape[0]) * np.cumsum([0, shape[1], 1 - shape[2]])
+        starts = np.array([first, first + shape[2] * (last - first)])
+        waveform = Waveform(times, starts, pair).repeated(math.ceil(self._length / times[-1]))
+        if any(item.hold or item.rate for item in self._items):
+            fine = waveform.split(np.linspace(0, waveform.duration, 16 * len(waveform.start)))
+            waveform = excitations.admissible_version(self._items, fine)
+        return waveform.until(min(waveform.duration, self._until))

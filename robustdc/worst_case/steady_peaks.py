@@ -102,6 +102,7 @@ class _Box:
             compiled.parameters(design, Scenario(scenario.realisation, tuple(x)))
             for x in np.eye(self.parameters + 1, self.parameters, -1)
         )
+        self._shares = compiled.uncertainty.shares
         self._widths = np.reshape(highest, (self.parameters, len(self._lowest))) - self._lowest
         signals = np.abs(point.nominal) + point.travel_of_signals
         poles = point.linear.poles
@@ -121,7 +122,7 @@ class _Box:
         for share in np.arange(1, stages + 1) / stages:
             now = start + share * (points - start)
             d = self._low + self._span * now[:, self.parameters :]
-            p = self._lowest + now[:, : self.parameters] @ self._widths
+            p = self._lowest + self._shares(now[:, : self.parameters]) @ self._widths
             z, slopes = many_steady_states(point.loop, d, p, z, point.scale, abs(point.linear.growth))
         signals = point.loop.signals.linearise_many(z, d, p, point.sizes)[0][:, self._rows]
         poles = np.zeros((len(z), 1)) if point.loop.cycle else np.linalg.eigvals(slopes)

@@ -63,6 +63,10 @@ class RunScore:
         statistics = statistics_of(self.point, waveform)
         return ScoredRun(self, waveform, statistics, self.of(statistics) - self.of(self.usual))
 
+    def value(self, waveform: Waveform) -> float:
+        """Return the value of one history."""
+        return self(waveform).value
+
     def of(self, statistics: Statistics) -> float:
         """Return the score of a run."""
         ranges = dataclasses.replace(self.ranges, statistics={**statistics, **self.point.statistics})

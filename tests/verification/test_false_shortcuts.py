@@ -95,3 +95,43 @@ def test_a_ripple_is_tried_where_sampling_folds_it_onto_the_mode_of_a_slow_loop(
     compiled = CompiledProblem(problem)
     tried = [2 + 10 * x.position[0] for x in resonances(compiled, {}, compiled.uncertainty.nominal())]
     assert tried == pytest.approx([2 * np.pi - speed, 2 * np.pi + speed], abs=2e-4)
+
+
+@pytest.mark.parametrize(("gain", "status"), [(0.9, "verified"), (1.025, "violated")])
+def test_a_sampled_loop_that_nothing_disturbs_is_tested_with_its_true_dead_time(gain, status):
+    """The analyser is just over a sample late, so u[k] = u[k-1] - gain u[k-2], which is unstable above a gain of 1."""
+    delays = {"seen": rdc.Delay("y", 1.05)}
+    plant = rdc.Plant(lambda v: {"y": (gain * v.u - v.y) / 0.01}, {"y": 1.0}, inputs={"u": 1.0}, delays=delays)
+    law = rdc.Controller(lambda v: dict.fromkeys("ui", v.i + 1 - v.seen), ["u"], states={"i": 1.0}, period=1)
+    problem = rdc.Problem(plant, controllers=[law], limits={"y": (0, 2)}, cost=lambda s: 1.0)
+    assert rdc.verify(problem).status == status
+
+
+def test_a_given_slug_meets_a_sample_in_a_narrow_band_of_its_dead_time():
+    """It passes the analyser at t = 10 for a dead time of 8.1 to 8.4, and a full dose follows for one period."""
+    plant = rdc.Plant(
+        lambda v: {"c": (v.u - v.c) / 2}, {"c": 0.0}, inputs={"u": 0.0}, delays={"late": rdc.Delay("d", "L")}
+    )
+    problem = rdc.Problem(
+        plant,
+        controllers=[rdc.Controller(lambda v: {"u": v.late}, ["u"], period=5)],
+        disturbances={"d": rdc.Steps([0, 1, 0], every=[1.6, 0.3, 23.1])},
+        uncertain={"L": rdc.Interval(6, 10)},
+        limits={"c": (None, 0.9)},
+        cost=lambda s: 1.0,
+    )
+    assert rdc.verify(problem).signals["c"].worst_found[1] == pytest.approx(-np.expm1(-2.5), rel=1e-3)
+
+
+def test_an_approximation_that_undershoots_into_a_root_does_not_end_the_screen():
+    def reactor(v):
+        return {"c": (0.5 + 0.003 * v.T + 0.41 * np.cos(np.pi * (v.T - 30) / 100) ** 200) * np.sqrt(v.late) - v.c}
+
+    problem = rdc.Problem(
+        rdc.Plant(reactor, {"c": 0.1}, delays={"late": rdc.Delay("feed", 2.0)}),
+        disturbances={"feed": rdc.Steps([0.01, 1], every=[1, 10])},
+        uncertain={"T": rdc.Interval(0, 100)},
+        limits={"c": (None, 0.97)},
+        cost=lambda s: 1.0,
+    )
+    assert rdc.verify(problem).signals["c"].worst_found[1] == pytest.approx(1, rel=2e-3)
