@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -10,6 +11,7 @@ import scipy
 from robustdc._values import Array
 from robustdc.errors import SimulationError
 from robustdc.simulation.loop import ClosedLoop
+from robustdc.simulation.sampled_delays import spectral_radius
 
 _MAX_FREQUENCIES = 200_000
 #: The error that an approximation may cause: in a signal, as a share of its largest gain; and in a loop's gain.
@@ -17,6 +19,7 @@ _SIGNAL_ERROR, _LOOP_ERROR = 0.02, 0.02
 #: The same at an outlet. It is looser, since the order only steers.
 _OUTLET_ERROR = 0.25
 MAX_ORDER = 120
+_NEUTRAL = 1e-9  # a multiplier this close to one belongs to an integrator, which the poles name
 
 
 def pade_error(order: Array | int, phases: Array) -> Array:
@@ -56,8 +59,25 @@ class DelayLoop:
         slow = (pade_error(self._orders, 10 * speed * self.times) < 1e-9).all()
         return bool(slow and not (self._opened.cycle or self._inlets.reads_disturbances))
 
+    @cached_property
+    def multiplier(self) -> float | None:
+        """By what factor the worst small departure of a sampled loop grows in a cycle; None if that is not known."""
+        loop, n = self._opened, self._n
+        columns = np.r_[:n, n + self._m : len(self.sizes)]
+        flow, inlets = np.hstack([self._A, self._B])[:, columns], np.hstack([self._C, self._D])[:, columns]
+        jumps = [(x.linearise(*self._at)[1] * self.sizes / self.sizes[:n, None])[:, columns] for x in loop.jumps]
+        return spectral_radius(flow, inlets, jumps, loop.periods, loop.cycle, self.times)
+
     def unstable_roots(self) -> str | None:
-        """Say in words what is unstable, by the argument principle (Stépán 1989); None if Padé's poles are as good."""
+        """Say in words what is unstable; None if Padé's poles are as good, or all that there is."""
+        if not self._opened.cycle:
+            return self._by_the_argument_principle()
+        if self.multiplier is None or abs(self.multiplier - 1) < _NEUTRAL:
+            return None
+        return f"a small departure grows {self.multiplier:.6g} times in each cycle" if self.multiplier > 1 else ""
+
+    def _by_the_argument_principle(self) -> str | None:
+        """Count a continuous loop's roots in the right half-plane (Stépán 1989)."""
         through = float(np.abs(np.linalg.eigvals(np.abs(self._D[:, self._m :]))).max())
         if through >= 1:
             return f"a jump comes back through the delay {through:.3g} times as large"

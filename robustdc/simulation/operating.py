@@ -105,8 +105,8 @@ class OperatingPoint:
 
     @cached_property
     def instability(self) -> str:
-        """Why the steady state is not stable, with the true dead time in a continuous loop; empty if it is."""
-        if self.loop.delayed and not self.loop.cycle and (roots := self.delay_loop.unstable_roots()) is not None:
+        """Why the steady state is not stable, with the true dead times where that is known; empty if it is."""
+        if self.loop.delayed and (roots := self.delay_loop.unstable_roots()) is not None:
             return f"the closed loop is unstable with its true dead time: {roots}." if roots else ""
         pole = self._unstable_pole
         return f"the closed loop is unstable, with an eigenvalue at {pole}." if pole else ""

@@ -20,6 +20,7 @@ from robustdc.worst_case import levels
 from robustdc.worst_case.settings import SearchSettings
 
 _BESIDE = 0.003  # of a sampling period
+_CURVED = 129  # points that follow a curved dead time to well within that
 _QUARTERS = np.pi / 2 * np.arange(1, 7)  # radians
 _SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
 _ALIASED, _LINES = 3, 4  # modes; lines of a spectrum
@@ -107,14 +108,20 @@ def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near:
 
     In a continuous loop they are at each whole number of holds, where a move and the echo of another can meet.
     """
-    shares, edges, point = np.linspace(0, 1, 5), list[tuple[float, Scenario]](), compiled.operating_point(design, near)
+    edges, point = list[tuple[float, Scenario]](), compiled.operating_point(design, near)
     holds = [item.hold for item in point.items if item.hold and item.hold > 2 * point.quickest]
     unit, beside = min(compiled.loop.periods or holds, default=0), [_BESIDE, -_BESIDE] if compiled.loop.cycle else [0]
+
+    def counts_at(axis: int, shares: Array) -> Array:
+        points = (compiled.operating_point(design, _moved(near, axis, x), unstable=True) for x in shares.tolist())
+        return np.transpose([x.delay_loop.times / unit for x in points])
+
     for axis, own in enumerate(near.position if unit else ()):
-        moved = functools.partial(_moved, near, axis)
-        delays = [compiled.operating_point(design, moved(x)).delay_loop.times for x in shares.tolist()]
-        for counts in np.transpose(delays) / unit:
+        table = counts_at(axis, shares := np.linspace(0, 1, 5))
+        if np.abs(np.diff(table, 2)).max() > _BESIDE:  # as the time that a belt takes is a curve of its speed
+            table = counts_at(axis, shares := np.linspace(0, 1, _CURVED))
+        for counts in (x for x in table if np.ptp(x) > _BESIDE):
             whole, order = np.arange(np.ceil(counts.min()), counts.max()), counts.argsort()
             found = np.interp(np.add.outer(whole, beside).ravel(), counts[order], shares[order])
-            edges += [(abs(x - own), moved(x)) for x in found.tolist() if np.ptp(counts) > _BESIDE]
+            edges += [(abs(x - own), _moved(near, axis, x)) for x in found.tolist()]
     return list(dict.fromkeys(scenario for _, scenario in sorted(edges, key=lambda edge: edge[0])))

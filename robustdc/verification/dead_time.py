@@ -83,7 +83,7 @@ def with_true_delays(
 
 
 def needs_runs_for_stability(compiled: CompiledProblem) -> bool:
-    """Say whether the loop is sampled and runs for ever. The frequency test of stability does not cover that."""
+    """Say whether the loop is sampled and runs for ever. The exact tests of stability cover only some such loops."""
     return bool(compiled.loop.cycle and not compiled.structure.duration)
 
 

@@ -65,6 +65,8 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
 
 def check_stable(point: OperatingPoint) -> None:
     """Raise `UnstableError` if a small departure of all the states grows. No disturbance need reach that mode."""
+    if point.delay_loop.multiplier is not None:  # the point has passed an exact test
+        return
     kick = _STEP * point.scale * np.random.default_rng(0).uniform(0.5, 1, len(point.state))
     if _until_settled(point, point.disturbances, point.state + kick, np.arange(len(point.nominal)))[1] is None:
         raise UnstableError("the closed loop is unstable with its true dead time: a small departure from rest grows.")

@@ -99,9 +99,15 @@ def test_a_ripple_is_tried_where_sampling_folds_it_onto_the_mode_of_a_slow_loop(
 
 @pytest.mark.parametrize(("gain", "status"), [(0.9, "verified"), (1.025, "violated")])
 def test_a_sampled_loop_that_nothing_disturbs_is_tested_with_its_true_dead_time(gain, status):
-    """The analyser is just over a sample late, so u[k] = u[k-1] - gain u[k-2], which is unstable above a gain of 1."""
-    delays = {"seen": rdc.Delay("y", 1.05)}
-    plant = rdc.Plant(lambda v: {"y": (gain * v.u - v.y) / 0.01}, {"y": 1.0}, inputs={"u": 1.0}, delays=delays)
+    """The analyser is just over a sample late, so u[k] = u[k-1] - gain u[k-2], which is unstable above a gain of 1.
+
+    With a lag at each end of the dead time, the loop has no finite map.
+    """
+
+    def balances(v):
+        return {"y": (gain * v.u - v.y) / 0.01, "seen": (v.late - v.seen) / 0.01}
+
+    plant = rdc.Plant(balances, {"y": 1.0, "seen": 1.0}, inputs={"u": 1.0}, delays={"late": rdc.Delay("y", 1.05)})
     law = rdc.Controller(lambda v: dict.fromkeys("ui", v.i + 1 - v.seen), ["u"], states={"i": 1.0}, period=1)
     problem = rdc.Problem(plant, controllers=[law], limits={"y": (0, 2)}, cost=lambda s: 1.0)
     assert rdc.verify(problem).status == status
