@@ -40,6 +40,8 @@ _NUDGE = 1e-7  # of a step: to either side of a jump
 _SPIKE, _AROUND = 2e-3, np.geomspace(1e-4, 1, 40)
 #: A corner gets an instant at the outlet if a step would cut off this share of the range; so many of them at most.
 _SHARP, _CORNERS = 1e-3, 100
+#: A step in which a timer switches is cut into so many parts, so many times over.
+_PARTS, _ZOOMS = 12, 5
 
 
 def replay(
@@ -189,15 +191,17 @@ class _Steps:
     def _window(self, now: float) -> tuple[Waveform, Path]:
         """Run on for the shortest dead time. Where the dead times vary, they are guessed and the run is repeated."""
         waveform, count, p = self._waveform, len(self._pipes), self._point.parameters
-        end = now + self._times.min()
-        for _ in range(8):
+        end, closer = now + self._times.min(), np.zeros(0)
+        for _ in range(8 + _ZOOMS):
             end = waveform.duration if end > waveform.duration * (1 - 1e-12) else end
             corners = waveform.times[slice(*np.searchsorted(waveform.times, [now, end]))]
             edges = [
                 now + x.edges(scale, self._step / time) * time
                 for x, scale, time in zip(self._pipes, self._scales, self._times, strict=True)
             ]
-            inner = np.concatenate([self._step * np.arange(now // self._step, end / self._step), corners, *edges])
+            inner = np.concatenate(
+                [self._step * np.arange(now // self._step, end / self._step), corners, closer, *edges]
+            )
             inner = inner[(inner > now * (1 + 10 * SAME_INSTANT)) & (inner < end * (1 - 10 * SAME_INSTANT))]
             stretch = segments_of(self._loop, waveform.on(distinct(np.concatenate([[now, end], inner]))))[0]
             lengths = np.diff(stretch.times)[:, None]
@@ -221,13 +225,25 @@ class _Steps:
                 ahead = np.vstack([0 * ahead[0], np.cumsum(lengths * (speeds[::2] + speeds[1::2]) / 2, axis=0)])
                 if np.abs(ahead - guess).max() < 1e-6:
                     break
-            if not ahead[-1].max() > 1 + 1e-6:
+            if ahead[-1].max() > 1 + 1e-6:
+                end = now + 0.9 * (end - now) / ahead[-1].max()
+            elif len(more := self._about_switches(driven, path)):
+                closer = np.append(closer, more)
+            else:
                 break
-            end = now + 0.9 * (end - now) / ahead[-1].max()
         for index, pipe in enumerate(self._pipes):
             pipe.fill(interleave(ahead[:-1, index], ahead[1:, index]), seen[:, index])
         self._times = seen[-1, count:]
         return driven, path
+
+    def _about_switches(self, driven: Waveform, path: Path) -> Array:
+        """Return more instants in the steps in which a timer may switch. A chord would change what it sends in."""
+        if not (self._loop.timed or self._loop.phases):
+            return np.zeros(0)
+        states, levels = interleave(path.starts, path.ends), interleave(driven.start, driven.end)
+        cells = self._loop.timer_switches(states, levels, self._point.parameters)[::2]
+        cells &= driven.lengths > 2 * self._step / _PARTS**_ZOOMS
+        return (driven.times[:-1][cells, None] + driven.lengths[cells, None] * np.arange(1, _PARTS) / _PARTS).ravel()
 
 
 def _of_equal_area(places: Array, values: Array) -> Array:
@@ -237,6 +253,8 @@ def _of_equal_area(places: Array, values: Array) -> Array:
     with np.errstate(all="ignore"):
         moves = np.diff((values[1::2] - values[::2]) / lengths) * (before**3 + after**3) / (6 * (before + after) ** 2)
     smooth = (np.abs(values[2::2] - values[1:-1:2]) <= np.abs(moves)) & (before < 1e3 * after) & (after < 1e3 * before)
+    rises = np.abs(values[1::2] - values[::2])
+    smooth &= np.abs(moves) <= np.maximum(rises[:-1], rises[1:]) / 2  # or else a jump lies within the shorter chord
     moved = values.copy()
     moved[1:-1] -= np.where(smooth, moves, 0).repeat(2)
     return moved

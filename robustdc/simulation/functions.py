@@ -14,6 +14,9 @@ from robustdc.errors import ModelError
 
 _FEW = 128
 
+_STEPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
+_KINKS = {*_STEPS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_IF_ELSE_ZERO, ca.OP_COPYSIGN}
+
 
 def evaluate(function: Any, *arguments: Array) -> list[Array]:
     """Call a CasADi function with dense outputs, without the cost of converting its matrices.
@@ -77,22 +80,7 @@ class Traced:
     @property
     def nonsmooth(self) -> bool:
         """Whether some operation in it has no derivative somewhere."""
-        kinks = {
-            ca.OP_FMIN,
-            ca.OP_FMAX,
-            ca.OP_FABS,
-            ca.OP_SIGN,
-            ca.OP_IF_ELSE_ZERO,
-            ca.OP_LT,
-            ca.OP_LE,
-            ca.OP_EQ,
-            ca.OP_NE,
-            ca.OP_FLOOR,
-            ca.OP_CEIL,
-            ca.OP_FMOD,
-            ca.OP_COPYSIGN,
-        }
-        return any(self.function.instruction_id(k) in kinks for k in range(self.function.n_instructions()))
+        return any(self.function.instruction_id(k) in _KINKS for k in range(self.function.n_instructions()))
 
     @property
     def affine(self) -> bool:
@@ -110,7 +98,19 @@ class Traced:
         """Whether it is so in each disturbance alone, whatever the states."""
         d = self._arguments[1]
         slopes = ca.jacobian(self.function(*self._arguments), d)
-        return not any(ca.depends_on(slopes[:, index], d[index]) for index in range(d.numel()))
+        return not (any(ca.depends_on(slopes[:, x], d[x]) for x in range(d.numel())) or self._steps_with_disturbances())
+
+    def _steps_with_disturbances(self) -> bool:
+        """Say whether an operation that jumps reads `d`. It has no slope to show that."""
+        function, reading = self.function, dict[int, bool]()
+        for k in range(function.n_instructions() if self.nonsmooth else 0):
+            kind, operands = function.instruction_id(k), function.instruction_input(k)
+            reads = operands[0] == 1 if kind == ca.OP_INPUT else any(reading[x] for x in operands)
+            if reads and kind in _STEPS:
+                return True
+            if kind != ca.OP_OUTPUT:
+                reading[function.instruction_output(k)[0]] = reads
+        return False
 
     @cached_property
     def _alone(self) -> _Wired:

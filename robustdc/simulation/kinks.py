@@ -101,19 +101,19 @@ class Kinks:
         return bool(clocks and self._found) and ca.depends_on(ca.vertcat(*self._found), self._symbols[0][clocks])
 
     def phases(self, flow: Traced) -> Traced | None:
-        """Return what passes a whole number where a staircase of the clocks jumps; or None.
+        """Return what passes a whole number wherever a timer that repeats may switch; or None.
 
-        So it does at each quarter period of a sinusoid of the clocks that a kink or a high power reads.
+        That is at each jump of a remainder, and at each quarter period of a sinusoid that a kink or a high power reads.
+        A `floor` counts if it reads only clocks: any other may be a sensor's resolution, about which a loop chatters.
         """
-        if not (clocks := self._clocks(flow)):
-            return None
-        states, levels, _ = self._symbols
-        others = ca.vertcat(*(x for index, x in enumerate(states.elements()) if index not in clocks), levels)
+        states, clocks = self._symbols[0], self._clocks(flow)
+        others = ca.vertcat(*(x for index, x in enumerate(states.elements()) if index not in clocks), self._symbols[1])
         below = _bottom_up([*self._found, *self._bases.values()])
-        found = [x.dep(0) / x.dep(1) if x.is_op(ca.OP_FMOD) else x.dep(0) for x in self._staircases]
+        found = [x.dep(0) / x.dep(1) for x in self._staircases if x.is_op(ca.OP_FMOD)]
+        found += [x.dep(0) for x in self._staircases if not (x.is_op(ca.OP_FMOD) or ca.depends_on(x, others))]
         found += [operands[0] * 2 / np.pi for node, operands in below if operands and node.op() in _WAVES]
-        timed = [x for x in found if ca.depends_on(x, states) and not ca.depends_on(x, others)]
-        return Traced(self._symbols, ca.vertcat(*timed)) if timed else None
+        moving = [x for x in found if ca.depends_on(x, states)]
+        return Traced(self._symbols, ca.vertcat(*moving)) if moving else None
 
     def _clocks(self, flow: Traced) -> list[int]:
         rates = flow.function(*self._symbols).elements()

@@ -135,6 +135,20 @@ class ClosedLoop:
         finite = structure_of(self.problem).duration
         return self.kinks.phases(self.flow) if finite and isinstance(self.flow, Traced) else None
 
+    def timer_switches(self, z: Array, d: Array, p: Array) -> Array:
+        """Say whether a timer may switch between each row of `z` and `d` and the next."""
+        passes = np.zeros(len(z) - 1, dtype=bool)
+        if self._timed_marks:
+            marks = self._timed_marks.many(z, d, p)
+            passes |= (marks[:-1] * marks[1:] < 0).any(axis=1)
+        if self.phases:
+            passes |= np.diff(np.floor(self.phases.many(z, d, p)), axis=0).any(axis=1)
+        return passes
+
+    @cached_property
+    def _timed_marks(self) -> Traced | None:
+        return self.kinks.landmarks() if self.timed or self.phases else None
+
     @property
     def traced(self) -> bool:
         """Whether any part of the loop runs as a trace."""

@@ -56,11 +56,6 @@ def resolving_means(
 
 def _switching(point: OperatingPoint, run: Run, waveform: Waveform) -> Array:
     """Return for each cell whether a timer may switch in it. A window between two readings shows in no other way."""
-    passes, landmarks = np.zeros(len(run.end), dtype=bool), point.loop.timed and point.loop.kinks.landmarks()
-    if landmarks:
-        marks = landmarks.many(run.states, waveform.on(run.times).end, point.parameters)
-        passes[1:] = (marks[:-1] * marks[1:] < 0).any(axis=1)
-    if point.loop.phases:
-        phases = point.loop.phases.many(run.states, waveform.on(run.times).end, point.parameters)
-        passes[1:] |= np.diff(np.floor(phases), axis=0).any(axis=1)
-    return passes
+    if not (point.loop.timed or point.loop.phases):
+        return np.zeros(len(run.end), dtype=bool)
+    return np.append(False, point.loop.timer_switches(run.states, waveform.on(run.times).end, point.parameters))

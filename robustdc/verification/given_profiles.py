@@ -14,6 +14,7 @@ from robustdc.simulation.extremes import all_sides, extremes, time_statistics
 from robustdc.simulation.periodic import check_attracting, check_exactly_attracting
 from robustdc.simulation.profiles import given_waveform, run_profiles, starting_state
 from robustdc.simulation.runs import TIGHT, WORKING, DivergenceError
+from robustdc.simulation.troughs import check_troughs
 from robustdc.verification.evidence import Record
 from robustdc.worst_case.candidate import Failure, peak_of
 
@@ -60,6 +61,7 @@ def rerun_profiles(
     except DivergenceError as error:
         ranges = Ranges.about(point, still, {"mean": point.nominal, "end": point.nominal})
         return Record(ranges, {}, failure=Failure.of(error)), tried
+    check_troughs(point, run, waveform)
     values = run.table()[1][:, rows]
     point = point.within(rows, np.array([values.min(axis=0), values.max(axis=0)]))
     found = {x: peak_of(point, waveform, run, rows[x[1]], x[0], "given profile") for x in all_sides(len(rows))}

@@ -19,6 +19,7 @@ from robustdc.simulation.profiles import instants, instants_for_means
 from robustdc.simulation.quadrature import resolving_means
 from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, simulate
 from robustdc.simulation.taped_runs import TapedRun
+from robustdc.simulation.troughs import check_troughs
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case.frank_wolfe import gridded
 
@@ -37,6 +38,7 @@ def statistics_of(point: OperatingPoint, waveform: Waveform, *, closely: Array |
         rerun = partial(replay, point, tolerance=TIGHT)
         first = rerun(waveform.split(instants(point, waveform.times, 3)))
         run = resolving_means(point, first, waveform, rerun, closely)
+        check_troughs(point, run, waveform)
     return time_statistics(run, waveform.times)
 
 

@@ -33,6 +33,32 @@ def test_no_daily_dump_of_a_year_is_stepped_over(name):
     assert rdc.simulate(problem, result)["c"].max() == pytest.approx(highest, rel=2e-5)
 
 
+def test_a_flow_totaliser_sets_off_a_backwash():
+    def balances(v):
+        return {"q": (v.demand - v.q) / 5, "V": v.q, "sump": np.where(v.V % 100 > 99.95, 20.0, 0.0) - v.sump / 10}
+
+    problem = rdc.Problem(
+        rdc.Plant(balances, start := {"q": 1.0, "V": 0.0, "sump": 0.0}),
+        disturbances={"demand": rdc.Steps([1.0, 1.13], every=[10, 440])},
+        initial=start,
+        limits={"sump": (None, 0.86)},
+        cost=lambda s: 0.0,
+    )
+    assert rdc.verify(problem).limits[0].found == pytest.approx(-200 * np.expm1(-0.05 / 1.13 / 10), rel=1e-3)
+
+
+def test_a_dose_of_three_seconds_leaves_a_pipe_whole():
+    plant = rdc.Plant(
+        lambda v: {"t": 1.0, "c": (v.late - v.c) / 300},
+        start := {"t": 0.0, "c": 0.0},
+        outputs={"dose": lambda v: np.where((v.t % 7200 > 1000) & (v.t % 7200 < 1003), 100.0, 0.0)},
+        delays={"late": rdc.Delay("dose", 1234.0)},
+    )
+    problem = rdc.Problem(plant, initial=start, duration=86400, limits={"c": (None, 2)}, cost=lambda s: 0.0)
+    found = rdc.verify(problem).limits[0].found, rdc.simulate(problem)["c"].max()
+    assert found == pytest.approx([-100 * np.expm1(-0.01)] * 2, rel=1e-3)
+
+
 def test_each_dump_counts_in_a_mean():
     load = rdc.Constraint(lambda s: s.dump.mean, high=0.98 * 100 * WIDTH)
     result = rdc.verify(pond("at its end", constraints={"load": load}))

@@ -53,3 +53,28 @@ def test_a_deposit_forms_only_while_three_disturbances_are_each_in_a_band():
         cost=lambda s: 1.0,
     )
     assert rdc.verify(problem).signals["m"].worst_found[1] == pytest.approx(10.25, rel=5e-3)
+
+
+def test_an_output_jumps_in_a_band_of_the_load():
+    def seal(v):
+        return v.P * (1.8 if 0.385 < v.load < 0.425 else 1.0)
+
+    plant = rdc.Plant(lambda v: {"P": (v.load - v.P) / 10}, {"P": 0.5}, outputs={"seal": seal})
+    load = {"load": rdc.Bounded(0, 1)}
+    problem = rdc.Problem(plant, disturbances=load, limits={"seal": (None, 1.77)}, cost=lambda s: 0.0)
+    assert rdc.verify(problem).limits[0].found == pytest.approx(1.8, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kill", "storage", "status"), [(5500, 240, "stopped"), (5500, 5, "verified"), (900, 240, "violated")]
+)
+def test_a_culture_that_grows_again_after_twelve_decades_of_kill_gets_no_verdict(kill, storage, status):
+    """The count ends at 10,000 exp(0.11 storage - 0.005 kill): 3,500, next to nothing, and 3e13."""
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"N": (0.11 - kill * 10 ** ((v.T - 135) / 10)) * v.N}, {"N": 1e4}),
+        disturbances={"T": rdc.Steps([20, 135, 20], every=[0.5, 0.005, storage])},
+        initial={"N": 1e4},
+        constraints={"count": rdc.Constraint(lambda s: s.N.end, high=3400)},
+        cost=lambda s: 0.0,
+    )
+    assert rdc.verify(problem).status == status

@@ -1,0 +1,35 @@
+"""A state that grows in proportion to itself, as a culture does, multiplies the error with which it passed a trough."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from robustdc.errors import SimulationError
+from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.runs import Run
+from robustdc.simulation.waveform import Waveform
+
+#: Below this share of its highest value a state is no longer resolved, and growth by this factor then shows the error.
+_TROUGH, _REGROWTH = 1e-6, 1e4
+
+
+def check_troughs(point: OperatingPoint, run: Run, waveform: Waveform) -> None:
+    """Raise `SimulationError` if such a state falls below the integrator's accuracy, and then grows far again."""
+    states = run.states
+    highest = np.maximum.accumulate(np.abs(np.vstack([point.state, states])), axis=0)[:-1]
+    lost = np.maximum.accumulate(states * np.sign(point.state) < _TROUGH * highest, axis=0) & (point.state != 0)
+    for index in np.flatnonzero(lost[-1]):
+        after, small = lost[:, index], _TROUGH * point.state[index]
+        levels, own = waveform.on(run.times).end[after], np.arange(len(point.state)) == index
+        if point.loop.flow(np.where(own, 0.0, states[-1]), levels[-1], point.parameters)[index]:
+            continue
+        at_zero, rates = (
+            point.loop.flow.many(np.where(own, value, states[after]), levels, point.parameters)[:, index]
+            for value in (0.0, small)
+        )
+        logs = np.cumsum(np.append(0, np.diff(run.times)[after] * rates / small))
+        if not at_zero.any() and (logs - np.minimum.accumulate(logs)).max() > np.log(_REGROWTH):
+            raise SimulationError(
+                f'"{point.loop.equations.states.labels[index]}" falls by over six decades and grows again, which '
+                "multiplies the integrator's error. Make its logarithm the state."
+            )
