@@ -105,11 +105,11 @@ class Traced:
         function, reading = self.function, dict[int, bool]()
         for k in range(function.n_instructions() if self.nonsmooth else 0):
             kind, operands = function.instruction_id(k), function.instruction_input(k)
-            reads = operands[0] == 1 if kind == ca.OP_INPUT else any(reading[x] for x in operands)
+            reads = operands[0] == 1 if kind == ca.OP_INPUT else any(map(reading.get, operands))
             if reads and kind in _STEPS:
                 return True
             if kind != ca.OP_OUTPUT:
-                reading[function.instruction_output(k)[0]] = reads
+                reading |= dict.fromkeys(function.instruction_output(k), reads)
         return False
 
     @cached_property

@@ -24,6 +24,7 @@ _CONJUNCTIONS = {ca.OP_MUL, ca.OP_AND, ca.OP_IF_ELSE_ZERO}
 _HIGH_POWER = 4
 _STEEP_RISE = 15  # an exponent that rises by this much counts as having reached a threshold
 _MOST, _MOST_GATES = 12, 6  # groups, and bases of powers; gates in a group
+_FINE = 1e6  # steps in one unit
 _ROUNDED = 0.1  # the corner of the lesser of two shares
 
 
@@ -68,7 +69,7 @@ class Kinks:
             base, power = powers[key] = _as_power(node, operands, [powers[x.element_hash()] for x in operands])
             if power == 2 and ca.depends_on(base, self._symbols[0]):
                 squares[key] = [base]
-            self._staircases += [node] * bool(operands and node.op() in _STAIRCASES)
+            self._staircases += [node] * bool(operands and node.op() in _STAIRCASES and not _is_rounding(node))
             if power >= _HIGH_POWER:
                 self._bases[base.element_hash()] = base
             elif _is_discriminant_root(node):
@@ -184,6 +185,13 @@ def _gap(node: Any, operands: list[Any], powers: dict[int, tuple[Any, float]]) -
     elif (node.is_op(ca.OP_POW) or node.is_op(ca.OP_CONSTPOW)) and operands[1].is_constant() and float(operands[1]) < 0:
         base = operands[0]
     return base if base is not None and base.is_op(ca.OP_SUB) else None
+
+
+def _is_rounding(staircase: Any) -> bool:
+    """Say whether its steps are too fine to be events, as those on the root of an algebraic equation are."""
+    scaled = staircase.dep(0)
+    factors = map(scaled.dep, (0, 1)) if scaled.is_op(ca.OP_MUL) else ()
+    return any(x.is_constant() and abs(float(x)) >= _FINE for x in factors)
 
 
 def _is_discriminant_root(node: Any) -> bool:

@@ -64,3 +64,10 @@ def test_each_dump_counts_in_a_mean():
     result = rdc.verify(pond("at its end", constraints={"load": load}))
     assert result.status == "violated"
     assert result.limits[0].value == pytest.approx(100 * WIDTH, rel=1e-3)
+
+
+def test_a_root_that_reads_only_the_clock_is_no_timer():
+    """u³ + u = t has the root 2 at t = 10, and its integral up to then is 14."""
+    plant = rdc.Plant(lambda v: {"t": 1.0, "x": v.u, "u": v.u**3 + v.u - v.t}, {"t": 0.0, "x": 0.0}, algebraic={"u": 1})
+    problem = rdc.Problem(plant, initial={"t": 0, "x": 0}, duration=10, limits={"x": (None, 15)}, cost=lambda s: 0.0)
+    assert rdc.verify(problem).limits[0].found == pytest.approx(14, rel=1e-6)
