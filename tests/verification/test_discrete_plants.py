@@ -98,3 +98,13 @@ def test_a_controller_that_samples_between_the_plants_samples_gets_a_note(period
 def test_a_feedthrough_behind_a_wide_dead_band():
     plant, swing = halving(outputs={"y": lambda v: np.maximum(v.d - 40, 0) - v.x}), rdc.Bounded(-50, 50, hold=2)
     assert highest(plant, disturbances={"d": swing}) == pytest.approx(60, rel=1e-4)
+
+
+def test_a_count_of_nuclei_that_rests_at_zero_is_no_runaway():
+    """No rise passes 2, nor two running a product of 1, so the count stays below 1e15 / (1 - 0.9)."""
+
+    def step(v):
+        return {"a": v.d, "b": v.a, "n": 0.9 * v.n + 1e15 * np.maximum(v.d - v.a, 0) * np.maximum(v.a - v.b, 0)}
+
+    plant, feed = rdc.Plant(step, dict.fromkeys("abn", 0.0), period=1.0), {"d": rdc.Bounded(-1, 1)}
+    assert rdc.verify(rdc.Problem(plant, disturbances=feed, limits={"n": (None, 1.1e16)}, cost=lambda s: 0.0)).verified

@@ -18,8 +18,9 @@ import numpy as np
 from robustdc._values import Array
 
 MAX_STEPS, _STEPS_PER_RADIAN = 100_000, 160  # for one segment
-#: A state this many times its scale from the steady state has run away.
-RUNAWAY = 1e12
+#: A state this many times its scale from the steady state has run away. The scale of one that rests at zero behind a
+#: threshold, as a count of nuclei does, can be twenty decades too small.
+RUNAWAY = 1e24
 
 
 @dataclass(frozen=True, eq=False)

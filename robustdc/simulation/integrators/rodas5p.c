@@ -24,7 +24,7 @@
 #define TAPE_WIDTH (2 + M + N) /* segment, length (below zero for a jump), then d and the state half-way */
 #define TOP_WIDTH (4 + N)      /* a signal, its sign, its highest signed value, then the time and the state there */
 #define JOINED (TAPED_PARTS / 3) /* the parts beyond three serve only to locate a clip */
-#define RUNAWAY 1e13
+#define RUNAWAY 1e25
 #define SLIVER 1e-6 /* of a timer's phase: how close to a whole number the steps on either side end */
 #define SAMPLED (WIDTH > 1 + 2 * M)
 #if UNROLL
