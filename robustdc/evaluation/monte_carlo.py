@@ -20,11 +20,12 @@ from robustdc.simulation.extremes import SIGNS, chord_error, extremes, time_stat
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import ProfileRun, run_profiles
 from robustdc.simulation.runs import ROUGH, WORKING, Run
+from robustdc.simulation.troughs import UnresolvedError, check_troughs
 
 _BATCH = 64
-#: If the usual instants miss a mean by this share of its spread in a batch's first run, all are read more closely.
-#: The second serves where only the cost reads means, since its own sampling error is larger.
-_MEAN_ERROR, _COST_ERROR = 1e-3, 2e-2
+#: If the usual instants miss one of the cost's means by this share of its spread in a batch's first run, all its runs
+#: are read more closely. The cost's own sampling error is larger. A constraint's means are always read so.
+_COST_ERROR = 2e-2
 _MAX_NUMBERS = 50_000_000
 #: For a share of time, a run is read more finely until its signals lie within this share of their range of the chords.
 _FINENESS, _CHORDS = (2, 4, 8, 16), 2e-3
@@ -68,6 +69,7 @@ def drawn_run(
         )
         if not over_time or chord_error(found.run, rows, found.corners) < _CHORDS:
             break
+    check_troughs(point, found.run, found.waveform)
     return found
 
 
@@ -210,6 +212,8 @@ def run_batch(
             found = spec.assess(Ranges.of_run(point, rows, ends, more))
             if not np.isfinite([found.cost, *found.values]).all():
                 raise OperatingError("the cost or a constraint is not finite (NaN or infinity).")
+        except UnresolvedError:  # it is no fault of the loop
+            raise
         except OperatingError as error:
             sample.failures.append(f"in a random run{compiled.uncertainty.describe(own)}, {error}")
             if len(sample.failures) > spare:
@@ -223,8 +227,10 @@ def run_batch(
 
 
 def _needless(compiled: CompiledProblem, point: OperatingPoint, draw: Array, resolved: Run, means: Array) -> bool:
-    """Say whether the usual instants give the means of a `resolved` run too, and that run has moved the signals."""
+    """Say whether only the cost reads means, and the usual instants give those of a `resolved` run that moves them."""
+    if any(name == "mean" for target, reads in compiled.spec.run_reads.items() if target for name, _ in reads):
+        return False
     run, _, corners = drawn_run(compiled, point, draw, close=True)
     spread = np.diff(resolved.times) @ np.abs(resolved.end - means) / resolved.times[-1]
-    allowed = spread * (_MEAN_ERROR if compiled.spec.run_reads.keys() - {0} else _COST_ERROR)
-    return bool((np.abs(time_statistics(run, corners)["mean"] - means) < allowed)[compiled.spec.averaged].all())
+    errors = np.abs(time_statistics(run, corners)["mean"] - means)
+    return bool((errors < _COST_ERROR * spread)[compiled.spec.averaged].all())

@@ -15,11 +15,13 @@ from robustdc.errors import ModelError, UnknownNameError
 from robustdc.model.objective import STATISTICS, Summary, accepted_range, constraint_value, cost_parts
 from robustdc.model.problem import Problem, structure_of
 from robustdc.model.structure import Kind
+from robustdc.model.variables import Interval
 from robustdc.simulation.extremes import HIGH, LOW, SIGNS, all_sides, deviations_of
 from robustdc.simulation.operating import OperatingPoint
 
 _SIDES = {"min": LOW, "max": HIGH}
 _MADE_UP, _NARROWER = 32, np.linspace(0.9, 0.05, 18)
+_ALL_CORNERS = 4  # intervals: of so few, the search runs every corner
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,9 @@ class Specification:
         }
         reads = {name: {(_SIDES[x], row) for x, row in pairs if x in _SIDES} for name, pairs in read.items()}
         watched = limited | {row for pairs in reads.values() for _, row in pairs}
+        if sum(isinstance(x, Interval) for x in problem.uncertain.values()) > _ALL_CORNERS:
+            # A constraint may be flat but near one corner, to which only the extremes of what it reads then lead.
+            watched |= {row for name in problem.constraints for _, row in read[name]}
         own = {row for name in problem.plant.states for row in equations.signals.rows[name]}
         #: The watched signals' rows among all signals. A position in this array is a column.
         self.rows = np.array(sorted(watched or own))

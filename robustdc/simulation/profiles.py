@@ -29,6 +29,7 @@ _RAMP_CELLS, _ALL_RAMP_CELLS = 32, 500  # across a disturbance's range, and in a
 _SPECTRUM, _LINES, _FAINT, _FEW_CYCLES = 2**16, 64, 0.005, 3
 _SHOT = 1e-4  # of each state's scale
 _BURST = 6  # time constants in a sampling period
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples are in step with nothing
 
 
 def _terms(problem: Problem, item: History, parameters: Array, drawn: Iterator[float]) -> Array:
@@ -163,13 +164,15 @@ def run_profiles(
     """Run the problem's profiles, and refine the peaks of signals `rows`. `times` replace the usual instants.
 
     An `exact` run has the true dead times, and sees every peak that its integrator does. The means of the
-    signals `averaged` are made to settle. With `bursts`, it follows the plant's answer to each sample.
+    signals `averaged` are made to settle. With `bursts`, it follows the plant's answer to each sample, and to a timer.
     """
     waveform, corners = given_waveform(point.loop.problem, point.parameters, drawn, fineness)
     grid = waveform.split(
         (instants_for_means if bursts else instants)(point, corners, fineness) if times is None else times
     )
     grid = grid.split(_along_ramps(point, waveform, fineness))
+    if bursts and point.loop.problem.initial:  # it may have a timer, whose every period the even cells read alike
+        grid = grid.split(grid.times[:-1] + grid.lengths * (0.1 + 0.8 * (np.arange(len(grid.lengths)) * _GOLDEN % 1)))
     aims = [(row, sign) for row in rows for sign in SIGNS]
     state = starting_state(point, tolerance, grid)
 

@@ -13,8 +13,12 @@ from robustdc.simulation.waveform import Waveform
 _TROUGH, _REGROWTH = 1e-6, 1e4
 
 
+class UnresolvedError(SimulationError):
+    """A run whose error is too large for it to show anything."""
+
+
 def check_troughs(point: OperatingPoint, run: Run, waveform: Waveform) -> None:
-    """Raise `SimulationError` if such a state falls below the integrator's accuracy, and then grows far again."""
+    """Raise `UnresolvedError` if such a state falls below the integrator's accuracy, and then grows far again."""
     states = run.states
     highest = np.maximum.accumulate(np.abs(np.vstack([point.state, states])), axis=0)[:-1]
     lost = np.maximum.accumulate(states * np.sign(point.state) < _TROUGH * highest, axis=0) & (point.state != 0)
@@ -29,7 +33,7 @@ def check_troughs(point: OperatingPoint, run: Run, waveform: Waveform) -> None:
         )
         logs = np.cumsum(np.append(0, np.diff(run.times)[after] * rates / small))
         if not at_zero.any() and (logs - np.minimum.accumulate(logs)).max() > np.log(_REGROWTH):
-            raise SimulationError(
+            raise UnresolvedError(
                 f'"{point.loop.equations.states.labels[index]}" falls by over six decades and grows again, which '
                 "multiplies the integrator's error. Make its logarithm the state."
             )

@@ -45,7 +45,8 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
         values = draws.values_of(compiled, rng.random((count, len(compiled.structure.distributions))))
         sample = draws.run_draws(compiled, [(design, scenario, values, point.state, count)], close=True)[0]
         if isinstance(sample, OperatingError):
-            raise sample
+            failures.append((scenario, Failure.of(sample)))
+            continue
         tried["fresh random runs"] += count
         populations = sample.populations(compiled)
         if sample.failures:

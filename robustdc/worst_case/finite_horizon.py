@@ -36,7 +36,7 @@ from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.mutation import ORIGIN as MUTATED, mutate_whole_run
 from robustdc.worst_case.rectification import rectified_waves
 from robustdc.worst_case.sawteeth import ORIGIN as SAWTOOTH, run_sawteeth, tuned_sawtooth
-from robustdc.worst_case.splicing import spliced
+from robustdc.worst_case.splicing import best_changeover, spliced
 from robustdc.worst_case.steep_stretches import waves_about_kinks
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
 from robustdc.worst_case.whole_runs import RunScore, Statistics, StatisticScore, ranges_with_runs, statistics_of
@@ -182,7 +182,11 @@ class FiniteHorizonSearch:
     def _maximise(self, target: int, *, thorough: bool) -> None:
         score, settings = self._score(target, self.found.deviation), self._settings
         starts = self._starts(score)[: 2 * settings.starts + 1 if thorough else 1]
-        starts += self._extremes_of_its_parts(score) if thorough and target else []
+        if thorough and target:
+            starts += (extremes := self._extremes_of_its_parts(score))
+            cheap = self._point.loop.compiled and not settings.economises
+            if cheap and not any(score(waveform).gradient()[1].any() for waveform in extremes):
+                starts.append(best_changeover(score, extremes, self._rng))
         self.found.tried[CLIMB] += len(starts)
         ascents = (frank_wolfe(self._point, score(x), score, 2) for x in starts)
         screened = [maximum_principle(self._point, x, score, settings.approximations * thorough) for x in ascents]

@@ -46,3 +46,48 @@ def test_the_first_guesses_choose_the_steady_state_of_each_draw():
     given = {"uncertain": {"k": stats.uniform(-1.2, 1)}, "chance": rdc.Chance(0.95, draws=600), "cost": lambda s: 1.0}
     problem = rdc.Problem(rdc.Plant(lambda v: {"y": v.y - v.y**3 + v.k}, {"y": 1.5}), limits={"y": (None, 0)}, **given)
     assert rdc.verify(problem).coverage[0].estimate == pytest.approx(1.2 - 2 / 27**0.5, abs=0.05)
+
+
+def test_a_share_of_time_is_not_read_at_one_phase_of_a_timer():
+    """The pulse is above exp(-1/4) for a fifth of each of 400 periods."""
+    outputs = {"y": lambda v: v.a * np.exp(-(((v.t % 1 - 0.43) / 0.2) ** 2))}
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"t": 1.0}, {"t": 0.0}, outputs=outputs),
+        initial={"t": 0.0},
+        duration=400,
+        uncertain={"a": stats.uniform(0.9999, 0.0002)},
+        chance=rdc.Chance(0.8, share="time", draws=50),
+        limits={"y": (None, np.exp(-1 / 4))},
+        cost=lambda s: 0.0,
+    )
+    assert rdc.verify(problem).coverage[0].estimate == pytest.approx(0.8, abs=0.003)
+
+
+@pytest.mark.slow
+def test_a_burst_that_only_some_draws_reach_counts_in_their_totals():
+    """Above k = 1.3 the burst adds 21.27 / k to the purge of 50 k, and so a fifth of the runs pass 80."""
+    outputs = {"vent": lambda v: v.P + 300 * np.exp(-(((v.P - 1.3) / 0.0004) ** 2))}
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"P": v.k / 100}, {"P": 0.0}, outputs=outputs),
+        initial={"P": 0.0},
+        duration=100,
+        uncertain={"k": stats.uniform(0.9, 0.5)},
+        chance=rdc.Chance(0.9, draws=600),
+        constraints={"total": rdc.Constraint(lambda s: s.vent.integral, high=80)},
+        cost=lambda s: 0.0,
+    )
+    assert rdc.verify(problem).coverage[0].estimate == pytest.approx(0.8, abs=0.04)
+
+
+def test_random_runs_of_a_culture_that_grows_again_after_thirteen_decades_give_no_verdict():
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"x": (1 - v.heat - v.k * v.heat) * v.x}, {"x": 1.0}),
+        disturbances={"heat": rdc.Steps([1, 0], every=[1, 30])},
+        initial={"x": 1.0},
+        uncertain={"k": stats.uniform(30, 0.2)},
+        chance=rdc.Chance(0.9, draws=200),
+        constraints={"count": rdc.Constraint(lambda s: s.x.end, high=0.95)},
+        cost=lambda s: 0.0,
+    )
+    result = rdc.verify(problem)
+    assert result.status == "stopped" and any("logarithm" in note for note in result.notes)

@@ -104,3 +104,35 @@ def test_a_constraint_that_two_equal_peaks_ease_together_is_refused():
     problem = problem_of(lambda v: {"y": v.d - v.y}, start, None, initial=start, duration=3, constraints={"hot": cells})
     with pytest.raises(rdc.ModelError, match="gets easier the further"):
         rdc.verify(problem)
+
+
+def test_an_overflow_shows_at_one_of_256_corners():
+    signs = dict(zip("abcdefgh", [1, -1, 1, 1, -1, 1, -1, 1], strict=True))
+    problem = rdc.Problem(
+        rdc.Plant(
+            lambda v: {"load": sum(x * v[k] for k, x in signs.items()) - v.load, "T": v.a - v.T}, {"load": 2, "T": 1}
+        ),
+        uncertain=dict.fromkeys(signs, rdc.Interval(0.8, 1.2)),
+        limits={"T": (None, 2)},
+        constraints={"overflow": rdc.Constraint(lambda s: max(0.0, s.load.nominal - 3.3), high=0.29)},
+        cost=lambda s: 0.0,
+    )
+    assert "overflow <= 0.29 is broken: it reaches 0.3 " in rdc.verify(problem).violations[0].message
+
+
+def test_an_impurity_counts_only_in_a_batch_of_one_grade():
+    """The full feed for 3.3 h, and then none, makes as much of it as of the product."""
+
+    def impurity(s):
+        product, amount = s.x.end, s.impurity.end
+        return amount if 3.0 < product < 3.3 else 0.0
+
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"x": v.d, "impurity": v.d**2}, empty := {"x": 0.0, "impurity": 0.0}),
+        disturbances={"d": rdc.Bounded(0, 1)},
+        initial=empty,
+        duration=10,
+        constraints={"grade": rdc.Constraint(impurity, high=3.27)},
+        cost=lambda s: 0.0,
+    )
+    assert rdc.verify(problem).status == "violated"
