@@ -16,6 +16,8 @@ _TAIL = np.geomspace(1e-4, 0.1, 19)
 SHARES = np.concatenate([[0], _TAIL, np.linspace(0.125, 0.875, 31), 1 - _TAIL[::-1], [1]])
 _PLACES = (np.arange(4) + 0.5) / 4
 _GROUPS = 20
+#: The effective number of runs that must carry a variance, for its jackknife to be trusted.
+_CARRYING = 80
 
 
 def time_table(run: Run, rows: Array, ends: Array) -> tuple[Array, Array]:
@@ -100,12 +102,18 @@ class Population:
         return float(means.mean() + sigmas * np.sqrt(means.var(ddof=1) + self.variances[runs].mean()))
 
     def moments_error(self, sigmas: float) -> float:
-        """Return the half-width of a confidence interval for `moments`, by a jackknife over groups of runs."""
+        """Return the half-width of a confidence interval for `moments`, by a jackknife over groups of runs.
+
+        Where a few runs carry the variance, the draws that carry the true one are most likely missing. Both the
+        estimate and the jackknife then fall short, so the interval is widened.
+        """
         if not np.isfinite(self.means).all():
             return 0.0
         groups = np.arange(len(self.means)) % _GROUPS
         spread = np.std([self.moments(sigmas, groups != group) for group in range(_GROUPS)])
-        return float(scipy.special.stdtrit(_GROUPS - 1, 1 - RISK) * spread * np.sqrt(_GROUPS - 1))
+        squares = (self.means - self.means.mean()) ** 2 + self.variances
+        widening = max(_CARRYING * np.sum((squares / (squares.sum() or 1.0)) ** 2), 1.0)
+        return float(scipy.special.stdtrit(_GROUPS - 1, 1 - RISK) * spread * np.sqrt(_GROUPS - 1) * widening)
 
     def around(self, level: float, count: int) -> tuple[Array, Array]:
         """Return the runs that decide where a quantile lies, each with the share of its own time that is past it."""

@@ -25,14 +25,15 @@ def check_troughs(point: OperatingPoint, run: Run, waveform: Waveform) -> None:
     for index in np.flatnonzero(lost[-1]):
         after, small = lost[:, index], _TROUGH * point.state[index]
         levels, own = waveform.on(run.times).end[after], np.arange(len(point.state)) == index
-        if point.loop.flow(np.where(own, 0.0, states[-1]), levels[-1], point.parameters)[index]:
+        lengths, last = np.diff(run.times)[after], point.loop.flow(states[-1] * ~own, levels[-1], point.parameters)
+        if not abs(last[index]) * lengths[-1] < abs(small):  # something else feeds it
             continue
-        at_zero, rates = (
+        inflows, rates = (
             point.loop.flow.many(np.where(own, value, states[after]), levels, point.parameters)[:, index]
             for value in (0.0, small)
         )
-        logs = np.cumsum(np.append(0, np.diff(run.times)[after] * rates / small))
-        if not at_zero.any() and (logs - np.minimum.accumulate(logs)).max() > np.log(_REGROWTH):
+        logs = np.cumsum(np.append(0, lengths * (rates - inflows) / small))
+        if lengths @ np.abs(inflows) < abs(small) and (logs - np.minimum.accumulate(logs)).max() > np.log(_REGROWTH):
             raise UnresolvedError(
                 f'"{point.loop.equations.states.labels[index]}" falls by over six decades and grows again, which '
                 "multiplies the integrator's error. Make its logarithm the state."

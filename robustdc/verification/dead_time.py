@@ -28,11 +28,12 @@ from robustdc.worst_case import echoes, excitations
 from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, StillRisingError, UnsettledError
 from robustdc.worst_case.evasion import evade_samplers, is_held_back
-from robustdc.worst_case.exact_steps import check_stable, exact_profiles, hold_exactly, step_responses
+from robustdc.worst_case.exact_steps import exact_profiles, hold_exactly, step_responses
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
 from robustdc.worst_case.mutation import mutate_exactly, mutate_whole_run
+from robustdc.worst_case.settling import check_stable
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
 from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
 

@@ -28,6 +28,7 @@ from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.mutation import mutate
 from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import SearchSettings
+from robustdc.worst_case.settling import check_both_sides
 from robustdc.worst_case.thresholds import Thresholds
 
 _FAR_OFF = 0.05  # radians
@@ -164,6 +165,8 @@ def search_locally(
         search.replay(sorted(work.critical))
         for waveform in work.histories:
             found.run(waveform, work.origin)
+        if work.steps and not point.items:
+            check_both_sides(point)
         if work.steps:
             search.step_to_corners()
             if points := search.survey.points:

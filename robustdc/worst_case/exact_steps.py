@@ -14,17 +14,18 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
-from robustdc.errors import SimulationError, UnstableError
+from robustdc.errors import SimulationError
 from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
-from robustdc.simulation.runs import TIGHT, WORKING, DivergenceError, Run, simulate
+from robustdc.simulation.runs import WORKING, Run, simulate
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import in_step, ramp_time
 from robustdc.worst_case.candidate import UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import on_admissible_grid
+from robustdc.worst_case.settling import DOUBLINGS, SETTLED, until_settled
 
 #: Of a disturbance's range: a step small enough to be linear, and large enough to stand out from integration error.
 _STEP = 0.01
@@ -32,7 +33,6 @@ _GLIMPSE = 2e-3  # of the shortest period: to either side of the instant that a 
 _EVEN, _PHASES, _ENDS, _END_CYCLES = 4, 16, 16, 12
 #: The most dead times that all the steps are run exactly for together, and the most cycles of a profile.
 _WINDOWS, _CYCLES = 10_000, 1000
-_SETTLED, _DOUBLINGS = 1e-4, 6
 _Table = tuple[Array, Array]
 
 
@@ -49,7 +49,7 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
     for channel in range(len(point.items)):
         size, level = _small_step(point, channel)
         found.tried["step"] += 1
-        duration, run = _until_settled(point, level, point.state, found.rows)
+        duration, run = until_settled(point, level, point.state, found.rows)
         if run is None:
             highest = np.array([[x.high for x in point.items]])
             whole = excitations.history(point.items, np.array([4 * duration]), highest)
@@ -59,49 +59,21 @@ def step_responses(found: Incumbents) -> tuple[Array, Array]:
     lags = distinct(np.concatenate([times for times, _ in responses]))
     steps = np.array([[np.interp(lags, times, column) for column in moved.T] for times, moved in responses]).T
     to_come = np.maximum.accumulate(np.abs(steps - steps[-1])[::-1], axis=0)[::-1]
-    count = 2 + np.flatnonzero((to_come > 0.01 * _SETTLED * to_come[0]).any(axis=(1, 2))).max(initial=0)
+    count = 2 + np.flatnonzero((to_come > 0.01 * SETTLED * to_come[0]).any(axis=(1, 2))).max(initial=0)
     return lags[:count], steps[:count]
-
-
-def check_stable(point: OperatingPoint) -> None:
-    """Raise `UnstableError` if a small departure of all the states grows. No disturbance need reach that mode."""
-    if point.delay_loop.multiplier is not None:  # the point has passed an exact test
-        return
-    kick = _STEP * point.scale * np.random.default_rng(0).uniform(0.5, 1, len(point.state))
-    if _until_settled(point, point.disturbances, point.state + kick, np.arange(len(point.nominal)))[1] is None:
-        raise UnstableError("the closed loop is unstable with its true dead time: a small departure from rest grows.")
-
-
-def _until_settled(point: OperatingPoint, level: Array, state: Array, rows: Array) -> tuple[float, Run | None]:
-    """Hold a level for longer and longer. Return the time, and the run in which `rows` settle; None if they grow."""
-    duration = point.linear.horizon
-    for remaining in reversed(range(_DOUBLINGS)):
-        try:
-            run = replay(point, Waveform.steps(np.array([0, duration]), level[None]), TIGHT, state)
-        except DivergenceError:
-            return duration, None
-        moved, shares = run.end[:, rows] - point.nominal[rows], run.times[1:] / duration
-        middle, late = (np.ptp(moved[(shares > x) & (shares <= x + 0.25)], axis=0) for x in (0.25, 0.75))
-        unsettled = late > _SETTLED * np.abs(moved).max(axis=0) + 1e-11 * np.abs(point.nominal[rows])
-        if not unsettled.any():
-            return duration, run
-        if (late > (3 if remaining else 0.95) * middle)[unsettled].any():
-            return duration, None
-        duration *= 2
-    raise SimulationError("with its true dead time, the loop rings for too long to be followed to its end.")
 
 
 def hold_exactly(found: Incumbents, level: Array) -> None:
     """Hold a level until the true loop settles or breaks a limit. A sampled loop has no other exact test there."""
     point = found.point
     duration = 2 * ramp_time(point.items) + point.linear.horizon
-    for _ in range(_DOUBLINGS):
+    for _ in range(DOUBLINGS):
         run = found.run(whole := excitations.history(point.items, np.array([duration]), level[None]), "long step")
         middle, late = (
             np.ptp(run.states[(run.times[1:] > x * duration) & (run.times[1:] <= (x + 0.25) * duration)], axis=0)
             for x in (0.5, 0.75)
         )
-        moving = late > 10 * _SETTLED * point.scale
+        moving = late > 10 * SETTLED * point.scale
         if not (late > 0.9 * middle)[moving].any() or found.far_broken():
             return
         if (duration := 2 * duration) > _WINDOWS * point.delay_loop.times.min():

@@ -204,3 +204,15 @@ def test_a_factor_that_would_rule_out_every_design_gives_way_to_a_cut():
     )
     result = rdc.design(problem, "gamma")
     assert result.verified and result.cost == pytest.approx(rdc.design(problem).cost, rel=0.05)
+
+
+@pytest.mark.parametrize(("steam", "status"), [(1.5, "verified"), (10, "violated")])
+def test_a_split_range_that_rests_at_its_changeover_must_be_stable_on_both_sides(steam, status):
+    """Three equal lags have an ultimate gain of 8. With the strong steam, SciPy takes 1e-6 to 0.05 by t = 100."""
+    plant = rdc.Plant(
+        lambda v: {"j": np.where(v.u > 0, steam * v.u, v.u) - v.j, "w": v.j - v.w, "T": v.w - v.T},
+        dict.fromkeys("jwT", 0.0),
+        inputs={"u": 0.0},
+    )
+    law = rdc.PI("T", "u", setpoint=0.0, gain=4.0, reset=None)
+    assert rdc.verify(rdc.Problem(plant, controllers=[law], limits={"T": (-1, 1)}, cost=lambda s: 0.0)).status == status

@@ -128,3 +128,10 @@ def test_a_quantile_that_jumps_where_a_valve_runs_out_is_repaired_by_a_larger_va
     result = rdc.design(gaussian(rdc.Chance(0.95, draws=1000), plant=plant))
     assert result.verified and result.repairs
     assert stats.norm.ppf(0.95) < result.decisions["size"] < stats.norm.ppf(0.985)
+
+
+@pytest.mark.parametrize("shape", [0.1, 1.0, 1.8])
+def test_the_interval_of_a_mean_plus_three_deviations_seldom_falls_short_of_a_lognormals(shape):
+    law, rng = stats.lognorm(shape), np.random.default_rng(1)
+    samples = [Population.of_runs(law.rvs(2000, random_state=rng)) for _ in range(150)]
+    assert np.mean([x.moments(3) + x.moments_error(3) < law.mean() + 3 * law.std() for x in samples]) < 0.12

@@ -69,9 +69,9 @@ def test_an_output_jumps_in_a_band_of_the_load():
     ("kill", "storage", "status"), [(5500, 240, "stopped"), (5500, 5, "verified"), (900, 240, "violated")]
 )
 def test_a_culture_that_grows_again_after_twelve_decades_of_kill_gets_no_verdict(kill, storage, status):
-    """The count ends at 10,000 exp(0.11 storage - 0.005 kill): 3,500, next to nothing, and 3e13."""
+    """The count ends near 10,000 exp(0.11 storage - 0.005 kill): 3,500, next to nothing, and 3e13."""
     problem = rdc.Problem(
-        rdc.Plant(lambda v: {"N": (0.11 - kill * 10 ** ((v.T - 135) / 10)) * v.N}, {"N": 1e4}),
+        rdc.Plant(lambda v: {"N": (0.11 - kill * 10 ** ((v.T - 135) / 10)) * v.N + 1e-12}, {"N": 1e4}),
         disturbances={"T": rdc.Steps([20, 135, 20], every=[0.5, 0.005, storage])},
         initial={"N": 1e4},
         constraints={"count": rdc.Constraint(lambda s: s.N.end, high=3400)},
