@@ -1,4 +1,4 @@
-"""The exact map over one cycle of a sampled loop with dead times (Åström and Wittenmark 1997, section 2.3).
+"""The exact map over one cycle of a sampled loop with dead times.
 
 It has finitely many states if each dead time either carries a held signal, or is read only by sampled blocks.
 """

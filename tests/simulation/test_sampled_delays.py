@@ -1,4 +1,4 @@
-"""The stability of a sampled loop with dead time, against its pulse transfer function (Åström and Wittenmark 1997)."""
+"""The stability of a sampled loop with dead time, against its pulse transfer function."""
 
 import numpy as np
 import pytest

@@ -47,7 +47,7 @@ def test_a_deposit_grows_in_a_band_of_the_cooling_rate():
     check_end(rates, start, lambda end: end("z"), 21, initial=start)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_nothing_enters_a_pipe_at_the_start_of_a_batch():
     def rates(v):
         return {**mode(v, "x", 5, 0.1, (1 - v.c) * v.d), "c": -0.2 * v.c}
@@ -100,7 +100,7 @@ def test_an_uncertain_mode_meets_a_hold_where_no_limit_watches_it(value):
     assert rdc.verify(problem).status == "violated"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_mean_that_a_ringing_loop_delivers_through_a_pipe():
     # The integral of dx is x / 3, and what has been delivered is that one dead time earlier.
     most = np.abs(pulse(3, 0.08, 9)).sum() * LAGS[1] / 3

@@ -86,7 +86,7 @@ def test_a_batch_whose_peak_comes_in_its_first_thousandth():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_true_echo_adds_to_the_peak_in_the_middle_of_a_batch():
     # The hump is 1 at t = 30. The mode's worst case is 0.04 coth(0.05 pi) = 0.255, and its echo adds as much.
     def rates(v):

@@ -50,7 +50,7 @@ def test_small_steps_ring_a_mode_of_uncertain_frequency_beside_a_slow_wall():
     assert rdc.verify(problem).violations[0].witness.parameters["w"] == pytest.approx(SPEED, rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_they_do_so_in_a_run_of_thousands_of_holds():
     def rates(v):
         return mode(v, "x", SPEED, DAMPING, v.d)

@@ -45,7 +45,7 @@ def test_a_standby_pump_latches_in_and_has_a_rate_alarm_of_its_own():
     assert status_of_total(rates, "s on m alarm total", 100, 0.98 * (76.5 + 0.1 * (76.5 - 13.5))) == "violated"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_one_of_four_disturbances_creeps_up_while_the_others_alternate():
     def following(v):
         swing = (1 - v.stop) * (0.1 + v.last) * (v.a + 0.2 * v.b + 0.1 * v.c)

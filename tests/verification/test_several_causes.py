@@ -231,7 +231,7 @@ def test_an_interlock_that_counts_samples_in_alarm():
     check_breaks(problem)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_damage_from_a_thousand_cycles_in_one_campaign():
     def rates(v):
         return {"x": (v.d - v.x) / 0.2, "m": v.x - v.m, "y": over((v.x - v.m) ** 2) / 3000}
