@@ -22,6 +22,7 @@ import numpy as np
 
 from robustdc.model.namespace import Namespace, caller
 from robustdc.simulation.branches import Arm, Paths
+from robustdc.simulation.handlers import swallowed_errors_refused
 from robustdc.simulation.snapshots import Names, Scope, Snapshot
 from robustdc.simulation.sources import Definition, codes_in, definition_of, is_foreign, names_in
 from robustdc.simulation.substitutes import call_foreign
@@ -45,7 +46,8 @@ def ordinary_python(arms: dict[int, Arm]) -> Iterator[None]:
     def call(function: Callable[..., Any], *arguments: Any) -> Any:
         if id(function) not in memories and not follower.get():
             memories[id(function)] = Snapshot([function])
-        return _call_on_symbols(arms, function, *arguments)
+        with swallowed_errors_refused():
+            return _call_on_symbols(arms, function, *arguments)
 
     token = caller.set(call)
     try:
