@@ -110,10 +110,13 @@ class PeriodicForcing:
         """Optimise the cycles that shift one side's mean, and run the best if it promises more than has been found."""
         found, (row, sign), column = self._found, self._found.aim(side), side[1]
         least = found.settings.rectified * found.deviation[side]
+        beyond = (
+            found.settings.far_from_linear * found.deviation[side]
+        )  # it takes longer than the loop seems to remember
         starts = [
             x
             for x in self._scanned
-            if x.period * found.settings.few_cycles < self._memory
+            if (x.period * found.settings.few_cycles < self._memory or sign * x.shift[column] > beyond)
             and sign * x.shift[column] > (least if np.ptp(x.ends[:, column]) > 5 * least else least / 10)
         ]
         starts.sort(key=lambda x: -sign * x.shift[column])
@@ -392,6 +395,10 @@ class PeriodicForcing:
                     cycle, (wanted, count) = slower, self._repeats(other)
         kept_up = self._entry(cycle, count)
         state = simulate(self._point, kept_up, ROUGH / 3).states[-1]
+        if count == wanted and cycle is orbit.waveform and (more := self._still_wanted(orbit, state, count)):
+            wanted, count = count + more, min(count + more, found.settings.longest_run // len(cycle.start))
+            kept_up = self._entry(cycle, count)
+            state = simulate(self._point, kept_up, ROUGH / 3).states[-1]
         try:
             last = self._after(cycle, state, tail, side)
         except DivergenceError as error:
@@ -400,6 +407,21 @@ class PeriodicForcing:
         found.keep(side, Candidate(last.deviation, whole, ORIGIN, cycle if count > _TAIL_CYCLES else None))
         if count < wanted or cycle is not orbit.waveform:
             still_rising(found, side, max(best - last.deviation, 0) / 5)
+
+    def _still_wanted(self, orbit: Orbit, state: Array, count: int) -> int:
+        """Return the further cycles that take a state to an orbit, if it is far off and yet on its way after `count`.
+
+        A tank that fills at a steady rate takes far longer than the decay at either end of its way suggests.
+        """
+        point, settings, cycle = self._point, self._found.settings, orbit.waveform
+        way = (orbit.state - point.state) / point.scale
+        left, more = (orbit.state - state) / point.scale @ way, 0
+        while left > settings.stirred * way @ way and count + more <= settings.longest_run // len(cycle.start):
+            state = simulate(point, cycle.repeated(count + more), ROUGH / 3, state).states[-1]
+            before, left, more = left, (orbit.state - state) / point.scale @ way, count + 2 * more
+            if not before - left > settings.transient * before / 10:  # it has settled elsewhere
+                return 0
+        return more + count * bool(more)
 
     def _repeats(self, orbit: Orbit) -> tuple[int, int]:
         """Return how many cycles it takes to reach an orbit, and how many of them are affordable."""

@@ -216,3 +216,8 @@ def test_a_split_range_that_rests_at_its_changeover_must_be_stable_on_both_sides
     )
     law = rdc.PI("T", "u", setpoint=0.0, gain=4.0, reset=None)
     assert rdc.verify(rdc.Problem(plant, controllers=[law], limits={"T": (-1, 1)}, cost=lambda s: 0.0)).status == status
+
+
+def test_a_rest_on_a_kink_may_be_approached_a_thousand_times_more_slowly_from_one_side():
+    plant = rdc.Plant(lambda v: {"T": np.where(v.T > 0, -1e-3 * v.T, -v.T)}, {"T": 0.0})
+    assert rdc.verify(rdc.Problem(plant, limits={"T": (-1, 1)}, cost=lambda s: 0.0)).verified

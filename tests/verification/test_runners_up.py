@@ -117,3 +117,17 @@ def test_an_echo_makes_two_peaks_beside_a_resonance_of_which_one_heats_more():
         return mode(v, "x", 6.0, 0.1, v.d) | {"y": ((v.dx - v.late) ** 2 - v.y) / 30}
 
     check_breaks(problem_of(rates, "x dx y", 0.98 * truth, delays={"late": rdc.Delay("dx", delay)}))
+
+
+def test_a_catch_tank_overflows_only_after_thousands_of_cycles():
+    """A change at every hold spills a mean of 0.185, and the pump takes 0.05. The tank is full after some 7,000 cycles."""
+
+    def balances(v):
+        return {"m": v.d - v.m, "V": 0.2 * (v.d - v.m) ** 2 - 0.05 * v.V / (v.V + 0.05) - v.y}
+
+    overflow = 0.1 * (1 + np.tanh(0.5)) ** 2 * -np.expm1(-2) - 0.05
+    surges = {"d": rdc.Bounded(-1, 1, hold=1.0)}
+    result = rdc.verify(
+        problem_of(balances, "m V", 0.98 * overflow, surges, y=lambda v: 0.01 * np.maximum(v.V - 2000, 0))
+    )
+    assert result.status == "violated" and result.limits[0].found == pytest.approx(overflow, rel=0.01)
