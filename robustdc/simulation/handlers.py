@@ -10,6 +10,7 @@ from types import FrameType
 from typing import Any
 
 from robustdc.errors import RobustDCError
+from robustdc.simulation.functions import is_domain_error
 from robustdc.simulation.sources import is_installed
 from robustdc.simulation.symbols import ONLY_NUMBERS, UntraceableError, refusals
 
@@ -36,7 +37,7 @@ def _on_call(frame: FrameType, *_: Any) -> Any:
 
 
 def _on_event(_: FrameType, event: str, argument: Any) -> Any:
-    if event == "exception" and not isinstance(error := argument[1], _KNOWN):
+    if event == "exception" and not (isinstance(error := argument[1], _KNOWN) or is_domain_error(error)):
         files = [frame.f_code.co_filename for frame, _ in traceback.walk_tb(argument[2])]
         if isinstance(error, TypeError) or is_installed(files[-1]):
             refusals.errors.append(UntraceableError(ONLY_NUMBERS).with_traceback(argument[2]))

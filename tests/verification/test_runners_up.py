@@ -120,7 +120,7 @@ def test_an_echo_makes_two_peaks_beside_a_resonance_of_which_one_heats_more():
 
 
 def test_a_catch_tank_overflows_only_after_thousands_of_cycles():
-    """A change at every hold spills a mean of 0.185, and the pump takes 0.05. The tank is full after some 7,000 cycles."""
+    """A change at every hold spills a mean of 0.185, and the pump takes 0.05. Filling takes 7,000 cycles."""
 
     def balances(v):
         return {"m": v.d - v.m, "V": 0.2 * (v.d - v.m) ** 2 - 0.05 * v.V / (v.V + 0.05) - v.y}
