@@ -86,6 +86,7 @@ def test_newtons_method_crosses_the_corner_of_a_clip(gain):
         assert root[0] == pytest.approx(np.clip(-gain * x / (1 + gain), -0.1, 0.1), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_clip_inside_a_direct_loop_is_solved_for():
     result = rdc.verify(direct_loop(clip=(-0.1, 0.1)))
     assert result.verified

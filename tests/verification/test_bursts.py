@@ -21,7 +21,7 @@ def test_bursts_of_vibration_ring_a_slow_temperature_loop():
     check_breaks(problem_of(rates, "x dx y integral", 0.98 * bursts))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_mode_is_pumped_only_where_it_is_in_step_with_a_hold():
     def rates(v):
         return mode(v, "y", v.speed, 0.02 + 0.05 * v.y**2, 0.002 * v.d - 0.08 * v.d * v.y)

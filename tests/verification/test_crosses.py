@@ -82,6 +82,7 @@ def test_a_steady_plant_precipitates_in_a_window_of_three_parameters(seed):
     assert rdc.verify(problem, seed=seed).signals["y"].worst_found[1] == pytest.approx(1.124, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_undershoot_of_an_approximation_does_not_stop_the_search():
     problem = problem_of(
         lambda v: {"y": v.k * np.sqrt(v.late + 0.02) - v.y},

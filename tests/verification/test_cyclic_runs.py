@@ -56,12 +56,14 @@ def test_a_cycle_says_which_profile_it_does_not_repeat():
     assert not any("not repeated" in note for note in rdc.verify(problem.replace(duration=2)).notes)
 
 
+@pytest.mark.slow
 def test_a_slow_state_reaches_its_cycle_under_the_true_dead_time():
     doses, delays = {"d": rdc.Steps([0, 2, 0], every=[1, 0.4, 6.6])}, {"late": rdc.Delay("d", 5.0)}
     problem = problem_of(lambda v: {"y": (v.late**2 - v.y) / 3e4}, "y", 9, doses, delays=delays, cyclic=True)
     assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(4 * 0.4 / 8, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_state_that_is_quick_only_at_the_first_level_reaches_its_true_cycle():
     # Each cycle adds 0.4 x 0.5, and the flush leaves exp(-0.2) of the whole.
     given = {"q": rdc.Steps([2, 0], every=[0.1, 7.9]), "c": rdc.Steps([0, 1, 0], every=[1, 0.4, 6.6])}

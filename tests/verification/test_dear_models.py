@@ -66,6 +66,7 @@ def test_a_limit_inside_the_truth_is_violated_in_a_plant_of_fifty_coupled_states
     check_violated(generated.make(kind, seed).enlarged(50))
 
 
+@pytest.mark.slow
 def test_a_history_is_kept_in_tune_on_the_way_to_a_worst_parameter_inside_its_interval(dear):
     def rates(x, d, p, u):
         damping = 0.2 - 0.1 * np.exp(-(((p["frequency"] - 1.3) / 0.12) ** 2))

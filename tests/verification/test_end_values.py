@@ -68,6 +68,7 @@ def test_a_wave_and_its_echo_spill_into_a_total():
     check_end(rates, start, lambda end: end("z"), 0.02, initial=start, delays={"late": rdc.Delay("x", 9)})
 
 
+@pytest.mark.slow
 def test_a_resonance_that_stiffens_is_followed_to_the_end_of_the_run():
     # Pushing with the velocity is admissible, and its peak can be timed for the end.
     state, peak, step = np.zeros(2), 0.0, 2e-4

@@ -34,6 +34,7 @@ def bypassed(tank_gain, high, uncertain):
     )
 
 
+@pytest.mark.slow
 def test_the_ripple_of_an_approximation_hides_the_worst_split():
     result = rdc.verify(bypassed(lambda v: 1 + v.p, 1.22, {}))
     assert result.status == "violated"
@@ -129,6 +130,7 @@ def test_a_given_slug_meets_a_sample_in_a_narrow_band_of_its_dead_time():
     assert rdc.verify(problem).signals["c"].worst_found[1] == pytest.approx(-np.expm1(-2.5), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_approximation_that_undershoots_into_a_root_does_not_end_the_screen():
     def reactor(v):
         return {"c": (0.5 + 0.003 * v.T + 0.41 * np.cos(np.pi * (v.T - 30) / 100) ** 200) * np.sqrt(v.late) - v.c}

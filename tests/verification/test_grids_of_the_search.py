@@ -32,6 +32,7 @@ def test_a_quick_sampled_loop_rings_within_the_period_of_a_slow_one():
     assert linear_worst(quick, slow) == pytest.approx(4 / np.pi / 1.1, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_sample_misleads_a_feedforward_at_the_end_of_an_interval_that_looks_the_milder():
     # With d held from sample to sample, y reaches 2.5 at k = 0 and only 1 at k = 1. With a pulse at each, it reaches 3.
     def error(v):

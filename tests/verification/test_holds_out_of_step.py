@@ -10,6 +10,7 @@ import robustdc as rdc
 SMALL_STEPS, SPEED, DAMPING = {"d": rdc.Bounded(-1, 1, hold=1, rate=0.1)}, 3 * np.pi, 0.01
 
 
+@pytest.mark.slow
 def test_an_hourly_feed_meets_the_resonance_of_a_loop_that_samples_every_seven_minutes():
     lags = (np.eye(3, k=-1) - np.eye(3)) / 60, np.eye(3, 1) / 60, np.eye(3), np.zeros((3, 1))
     step, push, *_ = signal.cont2discrete(lags, 1.0)

@@ -47,6 +47,7 @@ def test_last_moves_keep_to_the_holds_and_the_rates():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_spike_on_top_of_a_resonance(sign):
     def rates(v):
         return mode(v, "x", 0.9, 0.02, 0.03 * v.d) | {"f": 300 * (v.d - v.f)}
@@ -120,7 +121,7 @@ def test_a_feed_that_can_only_creep_does_not_decide_when_two_surges_meet():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_two_surges_meet_where_an_uncertain_dead_time_lasts_one_hold():
     def rates(v):
         return {**surge(v, "p", v.d, 0.06), **surge(v, "q", v.e, 0.06)}

@@ -89,6 +89,7 @@ def test_a_timer_sends_brief_doses_into_a_pipe():
     assert rdc.simulate(problem)["x"][-1] == pytest.approx(2 * 2 * 0.2, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_linear_peak_between_the_steps_of_a_finite_run_with_dead_time():
     # After a step, y = t exp(-t), whose peak is 1 / e.
     swing, delays = {"d": rdc.Bounded(0, 1, nominal=0, hold=90)}, {"late": rdc.Delay("d", 20.27)}

@@ -80,6 +80,7 @@ def test_an_unread_total_does_not_hide_where_two_modes_of_a_batch_coincide():
     check_breaks(problem_of(rates, start, high, y=lambda v: v.x + 20 * (v.w - 2) ** 2 * v.q, **more))
 
 
+@pytest.mark.slow
 def test_a_slow_demand_travels_to_the_steep_part_of_a_cam_and_stays():
     """The valve moves at 0.02 for the 18 minutes of the way, and then at four times that less 0.1 at each turn."""
 

@@ -100,7 +100,7 @@ def test_a_relief_that_adds_to_a_total_each_time_it_lifts():
     assert result.status == "violated" and rdc.simulate(problem, result, result.violations[0].witness)["y"][-1] > 19
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_finite_run_that_spills_only_in_a_band_of_a_parameter():
     def rates(v):
         return mode(v, "a", 1, 0.06, v.d) | mode(v, "b", v.w, 0.06, 0.1 * v.a)

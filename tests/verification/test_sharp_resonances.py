@@ -29,6 +29,7 @@ def under_holds(speed, decay, count):
     return np.abs(np.diff(steps, prepend=0)).sum(axis=1).max()
 
 
+@pytest.mark.slow
 def test_a_table_that_repeats_itself():
     corners, times = np.arange(401.0), np.arange(0, 400, 0.01)
     levels = np.sin(np.pi / 2 * corners).round()

@@ -91,7 +91,7 @@ def test_an_element_with_a_limit_of_its_own_still_meets_its_arrays(array_limit, 
     assert rdc.verify(elements(array_limit), {"room": 0.25}).status == status
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_design_backs_off_from_the_limit_of_an_elements_array():
     result = rdc.design(elements(1.5))
     assert result.verified
