@@ -9,7 +9,7 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import Run
 from robustdc.simulation.waveform import Waveform
 
-#: Below this share of its highest value a state is no longer resolved, and growth by this factor then shows the error.
+#: Below this share of its highest value a state is not resolved, and growth by this factor then shows the error.
 _TROUGH, _REGROWTH = 1e-6, 1e4
 
 
