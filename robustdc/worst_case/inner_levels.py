@@ -16,19 +16,22 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
+from robustdc.evaluation.margins import RESOLUTION
 from robustdc.model.disturbances import Bounded
 from robustdc.simulation.functions import Traced
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import ROUGH
 from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform, distinct
-from robustdc.worst_case import excitations
+from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.frank_wolfe import full_switches
 from robustdc.worst_case.ridges import Attempt
 from robustdc.worst_case.settings import settings_for
 
 _CELLS, _LEVELS, _MOST_SWITCHES = 120, 25, 1000
 _HALVINGS = np.outer(0.5 ** np.arange(1, 5), [1, -1]).ravel()  # of the step between two levels
+#: A sample gets a cell of this share of its period, since one level may mislead the block and another drive the plant.
+_GLIMPSE = 1e-3
 _NEAR_END = 0.02  # of a range
 #: A range that reaches nearly to zero gets these further shares from that end, since it spans decades.
 _DECADES = np.geomspace(1e-5, 0.5 / _LEVELS, 12)
@@ -47,8 +50,13 @@ Tried = TypeVar("Tried", bound=Weighted)
 
 def maximum_principle(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried], steps: int) -> Tried:
     """Return the best attempt of these successive approximations. A step that fails is tried in fewer cells."""
+    better = _approximated(point, best, attempt, 0 if point.loop.linear else steps)
+    return _kept_up(point, better, attempt) if better is not best and _curved_jumps(point) else better
+
+
+def _approximated(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried], steps: int) -> Tried:
     least = settings_for(point.loop).least_gain
-    for _ in range(0 if point.loop.linear else steps):
+    for _ in range(steps):
         if (current := _in_cells(point, best.waveform)) is None:
             break
         levels, gains = _best_levels(point, current, *best.weights())
@@ -65,8 +73,31 @@ def maximum_principle(point: OperatingPoint, best: Tried, attempt: Callable[[Wav
     return best
 
 
+def _kept_up(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried]) -> Tried:
+    """Try one cycle of a sampled loop in the place of all before it, since only the latest samples have cells."""
+    waveform, unit = best.waveform, admissible.common_unit(point.items, point.loop.cycle)
+    if not unit or (count := int((waveform.duration - _CELLS / 2 * min(point.loop.periods)) / unit) - 1) < 1:
+        return best
+    cycle = waveform.between(count * unit, (count + 1) * unit).merged()
+    if count * len(cycle.start) > settings_for(point.loop).longest_run:
+        return best
+    whole = cycle.repeated(count).then(waveform.between(count * unit, waveform.duration))
+    return max(best, attempt(excitations.admissible_version(point.items, whole)), key=lambda tried: tried.value)
+
+
 def polish(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried], runs: int) -> Tried:
-    """Return the best attempt that L-BFGS reaches on the levels, unless all are at ends or have holds or rates."""
+    """Return the best attempt that L-BFGS reaches on the levels, unless all are at ends or have holds or rates.
+
+    It gets so many `runs` at a time, and more while they gain.
+    """
+    for _ in range(settings_for(point.loop).polishings):
+        before, best = best.value, _polished(point, best, attempt, runs)
+        if best.value - before <= RESOLUTION * abs(best.value):
+            break
+    return best
+
+
+def _polished(point: OperatingPoint, best: Tried, attempt: Callable[[Waveform], Tried], runs: int) -> Tried:
     low, high = np.array([(item.low, item.high) for item in point.items]).T
     if any(item.hold or item.rate for item in point.items) or (first := _in_cells(point, best.waveform)) is None:
         return best
@@ -103,9 +134,12 @@ def _in_cells(point: OperatingPoint, waveform: Waveform) -> Waveform | None:
     if len(switches := full_switches(waveform, point.items)) > _MOST_SWITCHES:
         return None
     end = waveform.duration
-    samples = [(np.ceil(end / x) - np.arange(1, 1 + _CELLS)).clip(0) * x for _, x in _curved_jumps(point)]
+    samples = [
+        np.add.outer((np.ceil(end / x) - np.arange(1, 1 + _CELLS)).clip(0), [0, _GLIMPSE]).ravel() * x
+        for _, x in _curved_jumps(point)
+    ]
     latest = end - point.lags[point.lags < end][2::4]
-    times = distinct(np.concatenate([np.linspace(0, end, _CELLS + 1), latest, switches, *samples]))
+    times = distinct(np.concatenate([np.linspace(0, end, _CELLS + 1), latest, switches, *samples]).clip(max=end))
     fine = waveform.split(times)
     firsts = np.searchsorted((fine.times[:-1] + fine.times[1:]) / 2, times[:-1])
     areas = np.add.reduceat((fine.start + fine.end) / 2 * np.diff(fine.times)[:, None], firsts)

@@ -86,7 +86,9 @@ class LocalSearch:
                 found.run(waveform, "wave about a kink")
             if point.loop.kinks.windows and not settings.economises:
                 run_sawteeth(found, rng)
+        if settings.rare_kinds:
             self._try_inner_levels()
+        if cheap and settings.rare_kinds:
             self._evade()
         for waveform in probed_profiles(point, rng):
             run_past(found, waveform)
@@ -105,8 +107,8 @@ class LocalSearch:
         found, point = self.found, self._point
         if point.loop.affine_in_disturbances:
             return
-        for side, best in found.candidates().items():
-            if np.isfinite(found.margins[side]) and not (best.cycle or found.is_long(best.waveform)):
+        for side in [side for side in found.candidates() if np.isfinite(found.margins[side])]:
+            for best in [x for x in found.ranked(side) if not (x.cycle or found.is_long(x.waveform))][:1]:
                 attempt = partial(FinalDeviation, point, *found.aim(side))
                 first = attempt(found.with_lead_in(best.waveform))
                 last = maximum_principle(point, first, attempt, found.settings.approximations)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from robustdc._values import Array
+from robustdc.evaluation.margins import RESOLUTION
 from robustdc.simulation.extremes import Side
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import excitations
@@ -20,6 +21,7 @@ _MOST_TEETH, _RATIO = 60, 1.5  # in one history; of two periods
 #: After the jump, a tooth waits for this share of the time of a whole ramp, and then skips this share of it.
 _WAIT, _HEAD_START = 0.22, 0.1
 _TUNING_RUNS, _FEW = 70, 3  # for a tooth; disturbances
+_REDRAWINGS = 4  # the most runs of random changes, in units of those without a gain that end them
 
 
 def run_sawteeth(found: Incumbents, rng: np.random.Generator) -> None:
@@ -33,11 +35,12 @@ def run_sawteeth(found: Incumbents, rng: np.random.Generator) -> None:
 
 
 def tuned_sawtooth(found: Incumbents, value: Callable[[Waveform], float], rng: np.random.Generator) -> Waveform | None:
-    """Return the sawtooth that raises a `value` of a whole finite run most; None if the run is too short for one."""
+    """Return the teeth that raise a `value` of a whole finite run most; None if the run is too short for one."""
     teeth = _Teeth(found)
     if not (shapes := teeth.swept(excitations.corners(found.point.items, rng)[[0, -1]])):
         return None
-    return teeth.tuned(*max(shapes, key=lambda tooth: value(teeth.history(*tooth))), value)
+    pair, shape = max(shapes, key=lambda tooth: value(teeth.history(*tooth)))
+    return teeth.redrawn(_tooth(pair, teeth.tuned(pair, shape, value)), value, rng)
 
 
 def _sweep(found: Incumbents, ends: Array) -> None:
@@ -70,6 +73,7 @@ class _Teeth:
     def __init__(self, found: Incumbents) -> None:
         self._items, self._until = found.point.items, found.until
         self._length = found.until if np.isfinite(found.until) else excitations.memory(found.point) / 2
+        self._patience = 2 * found.settings.quiet_mutations
         self._shortest = max(2 * found.point.quickest, self._length / _MOST_TEETH)
 
     def swept(self, ends: Array) -> list[tuple[Array, Array]]:
@@ -78,8 +82,8 @@ class _Teeth:
         shapes = (np.array([math.log(0.9 * period), _WAIT, _HEAD_START]) for period in periods)
         return [(pair, shape) for shape in shapes for pair in (ends, ends[::-1])]
 
-    def tuned(self, pair: Array, shape: Array, value: Callable[[Waveform], float]) -> Waveform:
-        """Return the history that a simplex search reaches from this shape."""
+    def tuned(self, pair: Array, shape: Array, value: Callable[[Waveform], float]) -> Array:
+        """Return the shape that a simplex search reaches from this one."""
         top = scipy.optimize.minimize(
             lambda x: -value(self.history(pair, x)),
             shape,
@@ -87,15 +91,45 @@ class _Teeth:
             bounds=[(math.log(self._shortest), math.log(2 * self._length)), (0.01, 8), (0, 0.9)],
             options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
         )
-        return self.history(pair, top.x)
+        return np.asarray(top.x)
+
+    def redrawn(self, tooth: Waveform, value: Callable[[Waveform], float], rng: np.random.Generator) -> Waveform:
+        """Return the row that random changes reach, to the phase and to the times and levels of three free ramps.
+
+        A history that rides along a threshold needs a kick to get there, which a plain tooth lacks.
+        """
+        tooth = tooth.split(tooth.times[1:2] + tooth.lengths[1] / 10)
+        low, high = np.array([(item.low, item.high) for item in self._items]).T
+        times, levels, phase = np.log(tooth.lengths), np.array([tooth.start, tooth.end]), 0.0
+        highest = mark = value(best := self._row(tooth))
+        quiet = 0
+        for _ in range(_REDRAWINGS * self._patience):
+            size = 10 ** rng.uniform(-2.2, 0)
+            steps = [size * rng.normal(size=x) * (rng.random(x) < 0.25) for x in (times.shape, levels.shape, ())]
+            trial = times + steps[0], (levels + steps[1] * (high - low) / 2).clip(low, high), (phase + steps[2]) % 1
+            tooth = Waveform(np.append(0, np.exp(trial[0]).cumsum()), *trial[1])
+            allowed = self._shortest / 2 < tooth.duration < 20 * self._length and np.ptp(trial[0]) < 10
+            if allowed and (reached := value(row := self._row(tooth, trial[2]))) >= highest:
+                (times, levels, phase), highest, best = trial, reached, row
+            quiet, mark = (0, highest) if highest > mark + RESOLUTION / 2 * abs(mark) else (quiet + 1, mark)
+            if quiet == self._patience:
+                break
+        return best
 
     def history(self, pair: Array, shape: Array) -> Waveform:
         """Return a row of such teeth."""
-        first, last = pair
-        times = math.exp(shape[0]) * np.cumsum([0, shape[1], 1 - shape[2]])
-        starts = np.array([first, first + shape[2] * (last - first)])
-        waveform = Waveform(times, starts, pair).repeated(math.ceil(self._length / times[-1]))
+        return self._row(_tooth(pair, shape))
+
+    def _row(self, tooth: Waveform, phase: float = 0.0) -> Waveform:
+        waveform = tooth.repeated(math.ceil(self._length / tooth.duration + phase))
+        waveform = waveform.between(phase * tooth.duration, waveform.duration) if phase else waveform
         if any(item.hold or item.rate for item in self._items):
             fine = waveform.split(np.linspace(0, waveform.duration, 16 * len(waveform.start)))
             waveform = excitations.admissible_version(self._items, fine)
         return waveform.until(min(waveform.duration, self._until))
+
+
+def _tooth(pair: Array, shape: Array) -> Waveform:
+    first, last = pair
+    times = math.exp(shape[0]) * np.cumsum([0, shape[1], 1 - shape[2]])
+    return Waveform(times, np.array([first, first + shape[2] * (last - first)]), pair)

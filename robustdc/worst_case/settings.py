@@ -181,9 +181,11 @@ class SearchSettings:
     fineness: int = 4
     #: The beams, each on a time scale of its own.
     finite_beams: int = 3
-    #: For levels inside the range: the steps that maximise the Hamiltonian, and the runs that polish the result.
+    #: For levels inside the range: the steps that maximise the Hamiltonian, the runs that polish the result, and
+    #: the most rounds of those.
     approximations: int = 6
     polishing: int = 25
+    polishings: int = 8
 
     # Uncertain parameters: the points for each interval. Odd counts hold the middle.
     screened: int = 47
@@ -229,6 +231,7 @@ class SearchSettings:
             side_searches=int(effort * full.side_searches),
             peak_times=2 + int(effort * 6),
             approximations=max(int(effort * full.approximations), int(rare_kinds)),
+            polishings=max(int(effort * full.polishings), 1),
             fineness=2 + int(effort * 2),
             contenders=4 + int(effort * 12),
         )
