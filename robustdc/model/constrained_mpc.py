@@ -12,7 +12,7 @@ import numpy as np
 from robustdc._values import Array, store
 from robustdc.errors import InputError, SimulationError, SolverError
 from robustdc.model.namespace import Namespace, Value, named
-from robustdc.model.predictive import Predictive, name_list, resolved
+from robustdc.model.predictive import Predictive, name_list, resolved, varies
 from robustdc.mpc import LinearModel, ParametricQP, Tuning
 from robustdc.mpc.algebra import weighted_inverse
 from robustdc.mpc.formulation import Prediction
@@ -27,7 +27,8 @@ class MPC(Predictive):
     one is corrected by an `mpc.Observer`. Neither leaves an offset.
 
     With limits, daqp solves the programme at each sample, and an infeasible one ends the run with an `InfeasibleError`.
-    Without any, the law is linear and is compiled with the plant, which is much faster.
+    Without any, the law is linear and is compiled with the plant, which is much faster; under a `state_weight`, only if
+    the other weights are numbers.
 
     Set points, weights and the ends of limits may each be a number, a name or a function of `v`.
 
@@ -66,7 +67,8 @@ class MPC(Predictive):
             raise InputError(f"The model of an MPC must be an mpc.LinearModel, not {type(self.model).__name__}.")
         self._check_channels("output_weight", "input_weight", "move_weight")
         store(self, limits=named(self.limits, "limits"), move_limits=named(self.move_limits, "move_limits"))
-        linear = not (self.limits or self.move_limits or np.any(self.state_weight))
+        # With a state weight, the gain comes from a Riccati equation, which can only be solved for numbers.
+        linear = not (self.limits or self.move_limits or (np.any(self.state_weight) and self._tuned))
         store(self, measured=name_list(self.measured, "measured"), period=self.model.period, _traceable=linear)
         self._prediction  # noqa: B018 - building it checks the sizes, the limits and the horizon
 
@@ -119,11 +121,12 @@ class MPC(Predictive):
         """The law without its limits, which cannot be infeasible on the way to the steady state."""
         prediction, count = self._prediction, len(self.inputs)
         theta, weights = np.split(self._arguments(v), [len(prediction.parameters)])
-        if self._traceable:
+        if self._traceable and not np.any(self.state_weight):
             effect, free = np.split(prediction.residuals, [prediction.size], axis=1)
             gain = weighted_inverse(effect, prediction.weights(*self._by_kind(weights)), count)
             u = -gain @ (free @ np.append(theta, 1.0))
         else:
+            weights = weights if self._tuned else np.array(self._weights, dtype=float)
             u = least_distance(self._programme(weights)).free[:count] @ np.append(theta, 1.0)
         return self._by_name(self._applied(theta, u))
 
@@ -148,6 +151,11 @@ class MPC(Predictive):
     @property
     def _weights(self) -> tuple[Value, ...]:
         return (*self.output_weight, *self.input_weight, *self.move_weight)
+
+    @property
+    def _tuned(self) -> bool:
+        """Whether some weight is a name or a function."""
+        return any(map(varies, self._weights))
 
     def _by_kind(self, weights: Array) -> list[Array]:
         return np.split(weights, np.cumsum([len(self.setpoints), len(self.inputs)]))
@@ -179,3 +187,16 @@ def in_two_parts(law: MPC) -> tuple[Callable[[Namespace], Array], int, Callable[
     The first can be traced. The second returns the inputs, then the model's next state.
     """
     return law._arguments, len(law._prediction.parameters) + len(law._weights), law._answer
+
+
+def room_to_limits(law: MPC, arguments: Array) -> Array:
+    """Return how far the unconstrained plan stays inside each limit, at its first and at its last step.
+
+    That is a matrix on what `in_two_parts` gathers, followed by a one. It is for the weights among these `arguments`.
+    """
+    count = len(law._prediction.parameters)
+    weights = np.nan_to_num(arguments[count:], posinf=0)
+    programme = law._programme(np.maximum(weights, 1e-9 * weights.max() or 1.0))  # zeros might leave a move free
+    labels = list(programme.limits)
+    rows = sorted({*map(labels.index, labels), *{label: row for row, label in enumerate(labels)}.values()})
+    return np.insert(least_distance(programme).slack[rows], [count] * len(law._weights), 0, axis=1)

@@ -33,12 +33,12 @@ class Predictive(ControlLaw):
         if not self.setpoints or not self.inputs:
             raise InputError("An MPC needs at least one set point and one input.")
         for name, value in self.setpoints.items():
-            if not _varies(value):
+            if not varies(value):
                 finite(value, f'The set point of "{name}"')
         for kind in weights:
             names, given = self.setpoints if kind == "output_weight" else self.inputs, getattr(self, kind)
             entries = tuple(given) if isinstance(given, list | tuple | np.ndarray) else (given,) * len(names)
-            if len(entries) != len(names) or any(not _varies(x) and finite(x, kind) < 0 for x in entries):
+            if len(entries) != len(names) or any(not varies(x) and finite(x, kind) < 0 for x in entries):
                 raise InputError(
                     f"{kind} needs one entry, or one for each of {', '.join(names)}; none may be negative."
                 )
@@ -51,7 +51,8 @@ class Predictive(ControlLaw):
         return {name: inputs.get(name, 0.0) for name in self.inputs}
 
 
-def _varies(value: Any) -> bool:
+def varies(value: Any) -> bool:
+    """Say whether a setting is a name or a function, and not a number."""
     return isinstance(value, str) or callable(value)
 
 

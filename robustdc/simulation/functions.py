@@ -112,6 +112,11 @@ class Traced:
                 reading |= dict.fromkeys(function.instruction_output(k), reads)
         return False
 
+    def clipped(self, matrix: Array) -> Traced:
+        """Return the parts above zero of `matrix` times this function, to whose values a one is appended."""
+        values = ca.vertcat(self.function(*self._arguments), 1)
+        return Traced(self._arguments, ca.fmax(ca.mtimes(ca.sparsify(ca.DM(matrix)), values), 0))
+
     @cached_property
     def _alone(self) -> _Wired:
         return _Wired(self.function)
@@ -172,7 +177,7 @@ class Plain:
     reads_disturbances = True  # for all that is known
 
     def __init__(self, function: Callable[[Array, Array, Array], Sequence[Any]], size: int) -> None:
-        self._function, self._size = function, size
+        self._function, self.size = function, size
 
     def __call__(self, z: Array, d: Array, p: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -185,7 +190,7 @@ class Plain:
         except ModelError as error:
             # Leaving the domain of math.sqrt or math.log is what NaN is on the traced path.
             if is_domain_error(error.__cause__):
-                return np.full(self._size, np.nan)
+                return np.full(self.size, np.nan)
             raise
 
     def many(self, z: Array, d: Array, p: Array) -> Array:
@@ -207,7 +212,7 @@ class Plain:
 
     def linearise_many(self, z: Array, d: Array, p: Array, sizes: Array) -> tuple[Array, Array]:
         """Return `linearise` for each row of `z`, `d` and `p`, and NaN where `z` is."""
-        values, jacobians = (np.full((len(z), self._size, *x), np.nan) for x in ((), (len(sizes),)))
+        values, jacobians = (np.full((len(z), self.size, *x), np.nan) for x in ((), (len(sizes),)))
         for index in np.flatnonzero(np.isfinite(z).all(axis=1)):
             values[index], jacobians[index] = self.linearise(z[index], d[index], p[index], sizes)
         return values, jacobians

@@ -12,7 +12,7 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import InputError
-from robustdc.model.constrained_mpc import MPC, in_two_parts
+from robustdc.model.constrained_mpc import MPC, in_two_parts, room_to_limits
 from robustdc.model.controllers import Block, label_of
 from robustdc.model.equations import Equations
 from robustdc.model.foreign import BlackBox
@@ -63,10 +63,13 @@ class ClosedLoop:
             ]
             for at_rest in (False, True)
         )
+        #: Each controller that calls a solver at every sample, with all that it reads.
+        self._solving: list[tuple[MPC, Function]] = []
         for index, block in enumerate(equations.sampled):
             if isinstance(block.law, MPC) and not block.traceable:
                 rows = [row for name in block.returns for row in equations.states.rows[name]]
-                self.jumps[index] = _solving_jump(block.law, tracer, np.array(rows), states)
+                self.jumps[index], read = _solving_jump(block.law, tracer, np.array(rows), states)
+                self._solving.append((block.law, read))
         self._tracer, self._own_signals = tracer, True
         #: Whether it has dead times that are only approximated here.
         self.delayed = bool(equations.delays) and problem.plant.period is None
@@ -118,10 +121,12 @@ class ClosedLoop:
 
     @cached_property
     def kinks(self) -> Kinks:
-        """The kinks and steep functions in the traced part of the loop."""
+        """The kinks and steep functions in the traced part of the loop, and where an MPC meets its limits."""
         equations, traced = self.equations, [x for x in (self.flow, self.signals, *self.jumps) if isinstance(x, Traced)]
-        sizes = map(len, (equations.guess, equations.nominal_disturbances, equations.first_parameters))
-        return Kinks(traced, list(sizes))
+        first = equations.guess, equations.nominal_disturbances, equations.first_parameters
+        for law, read in self._solving:
+            traced += [read.clipped(room_to_limits(law, read(*first)))] if isinstance(read, Traced) else []
+        return Kinks(traced, list(map(len, first)))
 
     @cached_property
     def timed(self) -> bool:
@@ -252,8 +257,8 @@ class ClosedLoop:
             return InterpretedIntegrator(self.flow, self.jumps), str(error)
 
 
-def _solving_jump(law: MPC, tracer: Tracer, rows: Array, states: int) -> Plain:
-    """Return the jump of a controller that calls a solver at every sample, with all that it reads traced."""
+def _solving_jump(law: MPC, tracer: Tracer, rows: Array, states: int) -> tuple[Plain, Function]:
+    """Return the jump of a controller that calls a solver at every sample, and all that it reads, which is traced."""
     gather, count, solve = in_two_parts(law)
     read = tracer.function(lambda values, _: list(call(gather, label_of(law), Namespace(values))), count)
 
@@ -262,7 +267,7 @@ def _solving_jump(law: MPC, tracer: Tracer, rows: Array, states: int) -> Plain:
         after[rows] = solve(read(z, d, p))
         return after
 
-    return Plain(jump, states)
+    return Plain(jump, states), read
 
 
 def _check_points(problem: Problem, equations: Equations) -> list[tuple[Array, Array, Array]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from robustdc.evaluation.scenarios import Scenario
 from robustdc.model.structure import Kind
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import forcing_frequencies, given_waveform, spectral_lines
+from robustdc.simulation.waveform import distinct
 from robustdc.worst_case import levels
 from robustdc.worst_case.settings import SearchSettings
 
@@ -23,7 +24,7 @@ _BESIDE = 0.003  # of a sampling period
 _CURVED = 129  # points that follow a curved dead time to well within that
 _QUARTERS = np.pi / 2 * np.arange(1, 7)  # radians
 _SHARP, _TUNED = 5, 1e-5  # a mode's frequency over its decay; of an interval
-_ALIASED, _LINES = 3, 4  # modes; lines of a spectrum
+_ALIASED, _LINES, _PULSES = 3, 4, 16  # modes; lines of a spectrum; brief pulses of the given profiles
 
 
 def resonances(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
@@ -108,20 +109,54 @@ def sampling_edges(compiled: CompiledProblem, design: Mapping[str, float], near:
 
     In a continuous loop they are at each whole number of holds, where a move and the echo of another can meet.
     """
-    edges, point = list[tuple[float, Scenario]](), compiled.operating_point(design, near)
+    point = compiled.operating_point(design, near)
     holds = [item.hold for item in point.items if item.hold and item.hold > 2 * point.quickest]
     unit, beside = min(compiled.loop.periods or holds, default=0), [_BESIDE, -_BESIDE] if compiled.loop.cycle else [0]
 
-    def counts_at(axis: int, shares: Array) -> Array:
-        points = (compiled.operating_point(design, _moved(near, axis, x), unstable=True) for x in shares.tolist())
-        return np.transpose([x.delay_loop.times / unit for x in points])
+    def edges(low: float, high: float) -> Array:
+        return np.asarray(unit * np.add.outer(np.arange(np.ceil(low / unit), high / unit), beside).ravel())
 
-    for axis, own in enumerate(near.position if unit else ()):
-        table = counts_at(axis, shares := np.linspace(0, 1, 5))
-        if np.abs(np.diff(table, 2)).max() > _BESIDE:  # as the time that a belt takes is a curve of its speed
-            table = counts_at(axis, shares := np.linspace(0, 1, _CURVED))
-        for counts in (x for x in table if np.ptp(x) > _BESIDE):
-            whole, order = np.arange(np.ceil(counts.min()), counts.max()), counts.argsort()
-            found = np.interp(np.add.outer(whole, beside).ravel(), counts[order], shares[order])
-            edges += [(abs(x - own), _moved(near, axis, x)) for x in found.tolist()]
-    return list(dict.fromkeys(scenario for _, scenario in sorted(edges, key=lambda edge: edge[0])))
+    return _with_dead_times(compiled, design, near, edges, _BESIDE * unit) if unit else []
+
+
+def meetings(compiled: CompiledProblem, design: Mapping[str, float], near: Scenario) -> list[Scenario]:
+    """Return where a dead time brings one brief pulse of the given profiles onto another.
+
+    A pulse is brief if a screen of the dead time's range could step over it.
+    """
+    corners = given_waveform(compiled.problem, compiled.parameters(design, near))[1]
+    lengths, middles = np.diff(corners), (corners[:-1] + corners[1:]) / 2
+
+    def gaps(low: float, high: float) -> Array:
+        brief = middles[lengths < 2 * (high - low) / SearchSettings.screened_by_runs]
+        if len(brief) > _PULSES:  # a table of samples has no pulses to tell apart
+            return np.zeros(0)
+        apart = np.subtract.outer(brief, brief)
+        return distinct(apart[(low < apart) & (apart < high)])
+
+    return _with_dead_times(compiled, design, near, gaps, lengths.min() / 10)
+
+
+def _with_dead_times(
+    compiled: CompiledProblem,
+    design: Mapping[str, float],
+    near: Scenario,
+    within: Callable[[float, float], Array],
+    accuracy: float,
+) -> list[Scenario]:
+    """Return where, along each interval from `near`, a dead time has one of the lengths `within` its range there."""
+
+    def times_at(axis: int, shares: Array) -> Array:
+        points = (compiled.operating_point(design, _moved(near, axis, x), unstable=True) for x in shares.tolist())
+        return np.transpose([x.delay_loop.times for x in points])
+
+    found = []
+    for axis, own in enumerate(near.position):
+        table = times_at(axis, shares := np.linspace(0, 1, 5))
+        if np.abs(np.diff(table, 2)).max() > accuracy:  # as the time that a belt takes is a curve of its speed
+            table = times_at(axis, shares := np.linspace(0, 1, _CURVED))
+        for times in (x for x in table if np.ptp(x) > accuracy):
+            order = times.argsort()
+            places = np.interp(within(times.min(), times.max()), times[order], shares[order])
+            found += [(abs(x - own), _moved(near, axis, x)) for x in places.tolist()]
+    return list(dict.fromkeys(scenario for _, scenario in sorted(found, key=lambda pair: pair[0])))

@@ -185,7 +185,7 @@ def _run_worst(found: Incumbents, steered: Record, sides: frozenset[Side], names
 def _leave_the_approximation(found: Incumbents, steered: Record, sides: Iterable[Side]) -> None:
     """Where it promised a side near its limit much more than exact runs give, the ascents have followed its ripple."""
     settings, loop = found.settings, found.point.loop
-    for side in _limited(found, sides) if loop.exact and loop.compiled and not settings.economises else ():
+    for side in _limited(found, sides) if loop.compiled and not settings.economises else ():
         reached = found.deviation[side]
         if steered.ranges.deviation[side] > settings.misjudged * reached > settings.followed * found.margins[side]:
             mutate_exactly(found, side, np.random.default_rng(0))
@@ -252,7 +252,7 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
         runs += _whole_run_profiles(point, steered, spec, found.until)
     for side in _limited(found, found.candidates()) if point.loop.linear else ():
         found.refine_peak(side, (best := found.ranked(side)[0]).waveform, best.origin)
-    if not (point.loop.linear or found.settings.economises) and point.loop.exact and point.loop.compiled:
+    if not (point.loop.linear or found.settings.economises) and point.loop.compiled:
         runs += [_changed_at_random(found, spec, target, runs) for target in steered.runs if target]
     ranges = ranges_with_runs(point, 0 * found.deviation, runs, closely=spec.averaged)
 

@@ -30,7 +30,7 @@ _FEW = 4  # realisations: each of so few gets the beam too
 _DEAR = "Runs of this model are dear, so fewer starts, cycles and thresholds were tried. Verify with several seeds."
 _SLOW = (
     "Only a model that is traced and compiled throughout gets the whole search. In this one, a worst case that is "
-    "behind a counter, or just under a trip, may have been missed."
+    "behind a threshold or a counter, or just under a trip, is more easily missed."
 )
 _DOUBTFUL = (
     "random changes came nearer to {} than every other search, and as much again would break it. "
@@ -116,7 +116,7 @@ class _Alternation:
     def _mutate(self) -> None:
         """Last, try random changes to each limit's worst history, where runs are cheap."""
         records, compiled, loop = self._records, self._records.compiled, self._records.compiled.loop
-        cheap = loop.exact and not (loop.linear or records.settings.economises) and loop.compiled
+        cheap = not (loop.linear or records.settings.economises) and loop.compiled
         if not (cheap and compiled.structure.moves and compiled.structure.kind is Kind.BOUNDED):
             return
         before, mutated = dict(records), set()

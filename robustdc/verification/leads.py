@@ -26,7 +26,7 @@ def follow_leads(records: Records) -> bool:
     # The screen of a linear loop is exact, but too thin among more than two intervals.
     bounded, intervals = compiled.structure.kind is Kind.BOUNDED, compiled.uncertainty.dimension
     free = intervals > 2 if loop.linear else bounded or intervals
-    if not (compiled.structure.moves and free and loop.exact and loop.compiled and records.settings.rare_kinds):
+    if not (compiled.structure.moves and free and loop.compiled and records.settings.rare_kinds):
         return False
     message = "its rough runs keep breaking down where close ones do not. Look for a root or a logarithm near zero."
     for attempt in range(_ATTEMPTS):

@@ -15,7 +15,7 @@ from robustdc.evaluation.specification import Ranges
 from robustdc.model.disturbances import Bounded
 from robustdc.model.structure import Kind
 from robustdc.simulation.waveform import Waveform
-from robustdc.verification.coincidences import resonances, sampling_edges
+from robustdc.verification.coincidences import meetings, resonances, sampling_edges
 from robustdc.verification.dead_time import exact_score
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
@@ -49,7 +49,7 @@ def suspects(records: Records) -> list[Scenario]:
         worst += resonant(records, worst)
     elif structure.duration:
         screen, worst = _screen(records, profile_ranges, "under the given profiles", settings.screened_by_runs)
-        worst += resonant(records, worst)
+        worst += resonant(records, worst) + (_beside(records, meetings, worst) if compiled.loop.delayed else [])
     else:
         screen, worst = _screen(records, linear_ranges, "on the linearisation", settings.screened)
         worst += resonant(records, worst) if compiled.loop.linear else []  # any other loop searches those in full
@@ -63,7 +63,11 @@ def resonant(records: Records, worst: list[Scenario]) -> list[Scenario]:
     items = records.compiled.problem.disturbances.values()
     if all(isinstance(x, Bounded) and not x.hold for x in items) and not records.compiled.loop.periods:
         return []
-    found = records.compiled.map(resonances, [(records.design, scenario) for scenario in dict.fromkeys(worst)])
+    return _beside(records, resonances, worst)
+
+
+def _beside(records: Records, task: Callable[..., list[Scenario]], scenarios: list[Scenario]) -> list[Scenario]:
+    found = records.compiled.map(task, [(records.design, scenario) for scenario in dict.fromkeys(scenarios)])
     return [scenario for some in found if isinstance(some, list) for scenario in some]
 
 
@@ -157,8 +161,7 @@ def add_edges(records: Records) -> None:
         return
     leaders = list(dict.fromkeys(records.leader(target, None) for target in limits))
     others = [records.leader(*pair) for pair in records.targets() if pair[0]]
-    found = compiled.map(sampling_edges, [(records.design, s) for s in dict.fromkeys([*leaders, *others])])
-    edges = [s for some in found if isinstance(some, list) for s in some]
+    edges = _beside(records, sampling_edges, [*leaders, *others])
     if not loop.cycle and compiled.uncertainty.dimension:
         edges = [*_ringing_echoes(records, leaders), *edges]
     worst = [pair for target in limits for pair in _worst_on_the_true_loop(records, target)]

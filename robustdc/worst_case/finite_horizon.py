@@ -34,6 +34,7 @@ from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.mutation import ORIGIN as MUTATED, mutate_whole_run
+from robustdc.worst_case.probes import probed_profiles
 from robustdc.worst_case.rectification import rectified_waves
 from robustdc.worst_case.sawteeth import ORIGIN as SAWTOOTH, run_sawteeth, tuned_sawtooth
 from robustdc.worst_case.splicing import best_changeover, spliced
@@ -78,6 +79,8 @@ class FiniteHorizonSearch:
         tests = list(excitations.within(self._point, self._duration, self._rng, fineness))
         for waveform in tests:
             self.peaks.test(waveform, _TEST)
+        if not loop.exact:
+            self._probe()
         if thorough and not loop.linear:
             self._search_beams()
             for waveform in rectified_waves(self._point, self._duration, self._spec, self._rng):
@@ -89,13 +92,13 @@ class FiniteHorizonSearch:
                 if not settings.economises:
                     self._search_without_end()
                 self._follow_resonances()
-                if loop.exact and loop.compiled and loop.kinks.arguments and not settings.economises:
+                if loop.compiled and loop.kinks.arguments and not settings.economises:
                     self._run_sawteeth()
                 for side in self._sides:
                     cross_for_peak(self.peaks, *self.found.aim(side))
                 for target in filter(None, self._spec.run_reads):
                     cross_for_score(self.peaks, self._score(target, self.found.deviation))
-        evasive = thorough and loop.exact and loop.compiled and loop.kinks.arguments and settings.rare_kinds
+        evasive = thorough and loop.compiled and loop.kinks.arguments and settings.rare_kinds
         for side in self._sides:
             self.peaks.maximise(side, thorough=thorough)
             if evasive:
@@ -339,17 +342,28 @@ class FiniteHorizonSearch:
             repeats = passing.between(end - length, end).repeated(math.ceil(self._duration / length))
             self.peaks.test(excitations.admissible_version(items, repeats), PASSING)
 
+    @cached_property
+    def _rest(self) -> OperatingPoint | None:
+        """The stable steady state, if there is one."""
+        point = self._point
+        try:
+            return OperatingPoint(point.loop, point.parameters, point.state, point.disturbances)
+        except OperatingError:
+            return None
+
+    def _probe(self) -> None:
+        """Test the histories that take an untraced model to where it bends: at the end of the run, and well before."""
+        for waveform in probed_profiles(self._rest, self._rng) if self._rest else ():
+            for after in (0.0, min(self._point.linear.horizon, self._duration) / 8):
+                self.peaks.adopt(waveform.until(waveform.duration + after), PASSING)
+
     def _search_without_end(self) -> None:
         """Where the loop has a stable steady state, test the histories that are worst from there in unlimited time.
 
         They are for the peaks, and for the first signals whose ends or means a constraint reads.
         """
-        point, origin = self._point, "worst history without a limit on time"
-        try:
-            rest = OperatingPoint(point.loop, point.parameters, point.state, point.disturbances)
-        except OperatingError:
-            return
-        if self._duration < self._settings.few_cycles * rest.quickest:  # the tests have covered every time scale
+        rest, origin = self._rest, "worst history without a limit on time"
+        if not rest or self._duration < self._settings.few_cycles * rest.quickest:  # the tests cover every time scale
             return
         reads = (row for target, some in self._spec.run_reads.items() if target for _, row in some)
         read, known = list(dict.fromkeys(reads))[: self._settings.peaks], len(self.found.rows)

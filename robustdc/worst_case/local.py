@@ -63,7 +63,10 @@ class LocalSearch:
             self.found.run(self._linear.profile(*side), CRITICAL)
 
     def step_to_corners(self) -> None:
-        """Run long steps to the corners of the disturbances' box, and hold levels with no stable steady state."""
+        """Run long steps to the corners of the disturbances' box, and hold levels with no stable steady state.
+
+        An untraced model is also driven to where it bends, since no screen shows in which scenario it gets there.
+        """
         if self._point.items and not self._point.loop.linear:
             levels.try_held(self.found, self.survey)
             corners, steps = excitations.corners(self._point.items, np.random.default_rng(self._seed)), {}
@@ -73,13 +76,17 @@ class LocalSearch:
                 steps[tuple(corner)] = run.states[np.abs(run.times[1:] - waveform.duration / 2).argmin()]
             for level in (*self._peaks, *levels.unreached(self.found, self.survey, steps)):
                 levels.visit(self.found, level, corners)
+            self._probe(np.random.default_rng(self._seed))
+
+    def _probe(self, rng: np.random.Generator) -> None:
+        for waveform in probed_profiles(self._point, rng):
+            run_past(self.found, waveform)
 
     def scout(self, *, beam: bool) -> None:
         """Look for a maximum that gave no sign: behind a threshold or a kick, or along a `beam`."""
         found, settings, point, rng = self.found, self.found.settings, self._point, np.random.default_rng(self._seed)
-        bars, cheap = settings.beaten * found.deviation + 1e-3 * found.margins, point.loop.exact and point.loop.compiled
-        if cheap:
-            drive_thresholds(found, excitations.general_tests(point, rng))
+        bars, cheap = settings.beaten * found.deviation + 1e-3 * found.margins, point.loop.compiled
+        drive_thresholds(found, excitations.general_tests(point, rng))
         if cheap and settings.rare_kinds:
             found.run(excitations.kicked_staircase(point, rng), "level inside the range")
             for waveform in waves_about_kinks(point, excitations.memory(point)):
@@ -90,11 +97,10 @@ class LocalSearch:
             self._try_inner_levels()
         if cheap and settings.rare_kinds:
             self._evade()
-        for waveform in probed_profiles(point, rng):
-            run_past(found, waveform)
+        self._probe(rng)
         if beam:
             found.tried[_BEAM] += 1
-            depth = settings.scout_depth if cheap else settings.scout_depth // 5
+            depth = settings.scout_depth if cheap and point.loop.exact else settings.scout_depth // 5
             for side, maximum in beam_search(point, found.rows, [], settings.beam_width, depth, rng).items():
                 if maximum.deviation > bars[side]:
                     found.run(waveform_of(point, maximum.sequence), _BEAM)
@@ -250,7 +256,7 @@ class LocalSearch:
         found.run(excitations.staircase(point, rng), "level inside the range")
         for waveform in excitations.resonances(point, rng):
             found.run(waveform, "resonant square wave")
-        if point.loop.nonsmooth and point.loop.compiled and point.loop.exact:
+        if point.loop.nonsmooth and point.loop.compiled:
             for waveform in winding_waves(point, np.random.default_rng(self._seed)):
                 found.run(waveform, "swings that wind an integrator")
         thresholds = Thresholds(point)

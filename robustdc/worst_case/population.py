@@ -22,7 +22,8 @@ from robustdc.worst_case.trials import Trial, Trials
 T = TypeVar("T")
 #: The cycles in the loop's memory of the slowest train, and the most of a first trial.
 _FEWEST_CYCLES, _ENOUGH_CYCLES = 4, 96
-_MOST_SAMPLES = 20_000
+#: In one trial; and how many times fewer if they run in Python.
+_MOST_SAMPLES, _FEWER = 20_000, 20
 #: The ratio of the lengths that first trials have; that by which a trial is drawn out, and how often.
 _SHORTER, _LONGER, _EXTENSIONS = 8, 4, 5
 _PARENTS = 6
@@ -38,7 +39,7 @@ class Population:
         self.given, self._finite = structure.kind is Kind.PROFILE, bool(structure.duration)
         #: For how long a train is kept up at first.
         self.memory = structure.duration or excitations.memory(point)
-        self._longest = _MOST_SAMPLES * min(point.loop.periods, default=np.inf)
+        self._longest = _MOST_SAMPLES / (1 if point.loop.exact else _FEWER) * min(point.loop.periods, default=np.inf)
         quickest = (
             self.memory
             if self.given

@@ -7,7 +7,7 @@ import contextlib
 import numpy as np
 
 from robustdc._values import Array
-from robustdc.errors import ModelError
+from robustdc.errors import ModelError, SimulationError
 from robustdc.simulation.extremes import HIGH
 from robustdc.simulation.functions import Plain
 from robustdc.simulation.operating import OperatingPoint
@@ -28,7 +28,7 @@ def probed_profiles(point: OperatingPoint, rng: np.random.Generator) -> list[Wav
     states is met only beyond that edge, and there the change in the model's slope shows which way it lies.
     """
     loop, n, count = point.loop, len(point.state), settings_for(point.loop).probes
-    plain = [function for function in (loop.flow, loop.signals) if isinstance(function, Plain)]
+    plain = [function for function in (loop.flow, loop.signals, *loop.jumps) if isinstance(function, Plain)]
     if not (plain and count and point.linear.resolved):
         return []
     ranks = rng.random((count, n)).argsort(axis=1)
@@ -36,7 +36,7 @@ def probed_profiles(point: OperatingPoint, rng: np.random.Generator) -> list[Wav
     directions = [blends[probe] for probe in _bends(point, plain, _edge(point, blends))]
     beyond = _BEYOND * _edge(point, rng.normal(size=(count // 3, n)) / point.scale)
     for probe, output in _bends(point, plain, beyond).items():
-        with contextlib.suppress(ModelError):  # it need not be defined so far out
+        with contextlib.suppress(ModelError, SimulationError):  # it need not be defined so far out
             inside, outside = (_slopes(point, plain, share * beyond[probe])[output] for share in (0.6, 1.0))
             if np.isfinite(along := (outside - inside) @ beyond[probe]) and along:
                 directions.append((outside - inside) / along)
@@ -70,9 +70,9 @@ def _bends(point: OperatingPoint, functions: list[Plain], deviations: Array) -> 
 
 def _where_defined(point: OperatingPoint, function: Plain, deviations: Array) -> Array:
     """Return a function's values, with NaN where it raises. The plant may never get to a state that is probed."""
-    values = np.tile(np.nan * function(point.state, point.disturbances, point.parameters), (len(deviations), 1))
+    values = np.full((len(deviations), function.size), np.nan)
     for row, state in zip(values, point.state + deviations, strict=True):
-        with contextlib.suppress(ModelError):
+        with contextlib.suppress(ModelError, SimulationError):
             row[:] = function(state, point.disturbances, point.parameters)
     return values
 

@@ -17,8 +17,6 @@ from robustdc.worst_case import admissible, excitations
 #: A mode is driven at its own period; a square of it at twice that, and its damping or stiffness at half.
 _HARMONICS = np.array([1, 1, 2, 0.5])
 _IN_TUNE = 0.15  # the logarithm of the ratio of two periods
-#: The share of the random trains whose disturbances all switch together, and of the changes that may part them.
-_TOGETHER = 0.2
 _STAIRS, _MOST_DWELLS = 32, 40
 _TREND = 3, 16  # the fewest and the most samples that see a level move on, as a trend rule needs
 
@@ -42,10 +40,6 @@ class Cycle:
     def swing(self) -> float:
         """The mean time for two dwells; infinite if the level is held."""
         return 2 * self.period / len(self.levels) if len(self.levels) > 1 else np.inf
-
-    def in_step_with(self, other: Cycle) -> bool:
-        """Say whether both switch at the same instants."""
-        return (self.period, self.phase) == (other.period, other.phase) and np.array_equal(self.widths, other.widths)
 
     def held(self, level: float) -> Cycle:
         """Return a cycle that stays at one level."""
@@ -106,13 +100,11 @@ class Train:
         elif point.loop.cycle and rng.random() < 0.5:
             periods = _in_samples(point, periods)
         pulsed = ((rng.random(count) < 0.45) | (np.arange(count) == rng.integers(count))) & (rng.random() > 0.12)
-        cycles, phases = [], rng.random(count)
-        if count > 1 and rng.random() < _TOGETHER:
-            periods, duties, phases, pulsed = *(np.full(count, x[0]) for x in (periods, duties, phases)), pulsed | True
-        for own, duty, phase, moves in zip(periods.tolist(), duties, phases.tolist(), pulsed, strict=True):
+        cycles = []
+        for own, duty, moves in zip(periods.tolist(), duties, pulsed, strict=True):
             end, inside = float(rng.integers(2)), rng.random()
             levels = np.array([end, 1 - end if rng.random() < 0.7 else inside])
-            cycle = Cycle(own, np.array([duty, 1 - duty]), levels, phase)
+            cycle = Cycle(own, np.array([duty, 1 - duty]), levels, rng.random())
             if point.loop.cycle and point.loop.kinks.arguments and rng.random() < 0.25:
                 cycle = Cycle.stairs(end, point.loop.cycle * _TREND[0] * (_TREND[1] / _TREND[0]) ** rng.random())
             cycles.append(cycle if moves else cycle.held(end if rng.random() < 0.5 else inside))
@@ -151,12 +143,9 @@ class Train:
         return self._at(np.minimum(np.maximum(self._periods, pairs * shortest), pairs * longest))
 
     def changed(self, point: OperatingPoint, size: float, rng: np.random.Generator) -> Train:
-        """Return a neighbour at about the distance `size`. What disturbances share of their timing is mostly kept."""
+        """Return a neighbour at about the distance `size`. Disturbances that share a period mostly go on doing so."""
         count = len(self.cycles)
         cycles = [x.moved(size, rng) if rng.random() < count**-0.5 else x for x in self.cycles]
-        for index, own in enumerate(self.cycles) if count > 1 and rng.random() > _TOGETHER else ():
-            lead = next(new for old, new in zip(self.cycles, cycles, strict=True) if old.in_step_with(own))
-            cycles[index] = dataclasses.replace(lead, levels=cycles[index].levels)
         if rng.random() < 0.25 + 0.4 * (count > 3):  # among many corners, short steps would take too long
             index = int(rng.integers(count))
             return Train((*self.cycles[:index], self.cycles[index].reshaped(rng), *self.cycles[index + 1 :]))

@@ -14,6 +14,8 @@ from robustdc.simulation.runs import ROUGH, WORKING
 BUDGET = CHEAP_STEP
 #: Beyond this work, that of some 170 states, a steady state alone is dear, and whole kinds of search are left out.
 _VERY_DEAR = 2e6
+#: About how many times as much a sample costs in Python as a segment does in a compiled run of a small model.
+_IN_PYTHON = 12
 
 
 @dataclass(frozen=True)
@@ -201,8 +203,11 @@ class SearchSettings:
 
     @classmethod
     @functools.lru_cache(maxsize=32)
-    def within_budget(cls, work: float) -> SearchSettings:
-        """Return the settings for a loop whose steps take this much work. They move smoothly with it."""
+    def within_budget(cls, work: float, *, traced: bool = True) -> SearchSettings:
+        """Return the settings for a loop whose steps take this much work. They move smoothly with it.
+
+        Unless it is `traced` throughout, its samples run in Python, and the searches without a gradient are shorter.
+        """
         full, effort = cls(), min(max(2 * BUDGET / work - 1, 0.0), 1.0)
         looser, rare_kinds = 10 ** (1 - effort), work <= _VERY_DEAR
         for_thresholds = max(effort, rare_kinds / 2)
@@ -216,7 +221,7 @@ class SearchSettings:
             forgotten=looser * full.forgotten,
             sequence_gain=looser * full.sequence_gain,
             longest_run=int(min(full.longest_run, 1e10 / work)),
-            evolved_segments=int(full.evolved_segments / (1 + work / 2500)),
+            evolved_segments=int(full.evolved_segments / (1 + work / 2500) / (1 if traced else _IN_PYTHON)),
             quiet_restarts=max(int(effort * full.quiet_restarts), 1),
             train_cycles=int(full.train_cycles / (1 + work / 5000)),
             levels_per_ray=full.levels_per_ray if rare_kinds else 2,
@@ -244,4 +249,4 @@ class SearchSettings:
 
 def settings_for(loop: ClosedLoop) -> SearchSettings:
     """Return the settings that the budget allows for this loop."""
-    return SearchSettings.within_budget(loop.work)
+    return SearchSettings.within_budget(loop.work, traced=loop.exact)

@@ -130,3 +130,18 @@ def test_the_echoes_of_a_long_recycle_add_up_at_the_end_of_a_run():
         duration=45,
     )
     check_breaks(problem, 3.2)
+
+
+@pytest.mark.slow
+def test_a_brief_discharge_comes_out_of_a_pipe_just_as_another_begins():
+    late, early = (rdc.Steps([0, 1, 0], every=[first, 0.15, 23.85 - first]) for first in (13.4, 1))
+    problem = problem_of(
+        lambda v: {"x": v.near + v.piped - v.x},
+        "x",
+        1.9,
+        {"near": late, "far": early},
+        lambda v: v.near + v.piped,
+        delays={"piped": rdc.Delay("far", "transit")},
+        uncertain={"transit": rdc.Interval(1, 20)},
+    )
+    assert highest(problem) == pytest.approx(2)
