@@ -105,8 +105,10 @@ class _Teeth:
         quiet = 0
         for _ in range(_REDRAWINGS * self._patience):
             size = 10 ** rng.uniform(-2.2, 0)
-            steps = [size * rng.normal(size=x) * (rng.random(x) < 0.25) for x in (times.shape, levels.shape, ())]
-            trial = times + steps[0], (levels + steps[1] * (high - low) / 2).clip(low, high), (phase + steps[2]) % 1
+            longer, higher, later = (
+                size * rng.normal(size=x) * (rng.random(x) < 0.25) for x in (times.shape, levels.shape, ())
+            )
+            trial = times + longer, (levels + higher * (high - low) / 2).clip(low, high), float(phase + later) % 1
             tooth = Waveform(np.append(0, np.exp(trial[0]).cumsum()), *trial[1])
             allowed = self._shortest / 2 < tooth.duration < 20 * self._length and np.ptp(trial[0]) < 10
             if allowed and (reached := value(row := self._row(tooth, trial[2]))) >= highest:
