@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -63,10 +64,10 @@ def drawn_run(
     if not close:
         return run_profiles(point, rows, ROUGH, drawn=terms, averaged=averaged)
     over_time = compiled.problem.chance.share == "time"
+    zooms = 0 if over_time or point.loop.watches else 2  # on the peaks, unless the integrator finds them
+    run = partial(run_profiles, point, rows, WORKING, drawn=terms, rounds=zooms, exact=True, averaged=averaged)
     for fineness in _FINENESS:  # the loop may oscillate where its linearisation does not
-        found = run_profiles(
-            point, rows, WORKING, drawn=terms, fineness=fineness, exact=True, averaged=averaged, bursts=over_time
-        )
+        found = run(fineness=fineness, bursts=over_time)
         if not over_time or chord_error(found.run, rows, found.corners) < _CHORDS:
             break
     check_troughs(point, found.run, found.waveform)

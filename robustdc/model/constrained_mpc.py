@@ -16,7 +16,7 @@ from robustdc.model.predictive import Predictive, name_list, resolved, varies
 from robustdc.mpc import LinearModel, ParametricQP, Tuning
 from robustdc.mpc.algebra import weighted_inverse
 from robustdc.mpc.formulation import Prediction
-from robustdc.mpc.programme import least_distance, solve_unchecked
+from robustdc.mpc.programme import Move, input_slopes, least_distance, solve_unchecked
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +138,15 @@ class MPC(Predictive):
 
     def _answer(self, arguments: Array) -> Array:
         """Solve the programme for these `arguments`. Returns the inputs, then the model's next state."""
+        return self._applied(arguments, self._move(arguments).inputs)
+
+    def _move(self, arguments: Array) -> Move:
         names = self._prediction.parameters
         if not np.isfinite(arguments).all():
             name = (*names, "a weight")[min(int(np.argmin(np.isfinite(arguments))), len(names))]
             raise SimulationError(f"{self._label} cannot move, because {name} is not finite.")
-        theta = arguments[: len(names)]
         try:
-            return self._applied(theta, solve_unchecked(self._programme(arguments[len(names) :]), theta).inputs)
+            return solve_unchecked(self._programme(arguments[len(names) :]), arguments[: len(names)])
         except SolverError as error:
             raise SimulationError(f"{self._label} failed: {error}") from None
 
@@ -180,6 +182,14 @@ class MPC(Predictive):
         )
         return np.concatenate([u, self._prediction.observer.next_state(x, previous, w, y, u)])
 
+    @cached_property
+    def _applied_slopes(self) -> list[Array]:
+        """The Jacobians of `_applied`, which is affine, by the programme's parameters and by the inputs."""
+        count = len(self._prediction.parameters)
+        units = np.eye(1 + count + len(self.inputs))[:, 1:]
+        values = np.array([self._applied(x[:count], x[count:]) for x in units])
+        return np.split((values[1:] - values[0]).T, [count], axis=1)
+
 
 def in_two_parts(law: MPC) -> tuple[Callable[[Namespace], Array], int, Callable[[Array], Array]]:
     """Return the law as a function that gathers what it reads, the count of that, and a function that solves for it.
@@ -187,6 +197,13 @@ def in_two_parts(law: MPC) -> tuple[Callable[[Namespace], Array], int, Callable[
     The first can be traced. The second returns the inputs, then the model's next state.
     """
     return law._arguments, len(law._prediction.parameters) + len(law._weights), law._answer
+
+
+def answer_with_slopes(law: MPC, arguments: Array) -> tuple[Array, Array]:
+    """Return what the second of `in_two_parts` does, and its Jacobian by the arguments before the weights."""
+    move, (direct, by_inputs) = law._move(arguments), law._applied_slopes
+    slopes = input_slopes(law._programme(arguments[direct.shape[1] :]), move.active)
+    return law._applied(arguments, move.inputs), direct + by_inputs @ slopes
 
 
 def room_to_limits(law: MPC, arguments: Array) -> Array:

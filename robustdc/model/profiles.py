@@ -169,9 +169,10 @@ class Sinusoid(History):
                 f"limit is {_MAX_POINTS}. Shorten its duration."
             )
         times = np.append(np.arange(count - 1e-6) * duration / count, duration)
-        # Chords lose amplitude. This factor gives their fundamental the amplitude of the sine itself.
+        # Chords lose amplitude. This factor gives their fundamental the amplitude of the sine itself. The tops
+        # are kept to its range, beyond which a model need not be defined.
         factor = np.sinc(speed * duration / count / (2 * math.pi)) ** -2
-        return times, terms[0] + factor * terms[1] * np.sin(speed * times)
+        return times, terms[0] + terms[1] * (factor * np.sin(speed * times)).clip(-1, 1)
 
 
 def angular_frequency(sinusoid: Sinusoid, pace: float) -> float:

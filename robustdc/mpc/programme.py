@@ -128,9 +128,7 @@ class ParametricQP:
 
     def sensitivity(self, theta: Any) -> dict[str, Array]:
         """Return the derivative of the applied inputs by each parameter, for the limits active at `theta`."""
-        form = least_distance(self)
-        gain = form.free + form.back @ form.piece(self.solve(theta).active)[0]
-        return dict(zip(self.parameters, gain[: len(self.inputs), :-1].T, strict=True))
+        return dict(zip(self.parameters, input_slopes(self, self.solve(theta).active).T, strict=True))
 
     def _nearest(self, slack: Array) -> tuple[Array, tuple[int, ...]]:
         rows = least_distance(self).rows
@@ -199,6 +197,13 @@ def read_parameters(theta: Any, names: Sequence[str]) -> Array:
 def least_distance(programme: ParametricQP) -> LeastDistance:
     """Return the programme as the search for the nearest point of a polyhedron."""
     return programme._reduced
+
+
+def input_slopes(programme: ParametricQP, active: Sequence[int]) -> Array:
+    """Return the Jacobian of the applied inputs by the parameters, while these limits are active."""
+    form, count = least_distance(programme), len(programme.inputs)
+    gain = form.free[:count] + (form.back[:count] @ form.piece(active)[0] if active else 0.0)
+    return np.asarray(gain[:, :-1])
 
 
 def solve_unchecked(programme: ParametricQP, theta: Array) -> Move:

@@ -12,19 +12,20 @@ import numpy as np
 
 from robustdc._values import Array
 from robustdc.errors import InputError
-from robustdc.model.constrained_mpc import MPC, in_two_parts, room_to_limits
-from robustdc.model.controllers import Block, label_of
+from robustdc.model.constrained_mpc import MPC
+from robustdc.model.controllers import Block
 from robustdc.model.equations import Equations
 from robustdc.model.foreign import BlackBox
 from robustdc.model.namespace import Namespace, call, resolve
 from robustdc.model.problem import Problem, structure_of
-from robustdc.simulation.functions import Function, Plain, Traced
+from robustdc.simulation.functions import Function, Traced
 from robustdc.simulation.integrators.base import Integrator
 from robustdc.simulation.integrators.compiled import CHEAP_STEP, CompiledIntegrator, step_work, worth_compiling
 from robustdc.simulation.integrators.compiler import CompilerError
 from robustdc.simulation.integrators.interpreted import InterpretedIntegrator
 from robustdc.simulation.integrators.untraced import HoldIntegrator, LsodaIntegrator
 from robustdc.simulation.kinks import Kinks
+from robustdc.simulation.solving import SolvingJump
 from robustdc.simulation.tracing import Tracer
 from robustdc.simulation.waveform import on_multiples
 
@@ -63,13 +64,10 @@ class ClosedLoop:
             ]
             for at_rest in (False, True)
         )
-        #: Each controller that calls a solver at every sample, with all that it reads.
-        self._solving: list[tuple[MPC, Function]] = []
         for index, block in enumerate(equations.sampled):
             if isinstance(block.law, MPC) and not block.traceable:
                 rows = [row for name in block.returns for row in equations.states.rows[name]]
-                self.jumps[index], read = _solving_jump(block.law, tracer, np.array(rows), states)
-                self._solving.append((block.law, read))
+                self.jumps[index] = SolvingJump(block.law, tracer, np.array(rows), states)
         self._tracer, self._own_signals = tracer, True
         #: Whether it has dead times that are only approximated here.
         self.delayed = bool(equations.delays) and problem.plant.period is None
@@ -124,8 +122,7 @@ class ClosedLoop:
         """The kinks and steep functions in the traced part of the loop, and where an MPC meets its limits."""
         equations, traced = self.equations, [x for x in (self.flow, self.signals, *self.jumps) if isinstance(x, Traced)]
         first = equations.guess, equations.nominal_disturbances, equations.first_parameters
-        for law, read in self._solving:
-            traced += [read.clipped(room_to_limits(law, read(*first)))] if isinstance(read, Traced) else []
+        traced += filter(None, (jump.kinked(*first) for jump in self.jumps if isinstance(jump, SolvingJump)))
         return Kinks(traced, list(map(len, first)))
 
     @cached_property
@@ -255,19 +252,6 @@ class ClosedLoop:
             return CompiledIntegrator(self.flow, self.jumps, self.signals, self._landmarks, self.phases), ""
         except CompilerError as error:
             return InterpretedIntegrator(self.flow, self.jumps), str(error)
-
-
-def _solving_jump(law: MPC, tracer: Tracer, rows: Array, states: int) -> tuple[Plain, Function]:
-    """Return the jump of a controller that calls a solver at every sample, and all that it reads, which is traced."""
-    gather, count, solve = in_two_parts(law)
-    read = tracer.function(lambda values, _: list(call(gather, label_of(law), Namespace(values))), count)
-
-    def jump(z: Array, d: Array, p: Array) -> Any:
-        after = z.copy()
-        after[rows] = solve(read(z, d, p))
-        return after
-
-    return Plain(jump, states), read
 
 
 def _check_points(problem: Problem, equations: Equations) -> list[tuple[Array, Array, Array]]:

@@ -167,9 +167,9 @@ def run_profiles(
     signals `averaged` are made to settle. With `bursts`, it follows the plant's answer to each sample, and to a timer.
     """
     waveform, corners = given_waveform(point.loop.problem, point.parameters, drawn, fineness)
-    grid = waveform.split(
-        (instants_for_means if bursts else instants)(point, corners, fineness) if times is None else times
-    )
+    unwatched = exact and not point.loop.watches  # only its instants show a spike after a sample
+    usual = instants_for_means if bursts or unwatched else instants
+    grid = waveform.split(usual(point, corners, fineness) if times is None else times)
     grid = grid.split(_along_ramps(point, waveform, fineness))
     if bursts and point.loop.problem.initial:  # it may have a timer, whose every period the even cells read alike
         grid = grid.split(grid.times[:-1] + grid.lengths * (0.1 + 0.8 * (np.arange(len(grid.lengths)) * _GOLDEN % 1)))

@@ -39,7 +39,6 @@ _SCAN_ACCURACY = 1e-3
 _FEW_STATES = 8
 _SEVERAL, _TAIL_CYCLES, _LAST_SWITCHES = 10, 200, 16
 _RESHAPED = 10  # the most that the best cycle is taken to shift a mean, in units of what a square wave does
-_COMBINED = 3  # modes
 _UNLIKE = 12  # pairs of disturbances, and edges of their box
 ORIGIN = "periodic forcing"
 
@@ -240,9 +239,7 @@ class PeriodicForcing:
         count = math.ceil(math.log(max(longest / shortest, 1), ratio))
         periods = dict.fromkeys(longest / ratio ** np.arange(count), False)
         periods |= {2 * item.hold: False for item in point.items if item.hold and 2 * item.hold < longest}
-        periods |= dict.fromkeys(np.outer([0.5, 1], _ringing_periods(point)).ravel(), True)
-        pairs = itertools.combinations(_ringing_periods(point)[:_COMBINED], 2)
-        periods |= {1 / (1 / one + 1 / other): True for one, other in pairs}  # a sum of frequencies pumps two modes
+        periods |= dict.fromkeys([*excitations.ringing_periods(point), *excitations.pumping_periods(point)], True)
         return sorted((float(period), resonant) for period, resonant in periods.items() if period >= shortest)
 
     def _scan_unlike(self, middle: OperatingPoint, rng: np.random.Generator) -> list[Waveform]:
@@ -266,7 +263,7 @@ class PeriodicForcing:
         for levels in rng.permutation(edges)[:_UNLIKE]:
             centre = continued(point, levels.mean(axis=0))
             # A mode may ring only there, or at another frequency.
-            moved = _ringing_periods(centre) if centre and not centre.instability else []
+            moved = excitations.ringing_periods(centre) if centre and not centre.instability else []
             waves += [(levels, centre, x) for x in (*fast[::3], *moved) if centre and x >= periods[0]]
         for moving in own[:_UNLIKE] if fast else ():  # or inside its range, at each of a few levels
             for level in excitations.inner_levels(point.items, rng)[:: min(len(ends), 4)]:
@@ -429,7 +426,3 @@ class PeriodicForcing:
         decay = max(np.log(orbit.multiplier + 1e-300), self._point.linear.growth * cycle.duration)
         wanted = math.ceil(np.log(settings.transient) / decay)
         return wanted, min(wanted, max(settings.longest_run // len(cycle.start), 1))
-
-
-def _ringing_periods(point: OperatingPoint) -> list[float]:
-    return [2 * np.pi / x for x in np.unique(point.modes[excitations.least_damped(point, point.modes, 2.0)].imag)]

@@ -106,6 +106,18 @@ def least_damped(point: OperatingPoint, poles: Array, ratio: float) -> Array:
     return ringing[np.argsort(damping, kind="stable")[: max(light, _FEW_MODES)]]
 
 
+def ringing_periods(point: OperatingPoint) -> list[float]:
+    """Return the periods of the least damped modes that ring, the longest first."""
+    return [2 * np.pi / x for x in np.unique(point.modes[least_damped(point, point.modes, 2.0)].imag)]
+
+
+def pumping_periods(point: OperatingPoint) -> list[float]:
+    """Return the periods that may pump those modes: at twice a frequency, and at the sum of two."""
+    periods = ringing_periods(point)
+    pairs = itertools.combinations(periods[:_FEW_MODES], 2)
+    return [*(period / 2 for period in periods), *(1 / (1 / one + 1 / other) for one, other in pairs)]
+
+
 def resonances(point: OperatingPoint, rng: np.random.Generator, duration: float = 0.0) -> list[Waveform]:
     """Return square waves for each least damped mode: one at its frequency, and one that tracks its phase.
 
@@ -239,7 +251,8 @@ def within(point: OperatingPoint, duration: float, rng: np.random.Generator, fin
     delays = np.append(0, point.delay_loop.times[: 2 * fineness]) if point.loop.delayed else np.zeros(1)
     echoes = np.outer(np.subtract.outer(delays, delays), 1 / np.arange(1, 13 if fineness > 1 else 3))
     echoes = np.unique(echoes[echoes >= max(shortest, min(x.hold or 0 for x in items))])[-8 * fineness :]
-    special = np.concatenate([ringing, in_step.ravel(), echoes])
+    pumping = np.array(pumping_periods(point) if fineness > 1 and not point.loop.affine else []) / 2
+    special = np.concatenate([ringing, pumping[6 * pumping < duration], in_step.ravel(), echoes])
     longest = max(_LONGEST_WAVE, settings_for(point.loop).longest_run // 2 * (fineness > 1))
     for half in (*np.geomspace(shortest, duration / 3, fineness**2 + 1), *special[special * longest > duration]):
         count = math.ceil(duration / half)
