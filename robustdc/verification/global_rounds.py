@@ -46,6 +46,8 @@ def search_globally(
         effort = margins[scenario].copy()
         for side in () if settings.economises else record.multimodal:  # they get the whole effort, however far inside
             effort[side] = min(effort[side], record.ranges.deviation[side])
+            if (known := record.candidates.get(side)) and known.stand_in:
+                effort[side] = min(effort[side], known.stand_in.deviation)
         searches[scenario] = GlobalSearch(
             design, scenario, None, effort, joined(compiled, elites.get(scenario), record)
         )
@@ -109,7 +111,7 @@ def joined(compiled: CompiledProblem, elite: EliteSet | None, record: Record) ->
     items, elite = list(compiled.problem.disturbances.values()), elite or EliteSet()
     higher = {
         side: [LocalMaximum(SwitchingSequence.of(candidate.waveform, items), candidate.deviation)]
-        for side, candidate in record.candidates.items()
+        for side, candidate in ((side, x.stand_in or x) for side, x in record.candidates.items())
         if candidate.deviation > (1 + RESOLUTION) * elite.highest(side)
         and len(candidate.waveform.start) <= SearchSettings.longest_sequence
         and not candidate.cycle
@@ -121,7 +123,8 @@ def _worst(record: Record, side: Side, maxima: Sequence[LocalMaximum]) -> list[C
     """Return the worst history that is known, and then its rivals."""
     candidate, highest = record.candidates.get(side), maxima[0].deviation
     rivals = [x.sequence for x in maxima[1:] if x.deviation > SearchSettings.contender * highest]
-    return [*([candidate] if candidate and candidate.deviation > highest else []), maxima[0].sequence, *rivals]
+    leads = candidate and candidate.deviation > highest and not candidate.stand_in
+    return [*([candidate] if candidate and leads else []), maxima[0].sequence, *rivals]
 
 
 def _confirm(

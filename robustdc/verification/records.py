@@ -85,9 +85,12 @@ class Records(dict[Scenario, Record]):
         self._check(self)
 
     def _check(self, scenarios: Iterable[Scenario]) -> None:
-        for ranges in (self[s].ranges for s in scenarios if np.isfinite(self._settled) and not self.failures):
-            margins = self.compiled.spec.margins(ranges.nominal)
-            if ((ranges.deviation > self._settled * margins) & (margins > 0)).any():
+        for record in (self[s] for s in scenarios if np.isfinite(self._settled) and not self.failures):
+            margins = self.compiled.spec.margins(record.ranges.nominal)
+            beyond = (record.ranges.deviation > self._settled * margins) & (margins > 0)
+            for side, candidate in record.candidates.items():  # a witness should replay
+                beyond[side] &= not candidate.stand_in
+            if beyond.any():
                 raise SettledError
 
     def keep(self, scenario: Scenario, record: Record) -> None:

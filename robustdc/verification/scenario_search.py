@@ -21,7 +21,8 @@ from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.worst_case import levels
-from robustdc.worst_case.candidate import Failure, UnsettledError
+from robustdc.worst_case.candidate import Candidate, Failure, UnsettledError
+from robustdc.worst_case.chaos import without_wandering
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, mean_deviation, share_within
 from robustdc.worst_case.local import LocalSearch
@@ -158,6 +159,7 @@ def search_locally(
     )
     for side, candidate in record.candidates.items():
         found.keep(side, candidate)
+    chaotic: dict[Side, Candidate] = {}
     try:
         if point.loop.linear and point.loop.delayed and not (known or point.loop.cycle):  # its runs would not count
             ranges = linear_ranges(compiled, design, scenario)
@@ -187,14 +189,25 @@ def search_locally(
             search.scout(beam=work.beam and not record.multimodal)
         for side in sorted(work.mutate & record.candidates.keys()):
             mutate(found, side, np.random.default_rng(seed))
+        if work.maximise or work.scout:
+            chaotic = _mend_wandering(found, record, seed)
     except OperatingError as error:
         failure = found.failure(error)
     return dataclasses.replace(
-        record.with_candidates(found.candidates(), failure),
+        record.with_candidates(found.candidates() | chaotic, failure),
         maximised=record.maximised | won,
-        multimodal=record.multimodal | search.multimodal,
+        multimodal=record.multimodal.union(search.multimodal, chaotic),
         notes=(*record.notes, *found.notes),
     ), found.tried
+
+
+def _mend_wandering(found: Incumbents, before: Record, seed: int) -> dict[Side, Candidate]:
+    """Return what takes the place of each new worst history that does not repeat, on the sides that matter."""
+    new = {
+        s: x for s, x in found.candidates().items() if x is not before.candidates.get(s) and found.margins[s] < np.inf
+    }
+    mended = {side: without_wandering(found, side, x, np.random.default_rng(seed)) for side, x in new.items()}
+    return {side: x for side, x in mended.items() if x is not new[side]}
 
 
 def least_stable(

@@ -25,6 +25,8 @@ class Candidate:
     origin: str
     #: If the history is mostly one cycle, kept up for long: that cycle.
     cycle: Waveform | None = None
+    #: If the loop is chaotic under it, so that no two runs end alike: a short history that repeats.
+    stand_in: Candidate | None = None
 
 
 class Peak(NamedTuple):
