@@ -46,7 +46,7 @@ from robustdc.worst_case.runaway import RunawayCut, has_room
 from robustdc.worst_case.settings import SearchSettings
 
 _CUTS_PER_SIDE, _FACTORS_FIRST = 3, 2
-#: After this many repairs a side with cuts is widened too. In a chaotic loop no history carries over to another run.
+#: After this many repairs a side with cuts is widened too, since a history may carry over only in part.
 _CUTS_ALONE = 5
 #: A margin is released if the design could then move by this share of a deviation.
 _WORTH_RELEASING = 0.015
@@ -121,6 +121,21 @@ def by_cuts(solution: Solution, evidence: Evidence, widened: ScenarioSet) -> Sce
         return None
     scenarios = back_off(solution, evidence, _FACTORS_FIRST, cutting=True)
     return scenarios if any(len(x.cuts) > len(widened[s].cuts) for s, x in scenarios.items()) else None
+
+
+def past_cuts(solution: Solution, evidence: Evidence, scenarios: ScenarioSet) -> ScenarioSet | None:
+    """Return the scenarios widened by their whole shortfall, where cuts let the same design through again.
+
+    In a chaotic loop, a counterexample may not survive the least change. Returns None if no side has such a cut.
+    """
+    compiled, widened = solution.program.compiled, dict(scenarios)
+    for scenario, last in solution.evaluations.items() if not evidence.failures else ():
+        old = scenarios[scenario]
+        if scenario in evidence.records and any(isinstance(x, HistoryCut | RunawayCut) for x in old.cuts):
+            uncut = dataclasses.replace(old, cuts=())
+            wider = _widened(compiled, uncut, last.ranges, evidence.records[scenario], False, 0)
+            widened[scenario] = dataclasses.replace(wider, cuts=old.cuts)
+    return widened if any(widened[s] is not x for s, x in scenarios.items()) else None
 
 
 def released(solution: Solution, evidence: Evidence) -> ScenarioSet | None:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from robustdc._display import Display
 from robustdc._values import check_progress, whole
 from robustdc.envelopes.base import Surrogate
@@ -19,7 +21,7 @@ from robustdc.evaluation.delay_orders import with_needed_orders
 from robustdc.methods import choose
 from robustdc.methods.base import Identifying, Method
 from robustdc.model.problem import Problem, chosen, design_of, discrete_decisions, with_discrete
-from robustdc.optimisation.back_off import back_off, by_cuts, released
+from robustdc.optimisation.back_off import back_off, by_cuts, past_cuts, released
 from robustdc.optimisation.discrete import Combinations
 from robustdc.optimisation.exchange import exchange
 from robustdc.optimisation.optimiser import SPARE_STARTS, Optimiser
@@ -41,6 +43,8 @@ INTERRUPTED = "Interrupted: this is the best design so far, and it has not been 
 _MAX_REPAIRS, _REPAIRS_AFTER_RELEASE, _MAX_REFINEMENTS = 10, 3, 3
 #: The share of its cost that a design must promise to save, to be verified in place of one that has been.
 _WORTH_VERIFYING = 0.005
+#: A repair that moves no decision by this share of its range has not moved the design.
+_UNMOVED = 1e-6
 #: The most combinations of discrete decisions that are verified.
 _SHORTLIST = 4
 
@@ -268,6 +272,9 @@ class _Designer:
             # A factor that was measured far away may rule out every design. A cut rules out only those that fail.
             if not solution.point.feasible and evidence and (cuts := by_cuts(last, evidence, scenarios)):
                 solution = optimiser.resolve(cuts, last, stage)
+            elif evidence and np.allclose(solution.point.x, last.point.x, rtol=0, atol=_UNMOVED):
+                wider = past_cuts(last, evidence, scenarios)
+                solution = optimiser.resolve(wider, last, stage) if wider else solution
             return (
                 solution
                 if solution.point.feasible or optimiser.plan.start.staged
