@@ -162,3 +162,9 @@ def test_a_dead_time_that_is_just_over_a_whole_number_of_samples():
 @pytest.mark.slow
 def test_a_late_analyser_is_misled_during_a_start_up_too():
     check_breaks(analysed(1, 3.4, SWING, 0.98 * 1.8, duration=30, initial={"y": -0.5}), 1.8)
+
+
+def test_a_sinusoid_stays_within_its_range_beyond_which_the_model_is_undefined():
+    wave = rdc.Sinusoid(1, 1, period=10, duration=30)
+    result = rdc.verify(problem_of(lambda v: {"y": np.sqrt(v.d) - v.y}, {"y": 1.0}, 2**0.5, {"d": wave}))
+    assert result.status == "verified"

@@ -5,6 +5,8 @@ import pytest
 from limited_plants import mode, problem_of
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.worst_case import excitations
 
 MEAN_SQUARE = 2 * np.tanh(0.5)  # of the error of a unit lag, under a square wave of half period one
 
@@ -66,3 +68,14 @@ def test_a_cyclic_load_pumps_a_mode_in_a_band_of_its_frequency():
     (violation,) = rdc.verify(problem_of(rates, "y dy", 0.5, load, cyclic=True, uncertain=uncertain)).violations
     assert "unstable" in violation.message
     assert violation.witness.parameters["w"] == pytest.approx(1, abs=0.06)
+
+
+def test_a_finite_run_gets_waves_at_twice_a_frequency_and_at_the_sum_of_two():
+    def rates(v):
+        return mode(v, "y", 1.0, 0.005, 0.01 + 0.06 * v.d * v.z) | mode(v, "z", 1.6, 0.005, 0.06 * v.d * v.y)
+
+    compiled = CompiledProblem(problem_of(rates, "y dy z dz", 1.0, duration=400))
+    point = compiled.operating_point({}, compiled.uncertainty.nominal())
+    waves = excitations.within(point, 400, np.random.default_rng(0), 4)
+    speeds = np.array([np.pi / np.median(wave.merged().lengths) for wave in waves])
+    assert all(np.isclose(speeds, speed, rtol=1e-4).any() for speed in (2.0, 2.6, 3.2))

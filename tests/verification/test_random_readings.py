@@ -91,3 +91,14 @@ def test_random_runs_of_a_culture_that_grows_again_after_thirteen_decades_give_n
     )
     result = rdc.verify(problem)
     assert result.status == "stopped" and any("logarithm" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_a_sharp_peak_of_an_untraced_signal_is_read_in_each_draw():
+    # The state passes through a narrow window, whose top is one in every run.
+    def window(v):
+        return 1 / (1 + (float(np.nan_to_num(v.x - 0.5)) / 0.003) ** 2)
+
+    load = rdc.Steps([0, stats.uniform(0.8, 0.4)], every=[1, 5])
+    problem = problem_of(lambda v: {"x": v.d - v.x}, "x", 0.97, {"d": load}, y=window, chance=rdc.Chance(0.9, draws=40))
+    assert rdc.verify(problem).coverage[0].estimate == 0

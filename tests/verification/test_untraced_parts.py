@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from limited_plants import SWING, mode, over
+from limited_plants import SWING, mode, over, problem_of
 
 import robustdc as rdc
 from robustdc.evaluation.compiled import CompiledProblem
@@ -101,3 +101,35 @@ def test_a_mode_beside_an_mpc_is_forced_only_in_a_band_of_the_load():
         cost=lambda s: 1,
     )
     assert rdc.verify(problem).status == "violated"
+
+
+@pytest.mark.parametrize("offset", [0.1, 3.0], ids=["free", "at a limit"])
+def test_the_jacobian_of_a_solved_move_is_that_of_differences(offset):
+    problem = rdc.Problem(
+        plant(), controllers=[regulator(limits={"u": (-1, 1)})], disturbances={"d": SWING}, cost=lambda s: 1
+    )
+    compiled = CompiledProblem(problem)
+    point, (jump,) = compiled.operating_point({}, compiled.uncertainty.nominal()), compiled.loop.jumps
+    state, rest = point.state + offset * (np.arange(len(point.state)) == 4), (point.disturbances, point.parameters)
+    steps = 1e-6 * np.eye(len(state))
+    differences = np.transpose([(jump(state + x, *rest) - jump(state - x, *rest)) / 2e-6 for x in steps])
+    assert jump.linearise(state, *rest, point.sizes)[1][:, : len(state)] == pytest.approx(differences, abs=1e-7)
+    assert bool(np.isclose(jump(state, *rest), -1).any()) == (offset > 1)
+
+
+def untraced(x):
+    return float(np.nan_to_num(x))
+
+
+def test_a_spike_after_each_sample_of_a_given_profile_is_seen_in_an_untraced_plant():
+    # One sample steps by one, and the difference of two lags, of 0.002 and 0.001, peaks at a quarter of that.
+    law, ramp = rdc.Controller(lambda v: {"u": v.d}, ["u"], period=7.3), rdc.Profile([0, 600, 600, 1000], [0, 0, 1, 1])
+    problem = problem_of(
+        lambda v: {"a": 1000 * untraced(v.u - v.a), "b": 500 * (v.u - v.b), "slow": (v.d - v.slow) / 100},
+        "a b slow",
+        0.24,
+        {"d": ramp},
+        y=lambda v: v.a - v.b + 0.1 * v.slow**4,
+        controllers=[law],
+    )
+    assert rdc.verify(problem).signals["y"].worst_found[1] == pytest.approx(0.25, rel=1e-3)

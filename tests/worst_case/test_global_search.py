@@ -139,6 +139,16 @@ def test_a_worst_case_that_keeps_rising_is_not_verified(monkeypatch):
     assert "still rising" in result.notes[-1]
 
 
+@pytest.mark.slow
+def test_a_chaotic_loop_gets_a_witness_that_replays():
+    # Regular waves take y to about 12, after a long wander. Once past that, both valves stay at their stops.
+    values = (0.24464911, 0.50078009, 1.08064757, 0.43122637, 2.01215725, 0.3544663, 0.09725865, 1.28693428)
+    constants = dict(zip(RANGES, values, strict=True))
+    stuck = (constants["coupling"] * (3 + 1) + constants["next_shut"]) / 0.1
+    result = rdc.verify(tanks(constants), {"height": 0.98 * stuck})
+    assert replayed(constants, result.violations[0].witness) > 0.98 * stuck
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("seed", range(30))
 def test_no_verified_design_of_30_saturating_plants_falls(seed):
