@@ -202,10 +202,11 @@ class _Designer:
             tried = SPARE_STARTS * bool(compiled.free)
             raise diagnosis.unworkable(compiled, design_of(compiled.problem), error, tried) from None
         optimiser, first = self._with_needed_orders(optimiser, first)
-        compiled, (rounds, notes) = optimiser.compiled, self._repaired(optimiser, first, 0, _MAX_REPAIRS)
+        compiled, (rounds, notes) = optimiser.compiled, self._repaired(optimiser, first, [], _MAX_REPAIRS)
         repairs, (solution, evidence) = len(rounds) - 1, rounds[-1]
         if repairs and evidence and verdict(evidence) is Status.VERIFIED:
-            solution, evidence, repairs, more = self._released(optimiser, solution, evidence, repairs)
+            failed = [x for _, x in rounds[:-1] if x]
+            solution, evidence, repairs, more = self._released(optimiser, solution, evidence, failed)
             notes += more
         status = verdict(evidence) if evidence else Status.INFEASIBLE
         if not solution.point.feasible:
@@ -244,14 +245,15 @@ class _Designer:
         return optimiser, first
 
     def _released(
-        self, optimiser: Optimiser, solution: Solution, evidence: Evidence, repairs: int
+        self, optimiser: Optimiser, solution: Solution, evidence: Evidence, failed: list[Evidence]
     ) -> tuple[Solution, Evidence, int, list[str]]:
         """Solve once more without needless margins. Returns the cheaper verified design, the repairs, and notes."""
+        repairs = len(failed)
         with contextlib.suppress(OperatingError):
             scenarios, cost = released(solution, evidence), solution.point.cost
             cheaper = optimiser.resolve(scenarios, solution, "release") if scenarios else solution
             if cheaper.point.feasible and cheaper.point.cost < cost - _WORTH_VERIFYING * abs(cost):
-                rounds, notes = self._repaired(optimiser, cheaper, repairs, _REPAIRS_AFTER_RELEASE)
+                rounds, notes = self._repaired(optimiser, cheaper, failed, _REPAIRS_AFTER_RELEASE)
                 last, found = rounds[-1]
                 if found and verdict(found) is Status.VERIFIED and last.point.cost < cost:
                     note = f"A design was verified at a cost of {cost:.6g}, and its needless margins were released."
@@ -259,10 +261,13 @@ class _Designer:
         return solution, evidence, repairs, []
 
     def _repaired(
-        self, optimiser: Optimiser, first: Solution, before: int, most: int
+        self, optimiser: Optimiser, first: Solution, failed: list[Evidence], most: int
     ) -> tuple[list[tuple[Solution, Evidence | None]], list[str]]:
-        """Run the cutting-set method with the verification as its oracle. Returns its rounds, and notes on them."""
-        compiled, notes = optimiser.compiled, []
+        """Run the cutting-set method with the verification as its oracle. Returns its rounds, and notes on them.
+
+        `failed` are the verifications that called for the repairs so far.
+        """
+        compiled, notes, before = optimiser.compiled, [], len(failed)
         rounds: list[tuple[Solution, Evidence | None]] = []
         most = most if self.repair and compiled.free else 0
 
@@ -285,7 +290,8 @@ class _Designer:
             optimiser.progress.verifying(solution)
             hints = {scenario: evaluation.elite for scenario, evaluation in solution.evaluations.items()}
             provisional = len(rounds) < most // 2  # the later repairs need the very worst case
-            return verify_design(compiled, solution.design, self.study.seed, hints, provisional=provisional)
+            seed, earlier = self.study.seed, [*failed, *(x for _, x in rounds if x)]
+            return verify_design(compiled, solution.design, seed, hints, provisional=provisional, earlier=earlier)
 
         def tighten(solution: Solution, evidence: Evidence, done: int) -> ScenarioSet | None:
             status = verdict(evidence)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.delay_orders import with_needed_orders
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
 from robustdc.model.structure import Kind
-from robustdc.verification.evidence import Evidence, verdict
+from robustdc.verification.evidence import Evidence, counterexamples, verdict
 from robustdc.verification.falsification import falsify
 from robustdc.verification.statistical import verify_on_draws
 from robustdc.verification.trace_check import with_trace_checked
@@ -27,17 +27,19 @@ def verify_design(
     hints: Mapping[Scenario, EliteSet | None],
     *,
     provisional: bool = False,
+    earlier: Sequence[Evidence] = (),
 ) -> Evidence:
     """Try to falsify a design on the nonlinear plant. `hints` are scenarios to look at, with any known worst cases.
 
-    A `provisional` design is repaired if it fails, so any violation will do.
+    A `provisional` design is repaired if it fails, so any violation will do. The counterexamples to `earlier`
+    designs are run again.
     """
     finer = with_needed_orders(compiled, design)
     with finer.afresh():
         if compiled.structure.kind is Kind.RANDOM:
             evidence = verify_on_draws(finer, design, seed)
         else:
-            evidence = falsify(finer, design, seed, hints, provisional=provisional)
+            evidence = falsify(finer, design, seed, hints, counterexamples(compiled, earlier), provisional=provisional)
         evidence = with_trace_checked(finer, design, evidence)
     if finer is not compiled:
         evidence = _in_terms_of(compiled, finer, evidence)

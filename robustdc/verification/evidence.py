@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from robustdc._values import Array
 from robustdc.evaluation.compiled import CompiledProblem
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.evaluation.specification import Ranges
+from robustdc.model.structure import Kind
 from robustdc.results import Coverage, Status
 from robustdc.simulation.extremes import Side
 from robustdc.simulation.waveform import Waveform
@@ -83,6 +85,19 @@ def verdict(evidence: Evidence) -> Status:
     if evidence.broken or evidence.conclusive_failures:
         return Status.VIOLATED
     return Status.VERIFIED if evidence.records and not evidence.failures else Status.STOPPED
+
+
+def counterexamples(compiled: CompiledProblem, verifications: Iterable[Evidence]) -> dict[Scenario, list[Waveform]]:
+    """Return the histories that broke a limit or the loop in these verifications, by scenario."""
+    found = defaultdict(list)
+    for evidence in verifications if compiled.structure.kind is Kind.BOUNDED else ():
+        for index, (scenario, _) in evidence.broken.items():
+            record, sides = evidence.records[scenario], sorted(compiled.spec.limits[index].reads)
+            found[scenario] += [record.candidates[side].waveform for side in sides if side in record.candidates]
+            found[scenario] += [record.runs[1 + index]] if 1 + index in record.runs else []
+        for scenario, failure in evidence.conclusive_failures[:1]:
+            found[scenario] += [] if failure.waveform is None else [failure.waveform]
+    return {scenario: histories for scenario, histories in found.items() if histories}
 
 
 def broken_limits(compiled: CompiledProblem, records: Mapping[Scenario, Record]) -> dict[int, tuple[Scenario, str]]:

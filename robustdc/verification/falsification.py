@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from robustdc.evaluation.margins import RESOLUTION
 from robustdc.evaluation.scenarios import Scenario
 from robustdc.model.structure import Kind
 from robustdc.simulation.extremes import Side
+from robustdc.simulation.waveform import Waveform
 from robustdc.verification import screens
 from robustdc.verification.contest import climb_inside, contest, runners_up, spread, undecided
 from robustdc.verification.dead_time import needs_runs_for_stability, with_true_delays
@@ -36,7 +37,9 @@ _DOUBTFUL = (
     "random changes came nearer to {} than every other search, and as much again would break it. "
     "A trip may hold the signal back: verify the plant without that, or leave more room."
 )
+_EARLIER = "counterexample to an earlier design"
 _Sides = Mapping[Scenario, frozenset[Side]]
+_Histories = Mapping[Scenario, Sequence[Waveform]]
 
 
 def falsify(
@@ -44,24 +47,26 @@ def falsify(
     design: Mapping[str, float],
     seed: int,
     hints: Mapping[Scenario, EliteSet | None],
+    earlier: _Histories,
     *,
     provisional: bool,
 ) -> Evidence:
     """Look at many scenarios, then maximise the cost and each side in those that may be worst for it.
 
+    The `earlier` histories are run too, so that a search which is partly random forgets no counterexample.
     A `provisional` design is repaired if it fails. Where runs are dear, its first violation ends the search.
     """
     found, elites = Records(compiled, design, seed), {s: elite for s, elite in hints.items() if elite}
     try:
         settled = 1.0 if provisional and found.settings.economises else found.settings.settled
-        _Alternation(found, elites, settled).run(list(hints))
+        _Alternation(found, elites, settled).run(list(hints), earlier)
         screens.add_edges(found)
     except SettledError:
         if (evidence := _evidence(found)).broken:
             _log.info("A limit is broken, and a longer search cannot change the verdict.")
             return _with_elites(compiled, evidence, elites) if settled == 1 else evidence
         found.stop_beyond(np.inf)  # only the approximation of a dead time broke it
-        _Alternation(found, elites, np.inf).run(list(hints))
+        _Alternation(found, elites, np.inf).run(list(hints), earlier)
         screens.add_edges(found)
     return _evidence(found)
 
@@ -109,8 +114,10 @@ class _Alternation:
         self._nonlinear = structure.moves and not (structure.duration or records.compiled.loop.linear)
         self._settled = settled if self._nonlinear else np.inf
 
-    def run(self, first: list[Scenario]) -> None:
+    def run(self, first: list[Scenario], earlier: _Histories) -> None:
         self._alternate(first)
+        if not self._records.failures:
+            self._records.search({s: Work(histories=x, origin=_EARLIER) for s, x in earlier.items()})
         self._mutate()
 
     def _mutate(self) -> None:

@@ -72,7 +72,7 @@ def _continuations(
             continue
         holds = memory * _HOLD ** rng.uniform(-0.5, 1, 2), corners[rng.integers(len(corners), size=2)]
         for tail in (stretch.lengths, stretch.end), holds:
-            yield excitations.followed_by(items, leaders[rng.integers(len(leaders))].waveform, *tail)
+            yield excitations.followed_by(items, leaders[int(rng.integers(len(leaders)))].waveform, *tail)
 
 
 def _repeats(found: Incumbents, side: Side, candidate: Candidate) -> bool:

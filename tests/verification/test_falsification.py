@@ -1,10 +1,17 @@
 """Violations that the linearisation, or the ends of the intervals, do not show."""
 
+import numpy as np
 import pytest
+from limited_plants import problem_of
 from problems import lag, level
 from scipy.integrate import solve_ivp
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.simulation.waveform import Waveform
+from robustdc.verification import verify_design
+from robustdc.verification.evidence import Evidence
+from robustdc.worst_case.candidate import Failure
 
 
 def through_lag(shape, **changes):
@@ -98,3 +105,14 @@ def test_a_constraint_on_the_swing():
     assert result.verified
     assert result.cost == pytest.approx(10, rel=3e-3)
     assert rdc.verify(lag(constraints={"swing": swing}), {"size": 9.9}).violations[0].name == "swing"
+
+
+def test_a_counterexample_to_an_earlier_design_is_not_forgotten():
+    def needle(v):  # no search finds this level
+        return 0.1 * v.d + (abs(float(np.nan_to_num(v.d)) - 0.123456) < 1e-9)
+
+    compiled = CompiledProblem(problem_of(lambda v: {"y": needle(v) - v.y}, "y", 0.5))
+    history = Waveform.steps(np.array([0.0, 5.0]), np.array([[0.123456]]))
+    earlier = Evidence({}, [(compiled.uncertainty.nominal(), Failure("", history))], {}, {})
+    assert not verify_design(compiled, {}, 0, {}).broken
+    assert "reaches 1.00" in verify_design(compiled, {}, 0, {}, earlier=[earlier]).broken[0][1]
