@@ -18,9 +18,6 @@ from robustdc.simulation.functions import Traced
 from robustdc.simulation.loop import ClosedLoop
 from robustdc.simulation.operations import Listing, instruction_count, listing
 
-#: A run follows a sinusoid by chords whose corners lie up to 0.08 % beyond its amplitude. The proof covers those too.
-_CHORDS = 1e-3
-
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -51,13 +48,12 @@ def model_of(loop: ClosedLoop) -> Model:
     if loop not in _MODELS:
         flow, signals, *jumps = _covered_functions(loop)
         items = loop.problem.disturbances.values()
-        beyond = np.array([_CHORDS * (x.high - x.nominal) if isinstance(x, Sinusoid) else 0.0 for x in items])
         _MODELS[loop] = Model(
             (listing([flow, signals]), *(listing([jump]) for jump in jumps)),
             instants(loop.periods, loop.cycle),
             loop.equations.nominal_disturbances,
-            np.array([item.low for item in items], dtype=float) - beyond,
-            np.array([item.high for item in items], dtype=float) + beyond,
+            np.array([item.low for item in items], dtype=float),
+            np.array([item.high for item in items], dtype=float),
         )
     return _MODELS[loop]
 

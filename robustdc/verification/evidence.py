@@ -89,7 +89,7 @@ def verdict(evidence: Evidence) -> Status:
 
 def counterexamples(compiled: CompiledProblem, verifications: Iterable[Evidence]) -> dict[Scenario, list[Waveform]]:
     """Return the histories that broke a limit or the loop in these verifications, by scenario."""
-    found = defaultdict(list)
+    found = defaultdict[Scenario, list[Waveform]](list)
     for evidence in verifications if compiled.structure.kind is Kind.BOUNDED else ():
         for index, (scenario, _) in evidence.broken.items():
             record, sides = evidence.records[scenario], sorted(compiled.spec.limits[index].reads)

@@ -163,7 +163,7 @@ def test_a_design_that_is_not_verified_is_not_proved():
 def test_the_chords_of_a_sinusoid_stay_inside_the_proved_range():
     case = lag(disturbances={"d": rdc.Sinusoid(0, 1, period=3.0)}, limits={"d": (-2, 2)})
     signal = rdc.verify(case).signals["d"]
-    assert 1 < signal.worst_found[1] <= signal.proved[1] < 1.002
+    assert 0.9999 < signal.worst_found[1] <= signal.proved[1] < 1.0001
 
 
 def test_a_search_that_passes_a_proved_bound_is_an_error(monkeypatch):
