@@ -21,6 +21,7 @@ from robustdc.simulation.extremes import SIGNS, chord_error, extremes, time_stat
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import ProfileRun, run_profiles
 from robustdc.simulation.runs import ROUGH, WORKING, Run
+from robustdc.simulation.settling import check_both_sides
 from robustdc.simulation.troughs import UnresolvedError, check_troughs
 
 _BATCH = 64
@@ -210,6 +211,8 @@ def run_batch(
                     averaged = None
                 table, moments = time_table(run, rows, ends) if over_time else (ends, moments)
                 table = exact_at(table, run, rows, spec.bounds) if over_time and close else table
+            elif close:
+                check_both_sides(point)
             found = spec.assess(Ranges.of_run(point, rows, ends, more))
             if not np.isfinite([found.cost, *found.values]).all():
                 raise OperatingError("the cost or a constraint is not finite (NaN or infinity).")

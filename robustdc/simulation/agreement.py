@@ -29,7 +29,7 @@ _COMPARISONS = ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE
 
 @dataclass(frozen=True, eq=False)
 class Twins:
-    """A trace and its function. `usual` is the size of each value at the first guesses."""
+    """A trace and its function. `usual` is the size of each value at and near the first guesses."""
 
     traced: Traced
     plain: Plain

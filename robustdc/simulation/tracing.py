@@ -77,7 +77,10 @@ class Tracer:
                 traced = Traced(self.arguments, column(part(*map(_copied, self._symbolic_values(at_rest)))))
             if refusals.errors:
                 raise refusals.errors[0]
-            usual = np.abs(np.nan_to_num(plain(*self._points[0]), posinf=0, neginf=0))
+            # Values vanish at the first guesses of a model in deviations, so their least size near by counts too.
+            values = [plain(*self._points[0]), *(traced(*point) for point in self._points[1:])]
+            sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+            usual = np.maximum(sizes[0], sizes[1:].min(axis=0))
             twins = Twins(traced, plain, usual)
             if all(map(twins.agree, [*self._points, *self._points_on_branches()])):
                 self.twins += [] if at_rest else [twins]

@@ -21,6 +21,7 @@ from robustdc.simulation.extremes import HIGH, SIGNS, Side, all_sides, time_stat
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.profiles import instants_for_means
 from robustdc.simulation.runs import WORKING
+from robustdc.simulation.settling import check_stable
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.verification.scenario_search import incumbents_at
@@ -33,7 +34,6 @@ from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
 from robustdc.worst_case.mutation import mutate_exactly, mutate_whole_run
-from robustdc.worst_case.settling import check_stable
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, run_past
 from robustdc.worst_case.whole_runs import RunScore, Statistics, ranges_with_runs, statistics_of
 

@@ -216,6 +216,7 @@ class _Alternation:
         others = [records.leader(*pair) for pair in records.targets() if pair[0]] if not records.failures else []
         if records.compiled.loop.kinks.arguments and not records.settings.economises:
             others += self._suspects  # a trip may be why one of them does not lead
+            others += records.compiled.uncertainty.initial() if records.compiled.loop.kinks.windows else []
         most = records.settings.contenders if records.settings.economises else None
         others = list(dict.fromkeys([*self._near_thresholds, *others]))[:most]
         may_bend = records.compiled.loop.kinks.arguments or not records.compiled.loop.affine_in_disturbances

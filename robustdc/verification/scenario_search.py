@@ -18,6 +18,7 @@ from robustdc.evaluation.specification import Ranges
 from robustdc.simulation.delay_loop import pade_error
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
+from robustdc.simulation.settling import check_both_sides
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.evidence import Record
 from robustdc.worst_case import levels
@@ -29,7 +30,6 @@ from robustdc.worst_case.local import LocalSearch
 from robustdc.worst_case.mutation import mutate
 from robustdc.worst_case.parameters import compass_search
 from robustdc.worst_case.settings import SearchSettings
-from robustdc.worst_case.settling import check_both_sides
 from robustdc.worst_case.thresholds import Thresholds
 
 _FAR_OFF = 0.05  # radians

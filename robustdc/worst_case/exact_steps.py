@@ -19,13 +19,13 @@ from robustdc.simulation.delay_runs import replay
 from robustdc.simulation.extremes import SIGNS, Side
 from robustdc.simulation.operating import OperatingPoint
 from robustdc.simulation.runs import WORKING, Run, simulate
+from robustdc.simulation.settling import DOUBLINGS, SETTLED, until_settled
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import excitations
 from robustdc.worst_case.admissible import in_step, ramp_time
 from robustdc.worst_case.candidate import UnsettledError
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import on_admissible_grid
-from robustdc.worst_case.settling import DOUBLINGS, SETTLED, until_settled
 
 #: Of a disturbance's range: a step small enough to be linear, and large enough to stand out from integration error.
 _STEP = 0.01

@@ -21,6 +21,7 @@ _MOST_TEETH, _RATIO = 60, 1.5  # in one history; of two periods
 #: After the jump, a tooth waits for this share of the time of a whole ramp, and then skips this share of it.
 _WAIT, _HEAD_START = 0.22, 0.1
 _TUNING_RUNS, _FEW = 70, 3  # for a tooth; disturbances
+_TUNINGS = 6  # the most simplex searches in a row
 _REDRAWINGS = 4  # the most runs of random changes, in units of those without a gain that end them
 
 
@@ -83,15 +84,20 @@ class _Teeth:
         return [(pair, shape) for shape in shapes for pair in (ends, ends[::-1])]
 
     def tuned(self, pair: Array, shape: Array, value: Callable[[Waveform], float]) -> Array:
-        """Return the shape that a simplex search reaches from this one."""
-        top = scipy.optimize.minimize(
-            lambda x: -value(self.history(pair, x)),
-            shape,
-            method="Nelder-Mead",
-            bounds=[(math.log(self._shortest), math.log(2 * self._length)), (0.01, 8), (0, 0.9)],
-            options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
-        )
-        return np.asarray(top.x)
+        """Return the shape that a simplex search reaches from this one. It starts afresh for as long as it gains."""
+        highest = value(self.history(pair, shape))
+        for _ in range(_TUNINGS):
+            top = scipy.optimize.minimize(
+                lambda x: -value(self.history(pair, x)),
+                shape,
+                method="Nelder-Mead",
+                bounds=[(math.log(self._shortest), math.log(2 * self._length)), (0.01, 8), (0, 0.9)],
+                options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
+            )
+            gain, highest, shape = -top.fun - highest, -top.fun, top.x
+            if gain <= RESOLUTION * abs(highest):
+                break
+        return shape
 
     def redrawn(self, tooth: Waveform, value: Callable[[Waveform], float], rng: np.random.Generator) -> Waveform:
         """Return the row that random changes reach, to the phase and to the times and levels of three free ramps.

@@ -279,3 +279,8 @@ def test_another_thread_notices_nothing_during_a_trace():
     seen = set()
     look()
     assert loop_of(term).exact and len(seen) == 1
+
+
+def test_rounding_where_a_table_crosses_zero_at_rest_does_not_undo_the_trace():
+    plant = rdc.Plant(lambda v: {"x": np.interp(v.d, [-1, 0.5, 0.7, 1], [-0.05, 0.025, 1, 1.02]) - v.x}, {"x": 0.0})
+    assert ClosedLoop(rdc.Problem(plant, disturbances={"d": rdc.Bounded(-1, 1)}, cost=lambda s: 0)).exact

@@ -89,6 +89,28 @@ def test_a_band_of_the_rate_of_cooling_is_kept_to_by_a_sawtooth():
     check_breaks(problem_of(lambda v: dict(zip("tcy", rates(v.t, v.c, v.y, v.d), strict=True)), "t c y", 0.97 * peak))
 
 
+@pytest.mark.parametrize(
+    "share", [pytest.param((1, 1), marks=pytest.mark.slow), pytest.param((0, 1), marks=pytest.mark.study)]
+)
+def test_a_sawtooth_that_skips_half_of_its_ramp_also_at_a_corner_that_looks_mild(share):
+    def rates(f, z, d):
+        return [d - f, (1 / (1 + ((d - f - 0.3) / 0.04) ** 2) - z) / 40]
+
+    def load(time, up=1.1 / 0.3, down=1.0415):  # it keeps 0.3 ahead of the lag, from -0.4 on
+        return -0.1 + 0.3 * (time % (up + down)) if time % (up + down) < up else -1
+
+    times = np.linspace(0, 280, 8000)
+    peak = integrate.odeint(lambda x, t: rates(*x, load(t)), [0, 0], times, hmax=0.05)[:, 1].max()
+    problem = problem_of(
+        lambda v: dict(zip("fz", rates(v.f, v.z, v.d), strict=True)),
+        "f z",
+        0.975 * peak,
+        y=lambda v: v.p * v.z + (1 - v.p) * 0.95 * peak * v.f,
+        uncertain={"p": rdc.Interval(*share)},
+    )
+    check_breaks(problem)
+
+
 @pytest.mark.parametrize("uncertain", ["pump", "vessel"])
 def test_a_sharp_mode_meets_a_given_sinusoid_between_the_screened_values(uncertain):
     def rates(v):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from problems import lag, oscillator_peak
-from scipy import linalg, optimize
+from scipy import linalg, optimize, stats
 from scipy.integrate import solve_ivp
 
 import robustdc as rdc
@@ -216,6 +216,18 @@ def test_a_split_range_that_rests_at_its_changeover_must_be_stable_on_both_sides
     )
     law = rdc.PI("T", "u", setpoint=0.0, gain=4.0, reset=None)
     assert rdc.verify(rdc.Problem(plant, controllers=[law], limits={"T": (-1, 1)}, cost=lambda s: 0.0)).status == status
+
+
+@pytest.mark.parametrize(("cooling", "status"), [(0.25, "violated"), (0.75, "verified")])
+def test_each_random_draw_that_rests_on_a_kink_must_be_stable_on_both_sides(cooling, status):
+    problem = rdc.Problem(
+        rdc.Plant(lambda v: {"T": 0.5 * v.T + 2 * np.maximum(-v.T, 0) + v.k * np.minimum(-v.T, 0)}, {"T": 0.0}),
+        uncertain={"k": stats.uniform(cooling, 0.1)},
+        limits={"T": (None, 5)},
+        chance=rdc.Chance(0.9, draws=60),
+        cost=lambda s: 0.0,
+    )
+    assert rdc.verify(problem).status == status
 
 
 def test_a_rest_on_a_kink_may_be_approached_a_thousand_times_more_slowly_from_one_side():
