@@ -96,6 +96,12 @@ class Kinks:
         found = [x for x in self._found if ca.depends_on(x, levels) and not ca.depends_on(x, states)]
         return Traced(self._symbols, ca.vertcat(*found)) if found else None
 
+    @functools.cached_property
+    def on_parameters(self) -> Traced | None:
+        """The arguments that read parameters alone, if there are any."""
+        found = [x for x in self._found if not ca.depends_on(x, ca.vertcat(*self._symbols[:2]))]
+        return Traced(self._symbols, ca.vertcat(*found)) if found else None
+
     def read_a_clock(self, flow: Traced) -> bool:
         """Say whether some argument reads a state that runs on whatever the states are, as a timer does."""
         clocks = self._clocks(flow)

@@ -25,7 +25,9 @@ def profile_ranges(compiled: CompiledProblem, design: Mapping[str, float], scena
     """Return the ranges of one quick run with the true dead times, for a screen."""
     point, rows = compiled.operating_point(design, scenario), compiled.spec.rows
     try:
-        run, _, corners = run_profiles(point, rows, WORKING, rounds=1, exact=True)
+        run, waveform, corners = run_profiles(point, rows, WORKING, rounds=1, exact=True)
+        if compiled.problem.cyclic:  # an unstable cycle may be small, and so lead no search to it
+            check_attracting(point, waveform, run.states[-1], WORKING)
     except DivergenceError:  # a failure ends the screen, so it must be one that the verdict's own run shows
         if (record := rerun_profiles(compiled, design, scenario)[0]).failure:
             raise

@@ -181,7 +181,9 @@ def search_locally(
         elif work.level is not None:  # the steady state is lost on the way there
             levels.hold(found, work.level)
         for side in sorted(work.maximise):
-            search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side)))
+            # A constraint on several sides may be worst where one of them is milder than elsewhere.
+            alone = not any(side in limit.reads and len(limit.reads) > 1 for limit in compiled.spec.limits)
+            search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side) if alone else None))
             won |= {side} if found.deviation[side] >= to_beat else set()
         for side in sorted(work.retime):
             search.retime(side)

@@ -29,6 +29,7 @@ from robustdc.verification.scenario_search import (
     steady_progress,
     threshold_excess,
 )
+from robustdc.worst_case.bands import parameter_bands
 from robustdc.worst_case.parameters import Screen, compass_search
 from robustdc.worst_case.steady_peaks import steady_peaks
 
@@ -77,7 +78,10 @@ def _screen(records: Records, task: Callable[..., Ranges], how: str, density: in
     def estimate(scenarios: list[Scenario]) -> list[Ranges | OperatingError]:
         return compiled.map(task, [(records.design, scenario) for scenario in scenarios])
 
-    screen, realisations = Screen(compiled, estimate, density, records.seed), range(len(compiled.uncertainty.weights))
+    realisations, position = range(len(compiled.uncertainty.weights)), compiled.uncertainty.nominal().position
+    boxes = parameter_bands(compiled, records.design, compiled.uncertainty.nominal(), density * len(position))
+    more = [Scenario(index, box.position) for index in realisations for box in boxes]
+    screen = Screen(compiled, estimate, density, records.seed, more)
     worst = [screen.worst(target, index) for index in realisations for target in range(-1, len(records.reads))]
     records.tried[f"parameter values screened {how}"] = len(screen.seen) + len(screen.failed)
     return screen, worst

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from robustdc.evaluation.margins import RESOLUTION
 from robustdc.simulation.extremes import Side
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible
@@ -49,7 +50,8 @@ def lengthen(found: Incumbents, side: Side, to_beat: float = 0.0) -> None:
 def still_rising(found: Incumbents, side: Side, rise: float) -> None:
     """Give up on a side that the last affordable doubling raised by `rise`, unless many more could not break it."""
     reached, margin = found.deviation[side], found.margins[side]
-    if np.isfinite(margin) and not 0 < margin < reached and (reached + 10 * rise > margin or rise > 0.3 * reached):
+    room = margin - reached if margin else RESOLUTION * reached
+    if np.isfinite(margin) and room >= 0 and (10 * rise > room or rise > 0.3 * reached):
         waveform, name = found.ranked(side)[0].waveform, found.point.loop.equations.signals.labels[found.aim(side)[0]]
         raise StillRisingError(
             f'"{name}" still rises under a history that lasts {waveform.duration:.4g}. The loop is at the edge of '

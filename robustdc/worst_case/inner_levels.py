@@ -7,8 +7,6 @@ then polishes the levels.
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -24,6 +22,7 @@ from robustdc.simulation.runs import ROUGH
 from robustdc.simulation.taped_runs import TapedRun
 from robustdc.simulation.waveform import Waveform, distinct
 from robustdc.worst_case import admissible, excitations
+from robustdc.worst_case.bands import level_bands
 from robustdc.worst_case.frank_wolfe import full_switches
 from robustdc.worst_case.ridges import Attempt
 from robustdc.worst_case.settings import settings_for
@@ -35,7 +34,6 @@ _GLIMPSE = 1e-3
 _NEAR_END = 0.02  # of a range
 #: A range that reaches nearly to zero gets these further shares from that end, since it spans decades.
 _DECADES = np.geomspace(1e-5, 0.5 / _LEVELS, 12)
-_SCANNED, _MOST_BANDS = np.linspace(0, 1, 513), 256
 
 
 class Weighted(Attempt, Protocol):
@@ -176,7 +174,7 @@ def _best_levels(point: OperatingPoint, current: Waveform, on_ends: Array, on_me
         values = hamiltonian(trial := np.where(channels, level, best))
         best, highest = np.where((values > highest)[:, None], trial, best), np.maximum(values, highest)
 
-    for band in _bands(point):
+    for band in level_bands(point):
         offer(np.isfinite(band), band)
     for channel, item in zip(np.eye(len(point.items), dtype=bool), point.items, strict=True):
         for level in (levels := _levels_of(item)):
@@ -192,27 +190,3 @@ def _levels_of(item: Bounded) -> Array:
     return np.union1d(
         np.linspace(near, far, _LEVELS), near + (far - near) * _DECADES[np.abs(far * _DECADES) > abs(near) / 2]
     )
-
-
-def _bands(point: OperatingPoint) -> Array:
-    """Return the middles of the boxes into which thresholds on the disturbances cut their ranges; NaN without any.
-
-    What acts only while each of several is in its band shows in no change to one of them.
-    """
-    if (gates := point.loop.kinks.on_disturbances) is None:
-        return np.zeros((0, len(point.items)))
-    middles = []
-    for channel, item in zip(np.eye(len(point.items), dtype=bool), point.items, strict=True):
-        line = item.low + (item.high - item.low) * _SCANNED
-        levels = np.where(channel, line[:, None], point.disturbances)
-        values = np.nan_to_num(gates.many(np.tile(point.state, (len(line), 1)), levels, point.parameters)).clip(
-            -1e99, 1e99
-        )
-        cells, columns = np.nonzero(np.diff(values > 0, axis=0))
-        before, after = values[cells, columns], values[cells + 1, columns]
-        edges = np.union1d(line[cells] + np.diff(line)[cells] * before / (before - after), line[[0, -1]])
-        middles.append((edges[:-1] + edges[1:]) / 2 if len(edges) > 2 else np.array([np.nan]))
-    if math.prod(map(len, middles)) <= _MOST_BANDS:
-        return np.array(list(itertools.product(*middles)))
-    rng = np.random.default_rng(0)
-    return np.column_stack([rng.choice(x, _MOST_BANDS) for x in middles])

@@ -25,15 +25,17 @@ _STEEP, _SHARP_HALVINGS = 0.005, 7
 
 
 class Screen:
-    """Scores scenarios at one design, each once, beginning with `density` points for each interval."""
+    """Scores scenarios at one design, each once, beginning with `density` points for each interval and any `more`."""
 
-    def __init__(self, compiled: CompiledProblem, estimate: Estimate, density: int, seed: int) -> None:
+    def __init__(
+        self, compiled: CompiledProblem, estimate: Estimate, density: int, seed: int, more: Sequence[Scenario] = ()
+    ) -> None:
         self._compiled, self._estimate, self._density = compiled, estimate, density
         self.seen: dict[Scenario, Array] = {}
         #: Scenarios in which the loop does not work.
         self.failed: dict[Scenario, OperatingError] = {}
         self._sample = compiled.uncertainty.sample(density, seed)
-        self._add(self._sample)
+        self._add([*self._sample, *more])
 
     def scores(self, scenario: Scenario) -> Array | None:
         """Return `Specification.scores` in one scenario, or None if the loop does not work there."""

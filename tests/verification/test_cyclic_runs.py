@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from limited_plants import over, problem_of
+from limited_plants import mode, over, problem_of
 
 import robustdc as rdc
 
@@ -108,3 +108,13 @@ def test_a_cycle_pumps_a_mode_at_half_its_frequency_inside_an_interval():
     wave, speed = {"d": rdc.Sinusoid(0, 0.1, frequency=4, duration=np.pi / 2)}, {"w": rdc.Interval(1.3, 3.6)}
     result = rdc.verify(problem_of(rates, "y q", 1, wave, uncertain=speed, cyclic=True))
     assert "at w = 2" in result.violations[0].message
+
+
+def test_a_small_cycle_is_unstable_in_a_band_in_which_two_modes_are_pumped_together():
+    def rates(v):
+        return mode(v, "y", 1.0, 0.02, v.d * (0.1 - v.z)) | mode(v, "z", v.w, 0.0125, -v.d * v.y / v.w**2)
+
+    wave = {"d": rdc.Sinusoid(0, 0.16, frequency=2.6, duration=2 * np.pi / 2.6)}
+    result = rdc.verify(problem_of(rates, "y dy z dz", 0.3, wave, cyclic=True, uncertain={"w": rdc.Interval(1.2, 2.6)}))
+    assert "unstable" in result.violations[0].message
+    assert 1 + result.violations[0].witness.parameters["w"] == pytest.approx(2.6, abs=0.06)

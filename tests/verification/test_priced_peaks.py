@@ -27,3 +27,20 @@ def test_a_slow_ramp_evades_a_rate_trip(reader, duration):
     result = rdc.verify(problem)
     assert result.status == "violated"
     assert 0.97 < rdc.simulate(problem, result, result.violations[0].witness)["y"].max() < 1.0001
+
+
+def two_trains(high):
+    """Quick cycling takes the mean square of `d - seen` to one. So the sum peaks at 0.8 for s = 0, and 0.95 for 1."""
+
+    def rates(v):
+        wear = 0.5 * v.s * (v.d - v.seen) ** 2 + 0.7 * (1 - v.s) * v.d
+        return {"seen": (v.d - v.seen) / 0.02, "a": (wear - v.a) / 50, "b": (0.1 + 0.35 * v.s) * v.d - v.b}
+
+    total = {"total": rdc.Constraint(lambda s: s.a.max + s.b.max, high=high)}
+    return rdc.verify(problem_of(rates, "seen a b", None, uncertain={"s": rdc.Interval(0, 1)}, constraints=total))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("high", "status"), [(0.93, "violated"), (0.97, "verified")])
+def test_a_sum_of_peaks_is_worst_where_one_of_them_is_milder(high, status):
+    assert two_trains(high).status == status

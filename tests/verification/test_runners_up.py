@@ -132,3 +132,13 @@ def test_a_catch_tank_overflows_only_after_thousands_of_cycles():
         problem_of(balances, "m V", 0.98 * overflow, surges, y=lambda v: 0.01 * np.maximum(v.V - 2000, 0))
     )
     assert result.status == "violated" and result.limits[0].found == pytest.approx(overflow, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [3, 10])
+def test_a_window_that_two_tables_of_the_parameters_open_together(seed):
+    def rates(v):
+        scaling = np.interp(v.a, [7.98, 8.06, 8.14, 8.22], [0, 1, 1, 0]) * np.interp(v.b, [52, 53, 54], [0, 1, 0])
+        return {"y": v.d - (2 - scaling) * v.y}
+
+    problem = problem_of(rates, "y", 0.97, uncertain={"a": rdc.Interval(6, 9), "b": rdc.Interval(40, 80)})
+    assert rdc.verify(problem, seed=seed).signals["y"].worst_found[1] == pytest.approx(1, rel=0.01)
