@@ -25,6 +25,7 @@ from robustdc.verification.scenario_search import Work
 from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.elite import EliteSet
 from robustdc.worst_case.global_search import GlobalSearch
+from robustdc.worst_case.mutation import doubt_about
 
 _log = logging.getLogger(__name__)
 _FEW = 4  # realisations: each of so few gets the beam too
@@ -32,10 +33,6 @@ _DEAR = "Runs of this model are dear, so fewer starts, cycles and thresholds wer
 _SLOW = (
     "Only a model that is traced and compiled throughout gets the whole search. In this one, a worst case that is "
     "behind a threshold or a counter, or just under a trip, is more easily missed."
-)
-_DOUBTFUL = (
-    "random changes came nearer to {} than every other search, and as much again would break it. "
-    "A trip may hold the signal back: verify the plant without that, or leave more room."
 )
 _EARLIER = "counterexample to an earlier design"
 _Sides = Mapping[Scenario, frozenset[Side]]
@@ -137,7 +134,7 @@ class _Alternation:
             margin = -compiled.spec.scores(dataclasses.replace(old, deviation=0 * old.deviation))[target]
             if gain > records.settings.doubtful * margin and excess < 0 < excess + gain:
                 waveform = records[leader].candidates[min(limit.reads)].waveform
-                records.failures.append((leader, Failure(_DOUBTFUL.format(limit), waveform, conclusive=False)))
+                records.failures.append((leader, doubt_about(limit, waveform)))
 
     def _alternate(self, first: list[Scenario]) -> None:
         records, suspects = self._records, screens.suspects(self._records)

@@ -59,6 +59,6 @@ def search_run(
         failure = search.found.failure(error)
         return record.with_candidates(search.found.candidates(), failure), search.found.tried
     record = dataclasses.replace(record, ranges=ranges, runs=runs, maximised=record.maximised | work.maximise)
-    record = record.with_candidates(search.found.candidates())
+    record = record.with_candidates(search.found.candidates(), search.doubt)
     compiled.spec.check_monotone(record.ranges)
     return record, search.found.tried

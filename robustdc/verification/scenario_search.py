@@ -181,8 +181,8 @@ def search_locally(
         elif work.level is not None:  # the steady state is lost on the way there
             levels.hold(found, work.level)
         for side in sorted(work.maximise):
-            # A constraint on several sides may be worst where one of them is milder than elsewhere.
-            alone = not any(side in limit.reads and len(limit.reads) > 1 for limit in compiled.spec.limits)
+            # A constraint reads other things too, so it may be worst where this side is milder than elsewhere.
+            alone = not any(side in limit.reads and limit.column is None for limit in compiled.spec.limits)
             search.maximise(side, to_beat := _to_beat(found, side, work.to_beat.get(side) if alone else None))
             won |= {side} if found.deviation[side] >= to_beat else set()
         for side in sorted(work.retime):

@@ -24,7 +24,7 @@ from robustdc.simulation.runs import DivergenceError
 from robustdc.simulation.waveform import Waveform
 from robustdc.worst_case import admissible, excitations
 from robustdc.worst_case.beam_search import beam_search
-from robustdc.worst_case.candidate import Candidate
+from robustdc.worst_case.candidate import Candidate, Failure
 from robustdc.worst_case.chains import chain
 from robustdc.worst_case.crossing import cross_for_peak, cross_for_score
 from robustdc.worst_case.evasion import evade, held_under_threshold, quickest_quiet_ramp, worth_evading_with
@@ -33,14 +33,22 @@ from robustdc.worst_case.frank_wolfe import FinalDeviation, frank_wolfe, promise
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.inner_levels import maximum_principle, polish
 from robustdc.worst_case.local import LocalSearch
-from robustdc.worst_case.mutation import ORIGIN as MUTATED, mutate_whole_run
+from robustdc.worst_case.mutation import ORIGIN as MUTATED, doubt_about, mutate_whole_run
 from robustdc.worst_case.probes import probed_profiles
 from robustdc.worst_case.rectification import rectified_waves
 from robustdc.worst_case.sawteeth import ORIGIN as SAWTOOTH, run_sawteeth, tuned_sawtooth
 from robustdc.worst_case.splicing import best_changeover, spliced
+from robustdc.worst_case.stages import staged_histories
 from robustdc.worst_case.steep_stretches import waves_about_kinks
 from robustdc.worst_case.thresholds import PASSING, hidden_signals, worth_driving
-from robustdc.worst_case.whole_runs import RunScore, Statistics, StatisticScore, ranges_with_runs, statistics_of
+from robustdc.worst_case.whole_runs import (
+    RunScore,
+    Statistics,
+    StatisticScore,
+    ranges_with_runs,
+    retimed,
+    statistics_of,
+)
 from robustdc.worst_case.within_cycles import within_cycles
 
 #: Local maxima for each side, which end at its peak; and for each score that reads a whole run, by its index.
@@ -66,6 +74,8 @@ class FiniteHorizonSearch:
         self.found = Incumbents(point, spec.rows, spec.margins(point.nominal), until=self._duration)
         self.peaks = PeakSearch(self.found, self._duration, means="mean" in spec.statistics)
         self._settings = self.found.settings
+        #: Why the search does not vouch for a constraint, if it does not.
+        self.doubt: Failure | None = None
         every = all_sides(len(spec.rows))
         self._sides = [side for side in every if np.isfinite(self.found.margins[side])]
         self._sides = self._sides or ([] if spec.run_reads else every)
@@ -106,6 +116,7 @@ class FiniteHorizonSearch:
         for target in self._spec.run_reads:
             self._maximise(target, thorough=thorough)
             if evasive and target:
+                self._search_by_stages(target)
                 self._evade_throughout(target)
                 self._mutate(target)
         return histories_of(self.found.candidates(), self.worst_runs())
@@ -197,6 +208,8 @@ class FiniteHorizonSearch:
         several = len(self._spec.run_reads[target]) > 1  # the least of them makes a ridge
         ascents = (frank_wolfe(self._point, x, score, settings.steps, ridged=several) for x in screened[:2])
         best = max(ascents, key=lambda x: x.value)
+        if thorough and self._point.loop.nonsmooth and self._point.loop.compiled and not settings.economises:
+            best = max((best, *(retimed(x) for x in (best, *screened[: settings.starts]))), key=lambda x: x.value)
         if thorough and self._point.loop.timed:
             best = frank_wolfe(self._point, spliced(self._point.items, best, score), score, settings.steps)
         if thorough:
@@ -308,15 +321,29 @@ class FiniteHorizonSearch:
                 evade(peaks, side, bold)
                 self.peaks.test(peaks.ranked(side)[0].waveform, peaks.ranked(side)[0].origin)
 
+    def _search_by_stages(self, target: int) -> None:
+        """Near a constraint's limit, look for the rival maxima that a clip makes."""
+        score = self._score(target, self.found.deviation)
+        reached, margin = score.value(self._worst_run(target)), -score.of(self._usual)
+        cheap = self._point.loop.exact and not self._settings.economises
+        if cheap and self._point.loop.nonsmooth and self._settings.tight * margin < reached < margin:
+            for waveform in staged_histories(score, self._duration, self._rng):
+                best = frank_wolfe(self._point, retimed(score(waveform)), score, self._settings.steps)
+                self.peaks.test(best.waveform, "dynamic programming")
+
     def _mutate(self, target: int) -> None:
-        """Make random changes to a constraint's worst run, if its gradient promises to bring it near its limit."""
+        """Make random changes to a constraint's worst run, if it is near its limit or its gradient promises that."""
         settings, score = self._settings, self._score(target, self.found.deviation)
         best, margin = score(self._worst_run(target)), -score.of(self._usual)
         if settings.economises or self.found.is_long(best.waveform) or not 0 < best.value < margin:
             return
-        if promised(self._point, best) > max(settings.stalled * margin, settings.tight * margin - best.value):
-            top = mutate_whole_run(self.found, best.waveform, score.value, margin, self._rng)
+        rivals = self._point.loop.nonsmooth and best.value > settings.contender * margin  # no gradient shows those
+        if rivals or promised(self._point, best) > max(settings.stalled * margin, settings.tight * margin - best.value):
+            top = retimed(score(mutate_whole_run(self.found, best.waveform, score.value, margin, self._rng))).waveform
             self.peaks.test(top, MUTATED)
+            gain = (reached := score.value(top)) - best.value
+            if gain > settings.doubtful * margin and reached < margin < reached + gain:
+                self.doubt = doubt_about(self._spec.limits[target - 1], top)
 
     def _leave_early(self, hidden: Incumbents, row: int, passing: Waveform) -> None:
         """Test a history only until it has passed its threshold, and then steps and ramps to each corner.

@@ -21,6 +21,7 @@ from robustdc.simulation.extremes import Side, with_looks
 from robustdc.simulation.runs import ROUGH, TIGHT, WORKING, DivergenceError, simulate
 from robustdc.simulation.waveform import Waveform, interleave
 from robustdc.worst_case import admissible, excitations
+from robustdc.worst_case.candidate import Failure
 from robustdc.worst_case.frank_wolfe import FinalDeviation, promised
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.switching import SwitchingSequence
@@ -99,10 +100,29 @@ def mutate_exactly(found: Incumbents, side: Side, rng: np.random.Generator) -> N
 def mutate_whole_run(
     found: Incumbents, first: Waveform, value: Callable[[Waveform], float], margin: float, rng: np.random.Generator
 ) -> Waveform:
-    """Return a finite history that raises a `value` further, or at least past its `margin`."""
+    """Return a finite history that raises a `value` further, or at least past its `margin`.
+
+    Climbs follow one another while they gain, as for a peak. Exact runs are dear, and get one.
+    """
     if found.exact and found.until > _MOST_WINDOWS * found.point.delay_loop.times.min():
         return first
-    return _Climb(found, first, margin, lambda waveform, _: value(waveform)).top(rng)
+    best, reached = first, [value(first)]
+    for done in range(1 if found.exact else found.settings.mutated_climbs):
+        top = _Climb(found, first if done % 3 == 2 else best, margin, lambda waveform, _: value(waveform)).top(rng)
+        best = max(best, top, key=value)
+        reached.append(value(best))
+        if not (1 + RESOLUTION) * reached[-1 - _QUIET_CLIMBS :][0] < reached[-1] < margin:
+            break
+    return best
+
+
+def doubt_about(limit: object, waveform: Waveform) -> Failure:
+    """Return why a limit is not verified that random changes have brought much nearer."""
+    message = (
+        f"random changes came nearer to {limit} than every other search, and as much again would break it. "
+        "A trip may hold the signal back: verify the plant without that, or leave more room."
+    )
+    return Failure(message, waveform, conclusive=False)
 
 
 def _ascend(found: Incumbents, side: Side) -> None:

@@ -85,13 +85,14 @@ class _Teeth:
 
     def tuned(self, pair: Array, shape: Array, value: Callable[[Waveform], float]) -> Array:
         """Return the shape that a simplex search reaches from this one. It starts afresh for as long as it gains."""
-        highest = value(self.history(pair, shape))
+        bounds = np.array([(math.log(self._shortest), math.log(2 * self._length)), (0.01, 8), (0, 0.9)])
+        highest = value(self.history(pair, shape := shape.clip(*bounds.T)))
         for _ in range(_TUNINGS):
             top = scipy.optimize.minimize(
                 lambda x: -value(self.history(pair, x)),
                 shape,
                 method="Nelder-Mead",
-                bounds=[(math.log(self._shortest), math.log(2 * self._length)), (0.01, 8), (0, 0.9)],
+                bounds=bounds,
                 options={"initial_simplex": shape + 0.1 * np.eye(4, 3, -1), "maxfev": _TUNING_RUNS, "fatol": np.inf},
             )
             gain, highest, shape = -top.fun - highest, -top.fun, top.x

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 
 from robustdc._values import Array
 from robustdc.evaluation.specification import Ranges, Specification
@@ -25,6 +26,7 @@ from robustdc.worst_case.frank_wolfe import gridded
 
 Statistics = Mapping[str, Array]
 _DIFFERENCE, _MOST_PAUSES = 1e-6, 600
+_MOST_SWITCHES, _RETIMINGS = 200, 60
 
 
 def statistics_of(point: OperatingPoint, waveform: Waveform, *, closely: Array | None = None) -> Statistics:
@@ -118,3 +120,33 @@ class ScoredRun:
             fine = grid.split(times[:: math.ceil(len(times) / _MOST_PAUSES)])
         weights = TapedRun(point, fine, ROUGH, pausing=bool(on_means.any())).run_gradient(on_ends, on_means)
         return grid, np.add.reduceat(weights, (fine.times[:-1] + fine.lengths / 2).searchsorted(grid.times[:-1]))
+
+
+def retimed(first: ScoredRun) -> ScoredRun:
+    """Take a history to the ends of the ranges, and move its switches by L-BFGS-B. Returns the best run on the way.
+
+    After a clip, a dwell can only be lengthened if all that follows moves too, which no change to single cells does.
+    """
+    score, items, end = first.score, first.score.point.items, first.waveform.duration
+    low, high = np.array([(item.low, item.high) for item in items]).T
+    levels = np.asarray(np.where(2 * first.waveform.end > low + high, high, low))
+    bold = Waveform.steps(first.waveform.times, levels).merged()
+    if any(item.hold or item.rate for item in items) or not 1 < len(bold.start) <= _MOST_SWITCHES or not first.value:
+        return first
+    best, typical = first, end / len(bold.start)
+
+    def objective(dwells: Array) -> tuple[float, Array]:
+        nonlocal best
+        switches = typical * dwells.cumsum()
+        inside = switches < end * (1 - 1e-6)
+        run = score(Waveform.steps(np.concatenate([[0], switches[inside], [end]]), bold.end[: 1 + inside.sum()]))
+        best, (grid, weights) = max(best, run, key=lambda x: x.value), run.gradient()
+        middles = grid.times[:-1] + grid.lengths / 2
+        densities = np.transpose([np.interp(switches, middles, x / grid.lengths) for x in weights.T])
+        slopes = -(densities * np.diff(bold.end, axis=0)).sum(axis=1) * inside
+        return -run.value / abs(first.value), -typical * slopes[::-1].cumsum()[::-1] / abs(first.value)
+
+    dwells = bold.lengths[:-1] / typical
+    bounds = scipy.optimize.Bounds(1e-4, 2 * dwells + 1)
+    scipy.optimize.minimize(objective, dwells, jac=True, bounds=bounds, options={"maxfun": _RETIMINGS, "ftol": 1e-5})
+    return best

@@ -44,3 +44,15 @@ def two_trains(high):
 @pytest.mark.parametrize(("high", "status"), [(0.93, "violated"), (0.97, "verified")])
 def test_a_sum_of_peaks_is_worst_where_one_of_them_is_milder(high, status):
     assert two_trains(high).status == status
+
+
+@pytest.mark.slow
+def test_a_constraint_weighs_a_peak_most_where_it_is_least():
+    def rates(v):
+        return {"x": (v.d - v.x) / 0.5, "wear": ((v.d - v.x) ** 2 / v.F - v.wear) / 2000}
+
+    square = (1 + np.tanh(0.5)) ** 2 * (1 - np.exp(-2)) / 2  # the mean under a switch at every hold
+    head = {"head": rdc.Constraint(lambda s: s.F**2 * s.wear.max + 0.5 / s.F, high=0.97 * (2 * square + 0.25))}
+    held = {"d": rdc.Bounded(-1, 1, hold=0.5)}
+    result = rdc.verify(problem_of(rates, "x wear", None, held, uncertain={"F": rdc.Interval(1, 2)}, constraints=head))
+    assert result.violations[0].witness.parameters["F"] == pytest.approx(2, abs=0.05)
