@@ -38,8 +38,8 @@ class Ranges:
     values: Array | None = None
     #: What a back-off adds to the value that meets each constraint.
     bias: Array | float = 0.0
-    #: The largest real part among the eigenvalues.
-    growth: float = -np.inf
+    #: How near the loop is to instability, as in `_nearness`.
+    nearness: tuple[float, float, float] = (-np.inf, -np.inf, -np.inf)
 
     @classmethod
     def about(cls, point: OperatingPoint, deviation: Array, statistics: Mapping[str, Array] | None = None) -> Ranges:
@@ -47,13 +47,22 @@ class Ranges:
         if not structure_of(point.loop.problem).moves:
             statistics = {"mean": point.nominal, "end": point.nominal}
         every = {**(statistics or {}), **point.statistics}
-        return cls(point.parameters, point.nominal, deviation, every, growth=point.linear.growth)
+        return cls(point.parameters, point.nominal, deviation, every, nearness=_nearness(point))
 
     @classmethod
     def of_run(cls, point: OperatingPoint, rows: Array, ends: Array, statistics: Mapping[str, Array]) -> Ranges:
         """Return the ranges of one run, in which signals `rows` have the extremes `ends`."""
         origin = point.within(rows, ends)
         return cls.about(origin, deviations_of(origin, rows, ends), statistics)
+
+
+def _nearness(point: OperatingPoint) -> tuple[float, float, float]:
+    """Return a logarithmic barrier on the poles' rates of decay, the least damping negated, and the growth rate.
+
+    A slow tank pins the last, and a ringing pipe the second, while some other pole moves.
+    """
+    linear = point.linear
+    return float(-np.log(np.maximum(-linear.poles.real, 1e-300)).sum()), -linear.damping, linear.growth
 
 
 @dataclass(frozen=True)
@@ -126,7 +135,7 @@ class Specification:
             for side, bound in enumerate(accepted_range(constraint))
             if np.isfinite(bound)
         ]
-        #: The sides that each of `scores`, but the last, depends on.
+        #: The sides that each of `scores`, but the last three, depends on.
         self.reads = [
             self.cost_reads,
             *(x.reads for x in self.limits),
@@ -226,9 +235,9 @@ class Specification:
         return np.asarray(np.maximum(margins, 0))
 
     def scores(self, ranges: Ranges) -> Array:
-        """Return the cost, each limit's excess, how far out each side goes, and the growth rate. More is worse."""
+        """Return the cost, each limit's excess, how far out each side goes, and the `nearness`. More is worse."""
         assessment, ends = self.assess(ranges), self.ends(ranges) * [[-1], [1]]
-        scores = np.concatenate([[assessment.cost], assessment.excess, ends.ravel(), [ranges.growth]])
+        scores = np.concatenate([[assessment.cost], assessment.excess, ends.ravel(), ranges.nearness])
         return np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
 
     @cached_property

@@ -82,7 +82,9 @@ def _screen(records: Records, task: Callable[..., Ranges], how: str, density: in
     boxes = parameter_bands(compiled, records.design, compiled.uncertainty.nominal(), density * len(position))
     more = [Scenario(index, box.position) for index in realisations for box in boxes]
     screen = Screen(compiled, estimate, density, records.seed, more)
-    worst = [screen.worst(target, index) for index in realisations for target in range(-1, len(records.reads))]
+    worst = []
+    for index in realisations:
+        worst += [screen.least_stable(index), *(screen.worst(target, index) for target in range(len(records.reads)))]
     records.tried[f"parameter values screened {how}"] = len(screen.seen) + len(screen.failed)
     return screen, worst
 

@@ -17,7 +17,7 @@ from robustdc.evaluation.specification import Ranges
 
 #: Gives the ranges at one design in each of a batch of scenarios.
 Estimate = Callable[[list[Scenario]], Sequence[Ranges | OperatingError]]
-_HILLS = 3
+_HILLS, _LINE = 3, np.linspace(0, 1, 17).tolist()
 #: The most evaluations along a ridge for each interval, and the least that a compass search must have for each.
 _ALONG_A_RIDGE = 60
 #: A top is sharp while a step changes it by this share of its height. The step is then halved so often at most.
@@ -54,7 +54,16 @@ class Screen:
         best = max((s for s in (*self.seen, *self.failed) if s.realisation == realisation), key=score)
         others = _hills(own, score)[1:_HILLS] if np.isfinite(score(best)) else []
         tops = [compass_search(score, start, self._density, ends=start is best) for start in (best, *others)]
+        if len(best.position) > 2 and np.isfinite(score(tops[0])):
+            tops += [compass_search(score, x, self._density) for x in _hills_in_line(tops[0], score)[: _HILLS - 1]]
         return max(tops, key=score)
+
+    def least_stable(self, realisation: int) -> Scenario:
+        """Return the scenario with the highest growth rate, after a search for one that is unstable."""
+        for target in (-3, -2) if self._compiled.uncertainty.dimension > 1 else ():  # one interval's sample is dense
+            if not self.failed:
+                self.worst(target, realisation)
+        return self.worst(-1, realisation)
 
     def worse_than(self, known: Sequence[Scenario], *, every_side: bool = False) -> list[Scenario]:
         """Return scenarios that are worse than all `known` ones for the cost or a limit, or in which the loop fails."""
@@ -64,7 +73,7 @@ class Screen:
             if self.failed or any(item is None for item in scores):
                 break
             current, spread = np.max(np.array(scores), axis=0), np.ptp(list(self.seen.values()), axis=0)
-            self.worst(-1, realisation)
+            self.least_stable(realisation)
             for target in range(len(spec.reads) if every_side else 1 + len(spec.limits)):
                 scenario = self.worst(target, realisation)
                 worst = self.scores(scenario)
@@ -95,6 +104,21 @@ def _hills(ranked: list[Scenario], score: Callable[[Scenario], float]) -> list[S
     nearest = np.argsort(np.linalg.norm(positions[:, None] - positions, axis=2), axis=1)[:, 1 : 1 + 2 * dimension**2]
     clear = values > values[nearest].max(axis=1, initial=-np.inf) + 1e-3 * np.ptp(values)
     return [ranked[0], *(ranked[index] for index in np.flatnonzero(clear) if index)]
+
+
+def _hills_in_line(top: Scenario, score: Callable[[Scenario], float]) -> list[Scenario]:
+    """Return the other inner peaks along each interval through a top, highest first.
+
+    Among many intervals a corner beats every point inside, even one on a higher hill.
+    """
+    peaks = []
+    for axis, own in enumerate(top.position):
+        line = [Scenario(top.realisation, (*top.position[:axis], x, *top.position[axis + 1 :])) for x in _LINE]
+        values = np.array([score(scenario) for scenario in line])
+        with np.errstate(invalid="ignore"):
+            clear = values[1:-1] > np.maximum(values[:-2], values[2:]) + 1e-6 * np.ptp(values)
+        peaks += [line[1 + index] for index in np.flatnonzero(clear) if abs(_LINE[1 + index] - own) > _LINE[1]]
+    return sorted(peaks, key=lambda scenario: -score(scenario))
 
 
 def compass_search(
