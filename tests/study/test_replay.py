@@ -110,7 +110,8 @@ def test_a_batch_is_swept():
 
 
 @pytest.mark.slow
-def test_a_batch_gives_the_same_design_on_workers_and_from_a_checkpoint(tmp_path):
+def test_a_batch_gives_the_same_design_on_workers_and_from_a_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr("robustdc.parallel.checkpoint._BYTES_PER_SECOND", np.inf)  # however quick the machine
     problem, path = filling(uncertain={"k": rdc.Interval(0, 1)}, cost=lambda s: s.area + s.h.end), tmp_path / "work"
     first, resumed = (rdc.design(problem, checkpoint=path) for _ in range(2))
     assert first.verified and "taken from the checkpoint" in str(resumed)
