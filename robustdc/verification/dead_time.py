@@ -30,6 +30,7 @@ from robustdc.worst_case.admissible import linear_reach
 from robustdc.worst_case.candidate import Failure, StillRisingError, UnsettledError
 from robustdc.worst_case.evasion import evade_samplers, is_held_back
 from robustdc.worst_case.exact_steps import exact_profiles, hold_exactly, step_responses
+from robustdc.worst_case.exact_sums import best_of_sums
 from robustdc.worst_case.incumbents import Incumbents
 from robustdc.worst_case.linear import LinearWorstCase, critical_profile
 from robustdc.worst_case.local import CRITICAL
@@ -60,7 +61,7 @@ def with_true_delays(
     """
     spec, sides = compiled.spec, defaultdict[Scenario, frozenset[Side]](frozenset)
     scores = {scenario: spec.scores(record.ranges) for scenario, record in records.items()}
-    runners_up = _RUNNERS_UP[len(records) > 2 and not _approximated_well(compiled, design, records)]
+    runners_up = _RUNNERS_UP[len(records) > 2 and not approximated_well(compiled, design, records)]
     for target, realisation in itertools.product(range(len(spec.reads)), range(len(compiled.uncertainty.weights))):
         ranked = sorted((s for s in records if s.realisation == realisation), key=lambda s: -scores[s][target])
         for scenario in _spread(ranked, runners_up if target <= len(spec.limits) else 1):
@@ -114,7 +115,7 @@ def _spread(ranked: Sequence[Scenario], count: int) -> list[Scenario]:
     return picked
 
 
-def _approximated_well(
+def approximated_well(
     compiled: CompiledProblem, design: Mapping[str, float], records: Mapping[Scenario, Record]
 ) -> bool:
     """Say whether the approximations' orders suffice, judged in several of the scenarios."""
@@ -250,6 +251,8 @@ def _run_finite(found: Incumbents, steered: Record, spec: Specification) -> tupl
             runs += passing if runs else []
             _leave_the_approximation(found, steered, steered.candidates)
         runs += _whole_run_profiles(point, steered, spec, found.until)
+        for target in filter(None, steered.runs):
+            runs += best_of_sums(point, spec, target, found.deviation, found.until)
     for side in _limited(found, found.candidates()) if point.loop.linear else ():
         found.refine_peak(side, (best := found.ranked(side)[0]).waveform, best.origin)
     if not (point.loop.linear or found.settings.economises) and point.loop.compiled:

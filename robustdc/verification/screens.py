@@ -16,7 +16,7 @@ from robustdc.model.disturbances import Bounded
 from robustdc.model.structure import Kind
 from robustdc.simulation.waveform import Waveform
 from robustdc.verification.coincidences import meetings, resonances, sampling_edges
-from robustdc.verification.dead_time import exact_score
+from robustdc.verification.dead_time import approximated_well, exact_score
 from robustdc.verification.finite_runs import constant_ranges
 from robustdc.verification.given_profiles import profile_ranges
 from robustdc.verification.records import Records
@@ -170,7 +170,8 @@ def add_edges(records: Records) -> None:
     edges = _beside(records, sampling_edges, [*leaders, *others])
     if not loop.cycle and compiled.uncertainty.dimension:
         edges = [*_ringing_echoes(records, leaders), *edges]
-    worst = [pair for target in limits for pair in _worst_on_the_true_loop(records, target)]
+    close = len(records) < 2 or approximated_well(compiled, records.design, records)
+    worst = [pair for target in limits for pair in _worst_on_the_true_loop(records, target, close=close)]
     records.edges = [*(s for s, _ in worst), *list(dict.fromkeys(edges))[: 2 * records.settings.peaks]]
     records.search({s: records.first_look for s in records.edges if s not in records})
     for scenario, histories in (pair for pair in worst if pair[0] in records):
@@ -179,15 +180,16 @@ def add_edges(records: Records) -> None:
         records[scenario] = dataclasses.replace(record, exact_leads=(*record.exact_leads, *histories))
 
 
-def _worst_on_the_true_loop(records: Records, target: int) -> list[tuple[Scenario, list[Waveform]]]:
+def _worst_on_the_true_loop(records: Records, target: int, *, close: bool) -> list[tuple[Scenario, list[Waveform]]]:
     """Screen the parameters by exact runs, if the approximation misjudges the scenario that it finds worst for a limit.
 
-    Its ripple may be all that makes that one the worst. Returns the true worst, if it was sought, with its histories.
+    Its ripple may be all that makes that one the worst. Unless it is `close`, it may hide a peak anywhere, and the
+    screen is always made. Returns the true worst, if it was sought, with its histories.
     """
     compiled, settings, leader = records.compiled, records.settings, records.leader(target, None)
     size, promised = compiled.spec.scales(records[leader].ranges)[target - 1], records.score(leader, target)
     sample = compiled.uncertainty.sample(settings.simulated, records.seed)
-    if len(sample) < 2 or promised < (settings.followed - 1) * size:
+    if len(sample) < 2 or (close and promised < (settings.followed - 1) * size):
         return []
     known, seen = records.histories(leader, records.reads[target]), dict[Scenario, tuple[float, list[Waveform]]]()
 
@@ -202,7 +204,7 @@ def _worst_on_the_true_loop(records: Records, target: int) -> list[tuple[Scenari
         return seen[scenario][0]
 
     if score(leader) <= 0:
-        if abs(score(leader) - promised) < _MISJUDGED * size:
+        if close and abs(score(leader) - promised) < _MISJUDGED * size:
             return []
         add(sample)
         leader = compass_search(score, max(seen, key=score), settings.simulated, finest=0.02, tries=8)

@@ -19,6 +19,8 @@ from robustdc.evaluation.statistics import Population, share_interval
 from robustdc.model.uncertain import coverage_of, draw_count
 from robustdc.results import Coverage
 from robustdc.simulation.extremes import SIGNS
+from robustdc.simulation.settling import check_stable
+from robustdc.verification.dead_time import needs_runs_for_stability
 from robustdc.verification.evidence import Evidence, Record
 from robustdc.worst_case.candidate import Candidate, Failure, peak_of
 from robustdc.worst_case.cuts import DrawsCut
@@ -48,6 +50,7 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
             failures.append((scenario, Failure.of(sample)))
             continue
         tried["fresh random runs"] += count
+        failures += _unstable_in_runs(compiled, design, scenario, values)
         populations = sample.populations(compiled)
         if sample.failures:
             message = f"the loop does not work in {len(sample.failures)} of {count} runs; first, {sample.failures[0]}"
@@ -75,6 +78,26 @@ def verify_on_draws(compiled: CompiledProblem, design: Mapping[str, float], seed
         records[scenario] = _with_witnesses(compiled, design, scenario, values, populations, Record(ranges, {}))
     notes.append(f"Limits are on {compiled.problem.chance}; `worst found` is that statistic on the fresh draws.")
     return Evidence(records, failures, broken, tried, notes, coverage, aims, deciding)
+
+
+def _unstable_in_runs(
+    compiled: CompiledProblem, design: Mapping[str, float], scenario: Scenario, values: Array
+) -> list[tuple[Scenario, Failure]]:
+    """Test a sampled loop with dead time at the nominal and the extreme draws. All of them would be too dear."""
+    if not (compiled.loop.delayed and needs_runs_for_stability(compiled)):
+        return []
+    extremes = values[np.union1d(values.argmin(axis=0), values.argmax(axis=0))]
+    for own in (scenario, *(draws.drawn_scenario(compiled, scenario, draw) for draw in extremes)):
+        try:
+            point = compiled.operating_point(design, own)
+        except OperatingError:  # the draws have counted it
+            continue
+        try:
+            check_stable(point)
+        except OperatingError as error:
+            message = f"in a draw{compiled.uncertainty.describe(own)}, {error} The share of such draws is unknown."
+            return [(scenario, Failure.of(error) if own is scenario else Failure(message, conclusive=False))]
+    return []
 
 
 def _demands(compiled: CompiledProblem) -> Iterator[tuple[int, Limit, float]]:
