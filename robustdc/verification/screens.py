@@ -34,6 +34,7 @@ from robustdc.worst_case.parameters import Screen, compass_search
 from robustdc.worst_case.steady_peaks import steady_peaks
 
 _MISJUDGED = 0.01  # of a limit's scale
+_FAR_INSIDE = 0.05  # of its margin: a limit that uses less is not worth a screen by exact runs
 _STRIPES = 3  # how much denser a screen is where echoes ring
 
 
@@ -183,13 +184,13 @@ def add_edges(records: Records) -> None:
 def _worst_on_the_true_loop(records: Records, target: int, *, close: bool) -> list[tuple[Scenario, list[Waveform]]]:
     """Screen the parameters by exact runs, if the approximation misjudges the scenario that it finds worst for a limit.
 
-    Its ripple may be all that makes that one the worst. Unless it is `close`, it may hide a peak anywhere, and the
-    screen is always made. Returns the true worst, if it was sought, with its histories.
+    Its ripple may be all that makes that one the worst. Unless it is `close`, it may hide a peak anywhere, so all but
+    the furthest limits are screened. Returns the true worst, if it was sought, with its histories.
     """
     compiled, settings, leader = records.compiled, records.settings, records.leader(target, None)
     size, promised = compiled.spec.scales(records[leader].ranges)[target - 1], records.score(leader, target)
     sample = compiled.uncertainty.sample(settings.simulated, records.seed)
-    if len(sample) < 2 or (close and promised < (settings.followed - 1) * size):
+    if len(sample) < 2 or promised < ((settings.followed if close else _FAR_INSIDE) - 1) * size:
         return []
     known, seen = records.histories(leader, records.reads[target]), dict[Scenario, tuple[float, list[Waveform]]]()
 
