@@ -22,7 +22,10 @@ _CORNERS, _BEST = 8, 3
 
 
 def staged_histories(score: RunScore, duration: float, rng: np.random.Generator) -> list[Waveform]:
-    """Return the few histories between corners that seem best for a score. There are none under a rate limit."""
+    """Return the few histories between corners that seem best for a score. There are none under a rate limit.
+
+    Raises `DivergenceError` for one that the plant does not survive.
+    """
     point, averaged = score.point, score.spec.averaged
     unit = admissible.common_unit(point.items, point.loop.cycle or 0.0)
     if unit is None or any(item.rate for item in point.items):
@@ -35,7 +38,10 @@ def staged_histories(score: RunScore, duration: float, rng: np.random.Generator)
         parents, moves = kept.repeat(len(corners)), np.tile(np.arange(len(corners)), len(kept))
         levels = corners[moves, None].repeat(2, axis=1)
         instants, ends, signals = simulate_each(point, times[stage : stage + 2], levels, LOOSE, states[parents])
-        if not (sound := ~np.isnan(ends[:, -1, 0])).any():
+        sound = ~np.isnan(ends[:, -1, 0])
+        for index in np.flatnonzero(~sound)[:1]:  # raises if the whole history breaks down too
+            score(Waveform.steps(times[: stage + 2], corners[[*paths[parents[index]], moves[index]]]).until(duration))
+        if not sound.any():
             return []
         means = (means[parents] + np.diff(instants) @ signals / duration)[sound]
         states, last, paths = ends[sound, -1], signals[sound, -1], np.column_stack([paths[parents], moves])[sound]

@@ -5,7 +5,12 @@ import pytest
 from limited_plants import over, peak_of, problem_of
 
 import robustdc as rdc
+from robustdc.evaluation.compiled import CompiledProblem
+from robustdc.evaluation.specification import Ranges
+from robustdc.simulation.runs import DivergenceError
 from robustdc.worst_case.finite_horizon import FiniteHorizonSearch
+from robustdc.worst_case.stages import staged_histories
+from robustdc.worst_case.whole_runs import RunScore
 
 NAMES = ["x", "i", "y", "j", "spill"]
 
@@ -43,3 +48,15 @@ def test_a_total_that_only_random_changes_bring_near_its_limit_is_not_verified(m
         monkeypatch.setattr(FiniteHorizonSearch, search, lambda *_, **__: None)
     result = verify(5.4, 0)
     assert result.status == "stopped" and "random changes" in result.notes[-1]
+
+
+def test_a_divergence_at_some_stage_is_not_dropped():
+    # With d held at one, y = tan(t).
+    end = {"end": rdc.Constraint(lambda s: s.y.end, high=100)}
+    problem = problem_of(lambda v: {"y": v.d + v.y**2}, "y", None, initial={"y": 0.0}, duration=3, constraints=end)
+    compiled = CompiledProblem(problem)
+    point = compiled.operating_point({}, compiled.uncertainty.nominal())
+    usual = dict.fromkeys(("mean", "end"), point.nominal)
+    score = RunScore(point, compiled.spec, 1, Ranges.about(point, np.zeros((2, 1))), usual)
+    with pytest.raises(DivergenceError):
+        staged_histories(score, 3.0, np.random.default_rng(0))
